@@ -1,0 +1,1 @@
+"""Errors, input checks and machine resources: what every stage needs."""

@@ -1,0 +1,160 @@
+"""Checks made once, at the public boundary. Each returns a clean float64 copy."""
+
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from sparsemc._base.arrays import EPS, Floats, Function, show
+from sparsemc._base.errors import InputError
+
+
+def real_array(value: Any, name: str) -> Floats:
+    """A copy in float64, which may still hold NaN or infinities."""
+    if np.ma.is_masked(value):
+        raise InputError(f"{name} has masked entries; fill or remove them")
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind in "biuf" or (
+            array.dtype.kind == "O" and all(isinstance(v, numbers.Number) for v in array.flat)
+        ):
+            return np.array(array, dtype=np.float64, order="C")
+    except (TypeError, ValueError, OverflowError):
+        pass
+    raise InputError(f"{name} must be a real number or a rectangular array of them: {value!r:.80}")
+
+
+def finite_array(value: Any, name: str) -> Floats:
+    array = real_array(value, name)
+    if not np.isfinite(array).all():
+        index = tuple(int(i) for i in np.argwhere(~np.isfinite(array))[0])
+        place = f"{name}{list(index)}" if index else name
+        raise InputError(f"{place} is {array[index]}; it must be finite")
+    return array
+
+
+def number(value: Any, name: str) -> float:
+    array = finite_array(value, name)
+    if array.ndim:
+        raise InputError(f"{name} must be one number, not an array of shape {array.shape}")
+    return float(array)
+
+
+def positive(value: Any, name: str) -> float:
+    result = number(value, name)
+    if result <= 0:
+        raise InputError(f"{name} must be positive, not {result:g}")
+    return result
+
+
+def integer(value: Any, name: str, least: int | None = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise InputError(f"{name} must be a whole number (an int), not {value!r:.80}")
+    if least is not None and int(value) < least:
+        raise InputError(f"{name} must be at least {least}, not {value}")
+    return int(value)
+
+
+def choice(value: Any, name: str, options: Sequence[str]) -> str:
+    if not isinstance(value, str) or value not in options:
+        raise InputError(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}")
+    return value
+
+
+def function(value: Any, name: str) -> Function:
+    if not callable(value):
+        raise InputError(f"{name} must be a vectorised function, not {value!r:.80}")
+    checked: Function = value
+    return checked
+
+
+def sequence(value: Any, name: str) -> list[Any]:
+    try:
+        return list(value)
+    except TypeError:
+        raise InputError(f"{name} must be a list, not {value!r:.80}") from None
+
+
+def points(value: Any, name: str) -> Floats:
+    """At least one point: shape ``(N,)`` or ``(N, d)``."""
+    array = finite_array(value, name)
+    if array.ndim not in (1, 2) or array.size == 0:
+        raise InputError(
+            f"{name} must have shape (N,) or (N, d) with at least one point, not {array.shape}"
+        )
+    return array
+
+
+def sum_rounding(dtype: Any, terms: int) -> float:
+    """How far from 1 rounding alone can take a sum of probabilities stored as `dtype`."""
+    if np.dtype(dtype).kind == "f" and np.finfo(dtype).eps > EPS:
+        # Capped, or a long float32 vector could miss 1 by a visible amount.
+        return float(np.finfo(dtype).eps) * min(2 + terms / 2, 16)
+    return EPS * (8 + terms)
+
+
+def probabilities(value: Any, size: int, name: str) -> Floats:
+    """`size` weights that sum to 1 up to their own rounding, which is divided out."""
+    weights = finite_array(value, name)
+    if weights.shape != (size,):
+        raise InputError(f"{name} must have shape ({size},), one a point, not {weights.shape}")
+    if weights.min() < 0:
+        worst = int(weights.argmin())
+        raise InputError(f"{name}[{worst}] is {weights[worst]:g}; weights cannot be negative")
+    total = float(weights.sum())
+    if abs(total - 1) > sum_rounding(np.asarray(value).dtype, size):
+        raise InputError(
+            f"{name} sum to {total!r}, not 1; divide them by their sum if that is what you mean"
+        )
+    return weights / total
+
+
+def evaluate(f: Function, arguments: Sequence[Floats], shape: tuple[int, ...], name: str) -> Floats:
+    """Call a user's function on points laid out in `shape`; every value must be finite."""
+    with np.errstate(all="ignore"):
+        # Copies, so that a function that works in place can harm nothing.
+        result = f(*(np.array(argument) for argument in arguments))
+    values = real_array(result, f"the result of {name}")
+    if values.shape not in (shape, ()):
+        raise InputError(
+            f"{name} returned shape {values.shape} for input of shape {arguments[0].shape}; "
+            f"it must return one number a point, shape {shape}, or a constant"
+        )
+    values = values if values.ndim else np.full(shape, values)
+    if not np.isfinite(values).all():
+        index = tuple(np.argwhere(~np.isfinite(values))[0])
+        place = ", ".join(show(argument[index]) for argument in arguments)
+        raise InputError(f"{name} is {values[index]} at {place}; it must be finite at every point")
+    return values
+
+
+def coefficients(value: Any, states: Floats, name: str) -> Floats:
+    """The values of a volatility at `states`, in the shape ``(N, d, q)`` whatever the model."""
+    array = real_array(value, name)
+    count = len(states)
+    if states.ndim == 1:
+        if array.shape not in ((), (1,), (count,)):
+            raise InputError(
+                f"{name} has shape {array.shape}; for scalar points it must have shape "
+                f"({count},), one number a point, or be a constant"
+            )
+        array = array.reshape(-1, 1, 1)
+    else:
+        d = states.shape[1]
+        if array.ndim == 0 and d == 1:
+            array = array.reshape(1, 1)
+        if array.shape[:-1] not in ((d,), (1, d), (count, d)) or array.size == 0:
+            raise InputError(
+                f"{name} has shape {array.shape}; in dimension {d} it must have shape "
+                f"({count}, {d}, q), one matrix a point, or be a constant ({d}, q) matrix. "
+                f"For volatilities v of shape (N, {d}), use v[:, :, None] * np.eye({d})"
+            )
+    array = np.broadcast_to(array, (count, *array.shape[-2:])).copy()
+    if not np.isfinite(array).all():
+        index = tuple(np.argwhere(~np.isfinite(array))[0])
+        raise InputError(
+            f"{name} is {array[index]} at the state {show(states[index[0]])}; it must be finite "
+            "wherever the noise can reach, so extend it there (with max(x, 0), say)"
+        )
+    return array

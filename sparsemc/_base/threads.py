@@ -1,0 +1,52 @@
+"""Running blocks of work on every core.
+
+Kernels release the interpreter lock, so plain threads suffice. Unlike an OpenMP pool, they leave
+nothing behind that would break a forked child.
+"""
+
+import os
+from collections import deque
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from itertools import pairwise
+from typing import TypeVar
+
+from sparsemc._base.errors import InputError
+
+T = TypeVar("T")
+
+
+def thread_count() -> int:
+    """``SPARSEMC_THREADS`` if it is set, and otherwise the cores that this process may use."""
+    setting = os.environ.get("SPARSEMC_THREADS", "").strip()
+    if setting:
+        if not setting.isdecimal() or int(setting) < 1:
+            raise InputError(f"SPARSEMC_THREADS must be a positive whole number, not {setting!r}")
+        return int(setting)
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def map_blocks(work: Callable[[int, int], T], count: int, blocks: int) -> Iterator[T]:
+    """Yield ``work(start, stop)`` for `blocks` consecutive ranges that cover `count`, in order.
+
+    Only a few results wait at any time, so the caller controls the memory.
+    """
+    blocks = max(1, min(blocks, count))
+    ranges = pairwise(count * i // blocks for i in range(blocks + 1))
+    threads = min(thread_count(), blocks)
+    if threads == 1:
+        yield from (work(start, stop) for start, stop in ranges)
+        return
+    pool = ThreadPoolExecutor(threads, thread_name_prefix="sparsemc")
+    try:
+        waiting: deque[Future[T]] = deque()
+        for start, stop in ranges:
+            waiting.append(pool.submit(work, start, stop))
+            if len(waiting) > 2 * threads:
+                yield waiting.popleft().result()
+        while waiting:
+            yield waiting.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)

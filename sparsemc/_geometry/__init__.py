@@ -1,0 +1,1 @@
+"""Delaunay meshes, and finding points in them."""

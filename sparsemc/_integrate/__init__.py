@@ -1,0 +1,1 @@
+"""Integrals of hat functions against a truncated Gaussian law."""

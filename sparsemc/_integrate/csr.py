@@ -1,0 +1,119 @@
+"""Collecting the weights of cells into the rows of a CSR matrix."""
+
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
+from scipy.sparse import csr_array
+
+from sparsemc._base.arrays import Floats, Ints, Sparse
+from sparsemc._base.jit import fused
+from sparsemc._base.memory import require_memory
+from sparsemc._base.threads import map_blocks
+
+ENTRY_BYTES = 12
+SMALLER = "use fewer points, or a noise of smaller reach"
+
+Marks: TypeAlias = tuple[Floats, Any]  # a total and a bit for each node, all zero between rows
+
+
+class Rows(NamedTuple):
+    """Consecutive rows: how many entries each has, then their columns and values."""
+
+    counts: Ints
+    indices: Ints
+    data: Floats
+
+
+def index_type(entries: int) -> Any:
+    return np.int32 if entries < 2**31 else np.int64
+
+
+def node_marks(nodes: int) -> Marks:
+    return np.zeros(nodes), np.zeros(nodes // 64 + 1, np.uint64)
+
+
+def gather(offsets: Ints, found: Ints, weights: Floats, cells: Ints, marks: Marks) -> Rows:
+    """Sum `weights`, given on the vertices of the cells `found`, node by node.
+
+    Row i owns ``found[offsets[i]:offsets[i + 1]]``.
+    """
+    counts, room = np.empty(len(offsets) - 1, np.int64), weights.size + 1
+    indices, data = np.empty(room, np.int32), np.empty(room)
+    end = _gather(offsets, found, weights, cells, marks, counts, indices, data)
+    return Rows(counts, indices[:end].copy(), data[:end].copy())
+
+
+@fused
+def _gather(
+    offsets: Ints,
+    found: Ints,
+    weights: Floats,
+    cells: Ints,
+    marks: Marks,
+    counts: Ints,
+    indices: Ints,
+    data: Floats,
+) -> int:
+    end = 0
+    for i in range(len(counts)):
+        own = slice(offsets[i], offsets[i + 1])
+        counts[i] = append_row(found[own], weights[own], cells, marks, indices, data, end) - end
+        end += counts[i]
+    return end
+
+
+@fused
+def append_row(
+    found: Ints, weights: Floats, cells: Ints, marks: Marks, indices: Ints, data: Floats, at: int
+) -> int:
+    """Write one row from `at` on, in the order of the nodes and without zeros. Returns its end."""
+    totals, flags = marks
+    one, end = np.uint64(1), np.uint64(at)
+    for c in range(len(found)):
+        cell = np.uint32(found[c])
+        for j in range(cells.shape[1]):
+            node = np.uint64(np.uint32(cells[cell, j]))
+            totals[node] += weights[c, j]
+            flags[node >> np.uint64(6)] |= one << (node & np.uint64(63))
+    for word in range(len(flags)):
+        bits, flags[word] = flags[word], 0
+        while bits:
+            node = np.uint64(64 * word) + trailing_zeros(bits)
+            indices[end], data[end], totals[node] = node, totals[node], 0.0
+            end += np.uint64(data[end] != 0)
+            bits &= bits - one
+    return int(np.int64(end))
+
+
+def stack_rows(work: Callable[[int, int], Iterable[Rows]], shape: tuple[int, int]) -> Sparse:
+    """Build a matrix from blocks of rows, on every core.
+
+    The arrays grow in place as the blocks arrive, so no second copy of the matrix is ever held.
+    """
+    offsets = np.zeros(shape[0] + 1, np.int64)
+    indices, data = np.empty(0, np.int32), np.empty(0)
+    # The blocks depend on the size alone, so the result does not depend on the threads.
+    blocks = min(shape[0] // 32, 16 + shape[0] // 512)
+    row = 0
+    for parts in map_blocks(lambda start, stop: list(work(start, stop)), shape[0], blocks):
+        end = int(offsets[row]) + sum(len(part.data) for part in parts)
+        done = row + sum(len(part.counts) for part in parts)
+        expected = end * shape[0] // done
+        require_memory(expected * ENTRY_BYTES, f"a matrix of about {expected:,} non-zeros", SMALLER)
+        if end > len(data):
+            for array in (indices, data):
+                array.setflags(write=False)  # or NumPy zeroes the new part, holding the lock
+                array.resize(max(end, min(expected, end + end // 4)), refcheck=False)
+                array.setflags(write=True)
+        for part in parts:
+            start = offsets[row]
+            indices[start : start + len(part.data)] = part.indices
+            data[start : start + len(part.data)] = part.data
+            offsets[row + 1 : row + 1 + len(part.counts)] = start + np.cumsum(part.counts)
+            row += len(part.counts)
+    for array in (indices, data):
+        array.resize(offsets[-1], refcheck=False)
+    kind = index_type(len(data))
+    return csr_array((data, indices.astype(kind, copy=False), offsets.astype(kind)), shape=shape)

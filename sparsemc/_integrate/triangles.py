@@ -1,0 +1,211 @@
+"""Hat integrals over triangles, by the divergence theorem, eight triangles at a time.
+
+Let P be the profile's potential, and u the distance from the centre of the plane. An edge with
+outward normal n, on a line at offset p, adds ``p * integral of (P(0) - P(u)) / u^2`` to its
+triangle's mass and ``-n * integral of P(u)`` to its first moment. Beyond the sphere P is 0, and the
+first integral is an angle.
+"""
+
+import math
+from typing import TypeAlias
+
+import numpy as np
+
+from sparsemc._base.arrays import Floats, Ints
+from sparsemc._base.jit import fused, inline, lanewise
+from sparsemc._base.lanes import (
+    WIDTH,
+    Lanes,
+    Mask,
+    copysign,
+    fma,
+    largest,
+    load,
+    most,
+    splat,
+    sqrt,
+    store,
+    take,
+    where,
+)
+from sparsemc._integrate.chords import (
+    Ball,
+    Chord,
+    exp2,
+    inside_part,
+    minor,
+    outer_angle,
+    plan,
+    point,
+    swap,
+    values,
+    variable,
+)
+from sparsemc._integrate.legendre import Rules
+from sparsemc._integrate.profile import EXPONENTIAL, Series
+
+THIN = 1e-3  # sums over facets lose 1e-16 / height, so lower cells are left to another method
+CANCELLATION = 64.0  # and so are those where a node of the rule falls too close to the centre
+_ROUNDING = 2e-14
+
+FIELDS = 4
+
+_Point: TypeAlias = tuple[Lanes, Lanes]
+
+
+@lanewise
+def settled(weight: Lanes, sound: Mask, touched: Mask) -> Lanes:
+    """The weight to store: NaN if it cannot be trusted, and 0 if it is below 0 by rounding."""
+    weight = where(touched, weight, 0.0)
+    return where(sound & (weight > -_ROUNDING), most(weight, 0.0), math.nan)
+
+
+def triangle_weights(
+    z: Floats, heights: Floats, ball: Ball, potential: Series, rules: Rules
+) -> Floats:
+    """The weights ``(n, 3)`` of triangles ``(n, 6)``, in planes `heights` off the centre."""
+    starts = 6 * np.arange(len(z), dtype=np.int32)[:, None]
+    ends = (starts + np.array([2, 4, 0, 4, 0, 2], np.int32)).reshape(-1, 2)
+    sides = FIELDS * np.arange(len(ends), dtype=np.int32).reshape(-1, 3)
+    edges, weights = np.empty((len(ends), FIELDS)), np.empty((len(z), 3))
+    levels = np.repeat(heights, 3)[:, None] if heights.any() else np.empty((0, 1))
+    edge_sums(z, ends, levels, ball, potential, rules, edges)
+    combine_edges(z, sides, edges, weights)
+    return weights
+
+
+@fused
+def edge_sums(
+    z: Floats,
+    ends: Ints,
+    heights: Floats,
+    ball: Ball,
+    potential: Series,
+    rules: Rules,
+    edges: Floats,
+) -> None:
+    """For the triangle on the left of each edge: mass, moment, and the evidence of contact.
+
+    `ends` are places in the flattened z. `heights` may be empty, if all are 0.
+    """
+    b2, peak = splat(ball[0] ** 2), values(potential, splat(1.0), splat(1.0))[0]
+    for e in range(0, len(ends), WIDTH):
+        if len(heights):
+            b2 = ball[0] ** 2 - load(heights, e, 0) * load(heights, e, 0)
+            peak = where(b2 > 0.0, values(potential, variable(b2, ball), splat(1.0))[0], 0.0)
+        x0, y0 = take(z, ends, e, 0, 0), take(z, ends, e, 0, 1)
+        x1, y1 = take(z, ends, e, 1, 0), take(z, ends, e, 1, 1)
+        dx, dy = x1 - x0, y1 - y0
+        inverse = 1.0 / sqrt(fma(dx, dx, dy * dy))
+        ex, ey, p = dx * inverse, dy * inverse, minor(x0, y0, x1, y1) * inverse
+        low, high = fma(x0, ex, y0 * ey), fma(x1, ex, y1 * ey)
+        start, stop = inside_part(low, high, b2 - p * p)
+        chord, pairs = plan(start, stop, b2 - p * p, ball, rules)
+        if potential[1] == EXPONENTIAL and not len(heights):
+            fan, along, poles = _gaussian_sums(p, chord, pairs, potential[0], rules)
+        else:
+            fan, along, poles = _series_sums(p, chord, pairs, peak, ball, potential, rules)
+        mass, contact = p * fan, where(stop > start, 1e3, 0.0)
+        if largest((start - low) + (high - stop)) > 0:
+            angle = outer_angle(p, low, start, stop, high)
+            mass, contact = fma(peak, angle, mass), where(stop > start, contact, angle)
+        store(edges, e, 0, where(abs(p) * poles < CANCELLATION, mass, math.nan))
+        store(edges, e, 1, -ey * along)
+        store(edges, e, 2, ex * along)
+        store(edges, e, 3, contact)
+
+
+@lanewise
+def _series_sums(
+    p: Lanes, chord: Chord, pairs: int, peak: Lanes, ball: Ball, potential: Series, rules: Rules
+) -> tuple[Lanes, Lanes, Lanes]:
+    """The integrals of ``(P(0) - P) / u^2``, of P and of ``1 / u^2``, within the ball."""
+    p2 = fma(p, p, 1e-100)
+    fan = along = poles = splat(0.0)
+    for g in range(pairs):
+        t0, w0, x0 = point(chord, -rules[0][pairs, g], rules[1][pairs, g], ball)
+        t1, w1, x1 = point(chord, rules[0][pairs, g], rules[1][pairs, g], ball)
+        f0, f1 = values(potential, x0, x1)
+        along = fma(w0, f0, fma(w1, f1, along))
+        w0, w1 = w0 / fma(t0, t0, p2), w1 / fma(t1, t1, p2)
+        fan = fma(w0, peak - f0, fma(w1, peak - f1, fan))
+        poles += w0 + w1
+    return fan, along, poles
+
+
+@lanewise
+def _gaussian_sums(
+    p: Lanes, chord: Chord, pairs: int, terms: Floats, rules: Rules
+) -> tuple[Lanes, Lanes, Lanes]:
+    """The same for a plain Gaussian through the centre: the common case, in fewer steps."""
+    middle, half = chord[0], chord[1]
+    p2 = where(half > 0.0, fma(p, p, 1e-100), 1.0)
+    fan = along = poles = splat(0.0)
+    for g in range(2 * pairs):
+        node, weight = rules[0][pairs, g >> 1] * (1 - 2 * (g & 1)), rules[1][pairs, g >> 1]
+        t = fma(half, node, middle)
+        u2 = fma(t, t, p2)
+        bell, share = exp2(u2 * (-0.5 / math.log(2))), weight / u2
+        along, fan, poles = fma(weight, bell, along), fma(share, 1.0 - bell, fan), poles + share
+    return half * terms[0] * fan, half * fma(terms[0], along, 2 * terms[2]), half * poles
+
+
+@fused
+def combine_edges(z: Floats, sides: Ints, edges: Floats, weights: Floats) -> None:
+    """Write the weights of triangles, whose `sides` are places in the flattened `edges`."""
+    for c in range(0, len(z), WIDTH):
+        first, second = (load(z, c, 0), load(z, c, 1)), (load(z, c, 2), load(z, c, 3))
+        third = (load(z, c, 4), load(z, c, 5))
+        ux, uy = second[0] - first[0], second[1] - first[1]
+        vx, vy = third[0] - first[0], third[1] - first[1]
+        area = ux * vy - uy * vx
+        turn = copysign(1.0, area)
+        mass, contact = turn * _round(edges, sides, c, 0), _round(edges, sides, c, 3)
+        moment = (turn * _round(edges, sides, c, 1), turn * _round(edges, sides, c, 2))
+        size = most(abs(ux) + abs(uy), abs(vx) + abs(vy))
+        # An edge within the ball counts for 1000, and a full turn round the centre for 2 pi.
+        touched = (abs(contact) > math.pi) | (take(edges, sides, c, 1, 3) > 4.0)
+        sound = abs(area) > THIN * size
+        w0, w1, w2 = _solve(first, second, third, mass, moment)
+        store(weights, c, 0, settled(w0, sound, touched))
+        store(weights, c, 1, settled(w1, sound, touched))
+        store(weights, c, 2, settled(w2, sound, touched))
+
+
+@inline
+def _round(edges: Floats, sides: Ints, c: int, field: int) -> Lanes:
+    """A sum round the triangle. Edges run from a lower vertex to a higher one."""
+    forwards = take(edges, sides, c, 0, field) + take(edges, sides, c, 2, field)
+    return forwards - take(edges, sides, c, 1, field)
+
+
+@lanewise
+def _exchange(mask: Mask, a: _Point, b: _Point) -> tuple[_Point, _Point]:
+    (ax, bx), (ay, by) = swap(mask, a[0], b[0]), swap(mask, a[1], b[1])
+    return (ax, ay), (bx, by)
+
+
+@lanewise
+def _solve(
+    a: _Point, b: _Point, c: _Point, mass: Lanes, moment: _Point
+) -> tuple[Lanes, Lanes, Lanes]:
+    """The weights with this mass and moment.
+
+    They are solved from the vertex nearest the centre, so that a far one's weight is as accurate
+    as it is small, and with a pivot, so that they give back the moment even in a needle.
+    """
+    b_nearer = abs(b[0]) + abs(b[1]) < abs(a[0]) + abs(a[1])
+    a, b = _exchange(b_nearer, a, b)
+    c_nearer = abs(c[0]) + abs(c[1]) < abs(a[0]) + abs(a[1])
+    a, c = _exchange(c_nearer, a, c)
+    pivot = abs(c[0] - a[0]) > abs(b[0] - a[0])
+    b, c = _exchange(pivot, b, c)
+    inverse, rise = 1.0 / (b[0] - a[0]), b[1] - a[1]
+    slope, level = (c[0] - a[0]) * inverse, (moment[0] - mass * a[0]) * inverse
+    to_c = (moment[1] - mass * a[1] - rise * level) / (c[1] - a[1] - rise * slope)
+    to_b = level - slope * to_c
+    to_a = mass - to_b - to_c
+    to_b, to_c = swap(pivot, to_b, to_c)
+    to_a, to_c = swap(c_nearer, to_a, to_c)
+    to_a, to_b = swap(b_nearer, to_a, to_b)
+    return to_a, to_b, to_c

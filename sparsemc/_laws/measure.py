@@ -1,0 +1,72 @@
+"""Probability measures with finitely many atoms."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sparsemc._base import checks
+from sparsemc._base.arrays import Floats, Function, as_columns, frozen, show
+
+
+class Measure:
+    """The law that puts mass ``weights[i]`` on ``points[i]``.
+
+    Points keep their order, and may repeat or have no mass. Both arrays are read-only copies.
+
+    Parameters
+    ----------
+    points : array_like, shape (N,) or (N, d)
+    weights : array_like, shape (N,), optional
+        Non-negative, with sum 1 up to the rounding of their dtype. Equal by default.
+
+    Examples
+    --------
+    >>> m = sm.Measure([90, 100, 120], [0.4, 0.4, 0.2])
+    >>> m.mean
+    100.0
+    >>> m.expect(lambda x: np.maximum(x - 100, 0))
+    4.0
+    """
+
+    def __init__(self, points: ArrayLike, weights: ArrayLike | None = None) -> None:
+        self._points = frozen(checks.points(points, "points"))
+        size = len(self._points)
+        self._weights = frozen(
+            np.full(size, 1 / size)
+            if weights is None
+            else checks.probabilities(weights, size, "weights")
+        )
+
+    @property
+    def points(self) -> Floats:
+        """The atoms, of shape ``(N,)`` or ``(N, d)``."""
+        return self._points
+
+    @property
+    def weights(self) -> Floats:
+        """Their masses, of shape ``(N,)``."""
+        return self._weights
+
+    @property
+    def dimension(self) -> int:
+        """The dimension d of the points."""
+        return int(as_columns(self._points).shape[1])
+
+    @property
+    def mean(self) -> Any:
+        """A float for points of shape ``(N,)``, and otherwise an array of shape ``(d,)``."""
+        mean = self._weights @ self._points
+        return mean if self._points.ndim == 2 else float(mean)
+
+    def expect(self, f: Function) -> float:
+        """The expectation of a vectorised function of the points."""
+        f = checks.function(f, "f")
+        values = checks.evaluate(f, [self._points], self._weights.shape, "the function")
+        return float(self._weights @ values)
+
+    def __len__(self) -> int:
+        return len(self._points)
+
+    def __repr__(self) -> str:
+        return f"Measure({len(self)} points, dimension {self.dimension}, mean {show(self.mean)})"

@@ -1,0 +1,1 @@
+"""Noises. Each knows how to integrate the hat functions of a mesh."""

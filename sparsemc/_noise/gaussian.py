@@ -1,0 +1,80 @@
+"""Truncated Gaussian noise."""
+
+import math
+from dataclasses import KW_ONLY, dataclass
+
+import numpy as np
+from scipy.special import chdtr, chdtri
+
+from sparsemc._base import checks
+from sparsemc._base.arrays import Floats, Sparse
+from sparsemc._base.errors import InputError
+from sparsemc._geometry.mesh import Mesh
+from sparsemc._integrate.line import line_rows
+from sparsemc._integrate.rows import ball_rows, box_rows
+from sparsemc._noise.base import Noise
+
+MAX_DIMENSION = 3
+MAX_NOISE_DIMENSION = 100
+
+
+@dataclass(frozen=True)
+class TruncatedGaussian(Noise):
+    """A standard Gaussian vector Z whose tail is moved to an atom at 0.
+
+    This is not ``scipy.stats.truncnorm``, which spreads the tail over the rest. The atom keeps
+    the noise below Z in convex order.
+
+    Parameters
+    ----------
+    radius : float
+        The bound a.
+    region : {"ball", "box"}
+        ``Z 1{|Z| <= a}``, which is radial, or ``Z_i 1{|Z_i| <= a}``, whose coordinates are
+        independent.
+    """
+
+    radius: float
+    _: KW_ONLY
+    region: str = "ball"
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "radius", checks.positive(self.radius, "radius"))
+        checks.choice(self.region, "region", ("ball", "box"))
+
+    def _reach(self, directions: Floats) -> Floats:
+        if self.region == "box" or directions.shape[-1] == 1:
+            lengths: Floats = np.abs(directions).sum(axis=-1)
+        else:
+            lengths = np.sqrt(np.einsum("...q,...q->...", directions, directions))
+        return self.radius * lengths
+
+    def _covariance(self, q: int) -> Floats:
+        return float(chdtr(q + 2 if self.region == "ball" else 3, self.radius**2)) * np.eye(q)
+
+    def _rows(self, sources: Floats, theta: Floats, mesh: Mesh) -> Sparse:
+        d, q = theta.shape[1:]
+        if d == q == 1:
+            return line_rows(sources[:, 0], np.abs(theta[:, 0, 0]), mesh.nodes[:, 0], self.radius)
+        if d > MAX_DIMENSION or (self.region == "box" and q > MAX_DIMENSION):
+            raise InputError(
+                f"exact Gaussian rows need a state, and for a box a noise too, of dimension at "
+                f"most {MAX_DIMENSION}; here d = {d} and q = {q}. Use a finite noise, such as "
+                "QuantizedGaussian"
+            )
+        if q > MAX_NOISE_DIMENSION:
+            raise InputError(
+                f"theta has {q} columns, and the limit is {MAX_NOISE_DIMENSION}; "
+                "use a square root of theta theta' instead"
+            )
+        rows = ball_rows if self.region == "ball" else box_rows
+        return rows(sources, theta, mesh, self.radius)
+
+
+def default_radius(steps: int, size: int, d: int, q: int) -> float:
+    """The paper's ``sqrt(2 log n)``, or more if the grid could notice the variance that is cut.
+
+    That share, ``P(chi2(q + 2) > a^2)``, is held to a hundredth of the grid's ``size^(-2/d)``.
+    """
+    squared = max(2 * math.log(steps), chdtri(q + 2, 0.01 * size ** (-2 / d)))
+    return math.ceil(10 * math.sqrt(squared)) / 10
