@@ -1,0 +1,1 @@
+"""Finite Markov chains, and building them from models."""

@@ -1,0 +1,214 @@
+"""A finite Markov chain in time."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sparsemc._base import checks
+from sparsemc._base.arrays import Floats, Function, Sparse, as_columns, frozen
+from sparsemc._base.errors import InputError
+from sparsemc._base.memory import require_memory
+from sparsemc._chain.matrices import stochastic_matrix
+from sparsemc._chain.moments import row_defects
+from sparsemc._laws.measure import Measure
+from sparsemc._models.rates import Rates
+from sparsemc._noise.base import Noise
+
+_SHOWN_STEPS = 14
+
+
+class Chain:
+    """A Markov chain X with a grid of states at each time, and a sparse matrix for each step.
+
+    `build_chain` makes one from a model. This constructor takes your own, which need not be a
+    martingale: see `martingale_defect`.
+
+    Parameters
+    ----------
+    grids : sequence of array_like
+        All of shape ``(N_k,)``, or all ``(N_k, d)``.
+    transitions : sequence of dense or sparse matrices
+        Matrix k has shape ``(N_k, N_(k+1))``, and rows that sum to 1.
+    initial : array_like or Measure, optional
+        The weights on the first grid. Equal by default.
+    times : array_like, optional
+        Increasing. 0, 1, ... by default.
+    rate, dividend : float, optional
+        Used by `price` alone.
+
+    Examples
+    --------
+    >>> chain = sm.Chain([[100], [90, 120]], [[[2 / 3, 1 / 3]]])
+    >>> round(chain.expect(sm.payoffs.call(105)), 12)
+    5.0
+    """
+
+    def __init__(
+        self,
+        grids: Sequence[ArrayLike],
+        transitions: Sequence[Any],
+        initial: Any = None,
+        *,
+        times: ArrayLike | None = None,
+        rate: Any = 0,
+        dividend: Any = 0,
+    ) -> None:
+        states = checked_grids(grids)
+        matrices = checks.sequence(transitions, "transitions")
+        if len(matrices) != len(states) - 1:
+            raise InputError(
+                f"{len(states)} grids need {len(states) - 1} transitions, not {len(matrices)}"
+            )
+        matrices = [
+            stochastic_matrix(matrices[k], (len(before), len(after)), f"transitions[{k}]")
+            for k, (before, after) in enumerate(pairwise(states))
+        ]
+        if isinstance(initial, Measure):
+            if not np.array_equal(initial.points, states[0]):
+                raise InputError("initial must be a Measure on grids[0], in the same order")
+            initial = initial.weights
+        size = len(states[0])
+        weights = np.full(size, 1 / size) if initial is None else initial
+        clock = checks.finite_array(range(len(states)) if times is None else times, "times")
+        if clock.shape != (len(states),) or (np.diff(clock) <= 0).any():
+            raise InputError(f"times must be {len(states)} increasing numbers, one a grid")
+        rates = Rates(rate, dividend, states[0].shape[1:])
+        self._fill(states, matrices, checks.probabilities(weights, size, "initial"), clock, rates)
+
+    def _fill(
+        self,
+        grids: list[Floats],
+        transitions: list[Sparse],
+        initial: Floats,
+        times: Floats,
+        rates: Rates,
+    ) -> None:
+        """Take arrays that are checked already, without copying them."""
+        self._grids, self._transitions = [frozen(grid) for grid in grids], transitions
+        self._initial, self._times = frozen(initial), frozen(times)
+        self._discounts, self._growth = rates.discount(times), rates.growth(times)
+        self._noises: list[Noise] = []
+
+    @property
+    def grids(self) -> list[Floats]:
+        """The states of X at each time."""
+        return list(self._grids)
+
+    @property
+    def transitions(self) -> list[Sparse]:
+        """``transitions[k][i, j]`` is the probability of ``grids[k][i] -> grids[k + 1][j]``."""
+        return list(self._transitions)
+
+    @property
+    def times(self) -> Floats:
+        return self._times
+
+    @property
+    def steps(self) -> int:
+        return len(self._transitions)
+
+    @property
+    def noises(self) -> list[Noise]:
+        """The noise of each step, given or chosen; empty for a chain of your own."""
+        return list(self._noises)
+
+    @cached_property
+    def martingale_defect(self) -> float:
+        """The largest ``|E[X_(k+1) | X_k] - X_k|``, relative to the largest state at k + 1.
+
+        It is computed from the stored entries, axis by axis.
+        """
+        worst = 0.0
+        for matrix, (before, after) in zip(self._transitions, pairwise(self._grids), strict=True):
+            before, after = as_columns(before), as_columns(after)
+            excess, drift = row_defects(matrix, before, after)
+            size = np.abs(after).max(axis=0)
+            relative = np.abs(drift + excess[:, None] * before) / np.where(size > 0, size, 1)
+            worst = max(worst, float(relative.max()))
+        return worst
+
+    @cached_property
+    def _masses(self) -> list[Floats]:
+        masses = [self._initial]
+        for matrix in self._transitions:
+            masses.append(masses[-1] @ matrix)
+        return masses
+
+    def marginal(self, k: int) -> Measure:
+        """The law of X at ``times[k]``; k may be negative.
+
+        The rounding error in its total mass is divided out.
+        """
+        k = checks.integer(k, "k", least=None)
+        if not -self.steps - 1 <= k <= self.steps:
+            raise InputError(f"k must be from {-self.steps - 1} to {self.steps}, not {k}")
+        return Measure(self._grids[k], self._masses[k] / self._masses[k].sum())
+
+    def expect(self, payoff: Function) -> float:
+        """``E payoff(X_T)``, undiscounted. It is exact for the chain."""
+        return self.marginal(-1).expect(checks.function(payoff, "payoff"))
+
+    def price(self, payoff: Function) -> float:
+        """``exp(-rate T) E payoff(S_T)``, where ``S = X exp((rate - dividend) t)``."""
+        f = checks.function(payoff, "payoff")
+        prices = Measure(self._grids[-1] * self._growth[-1], self.marginal(-1).weights)
+        return float(self._discounts[-1] * prices.expect(f))
+
+    def simulate(self, paths: int, rng: Any = None) -> Floats:
+        """Draw paths of X, with shape ``(paths, steps + 1)`` or ``(paths, steps + 1, d)``.
+
+        `rng` is a ``numpy.random.Generator`` or a seed.
+        """
+        paths = checks.integer(paths, "paths", least=0)
+        try:
+            generator = np.random.default_rng(rng)
+        except (TypeError, ValueError):
+            raise InputError(f"rng must be a numpy Generator or a seed, not {rng!r:.80}") from None
+        size = 8 * paths * (self._grids[0][0].size * (self.steps + 1) + 6)
+        require_memory(size, f"{paths:,} paths", "simulate them in batches")
+        result = np.empty((paths, self.steps + 1, *self._grids[0].shape[1:]))
+        states = generator.choice(len(self._initial), paths, p=self._initial)
+        result[:, 0] = self._grids[0][states]
+        for k, matrix in enumerate(self._transitions, start=1):
+            totals = np.append(0, np.cumsum(matrix.data))
+            first, end = matrix.indptr[states], matrix.indptr[states + 1]
+            draws = totals[first] + generator.random(paths) * (totals[end] - totals[first])
+            entries = np.minimum(np.searchsorted(totals, draws, side="right"), end) - 1
+            states = matrix.indices[entries]
+            result[:, k] = self._grids[k][states]
+        return result
+
+    def __repr__(self) -> str:
+        entries = [matrix.nnz for matrix in self._transitions]
+        lines = [
+            f"Chain: {self.steps} steps, dimension {self._grids[0][0].size}, "
+            f"{sum(entries):,} non-zeros, worst martingale defect {self.martingale_defect:.1e}"
+        ]
+        if self._noises:
+            lines.append("noise: " + ", ".join(dict.fromkeys(map(repr, self._noises))))
+        counts = ["", *(f" {count:>12,}" for count in entries)]
+        rows = [
+            f"{k:>6} {time:>10.5g} {len(grid):>9,}{counts[k]}"
+            for k, (time, grid) in enumerate(zip(self._times, self._grids, strict=True))
+        ]
+        if len(rows) > _SHOWN_STEPS:
+            rows = [*rows[:4], f"{'...':>6}", *rows[-3:]]
+        return "\n".join(
+            [*lines, f"{'step':>6} {'time':>10} {'points':>9} {'non-zeros':>12}", *rows]
+        )
+
+
+def checked_grids(grids: Any) -> list[Floats]:
+    states = [
+        checks.points(grid, f"grids[{k}]") for k, grid in enumerate(checks.sequence(grids, "grids"))
+    ]
+    if len({grid.shape[1:] for grid in states}) != 1:
+        raise InputError(
+            "grids must be a non-empty list, all of shape (N,) or all of shape (N, d); "
+            f"the shapes are {[grid.shape for grid in states]!r:.200}"
+        )
+    return states

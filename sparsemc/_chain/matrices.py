@@ -1,0 +1,46 @@
+"""Checking a user's own stochastic matrices."""
+
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array, issparse
+
+from sparsemc._base import checks
+from sparsemc._base.arrays import EPS, Sparse
+from sparsemc._base.errors import InputError
+
+_ROW_SUM = 1e-11  # what our own rows promise, so that they can be handed back
+
+
+def stochastic_matrix(value: Any, shape: tuple[int, int], name: str) -> Sparse:
+    """A canonical float64 copy. Rows of a narrower dtype have its rounding divided out."""
+    dense = None if issparse(value) else checks.finite_array(value, name)
+    found = value.shape if dense is None else dense.shape
+    if found != shape:
+        raise InputError(f"{name} must have shape {shape}, to match the grids, not {found}")
+    dtype = value.dtype if dense is None else np.asarray(value).dtype
+    try:
+        matrix = csr_array(value if dense is None else dense, copy=True)
+        matrix.check_format(full_check=True)
+    except ValueError as error:
+        raise InputError(f"{name} is not a valid sparse matrix: {error}") from None
+    matrix.data = checks.finite_array(matrix.data, f"{name}.data")
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    if matrix.nnz and matrix.data.min() < 0:
+        entry = int(matrix.data.argmin())
+        row = int(np.searchsorted(matrix.indptr, entry, side="right")) - 1
+        raise InputError(
+            f"{name}[{row}, {matrix.indices[entry]}] is {matrix.data[entry]:g}; "
+            "probabilities cannot be negative"
+        )
+    sums, rounding = matrix.sum(axis=1), checks.sum_rounding(dtype, shape[1])
+    row = int(np.abs(sums - 1).argmax())
+    if abs(sums[row] - 1) > max(rounding, _ROW_SUM):
+        raise InputError(
+            f"row {row} of {name} sums to {float(sums[row])!r}, not 1; "
+            "divide each row by its sum if that is what you mean"
+        )
+    if dtype.kind == "f" and np.finfo(dtype).eps > EPS:
+        matrix.data /= np.repeat(sums, np.diff(matrix.indptr))
+    return matrix

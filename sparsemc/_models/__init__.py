@@ -1,0 +1,1 @@
+"""Descriptions of models. Nothing here discretises space."""

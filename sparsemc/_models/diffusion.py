@@ -1,0 +1,155 @@
+"""Diffusions, and their Euler schemes."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from sparsemc._base import checks
+from sparsemc._base.arrays import Floats, Function, frozen, show
+from sparsemc._base.errors import InputError
+from sparsemc._laws.measure import Measure
+from sparsemc._models.arch import ARCH, describe
+from sparsemc._models.correlation import correlation_factor, correlation_matrix
+from sparsemc._models.rates import Rates, per_asset
+from sparsemc._models.start import checked_start
+
+
+class Diffusion:
+    """``dS = (rate - dividend) S dt + sigma(t, S) dW``.
+
+    Its martingale is ``X = S exp(-(rate - dividend) t)``.
+
+    Parameters
+    ----------
+    sigma : callable
+        ``sigma(t, s)``, the absolute volatility, with the shapes of `ARCH`'s ``theta``.
+    x0 : number, vector or law
+    rate : float
+    dividend : float, or one an asset
+
+    Examples
+    --------
+    >>> local = sm.Diffusion(lambda t, s: np.hypot(15, 0.1 * (s - 100)), 100, rate=0.03)
+    >>> local.euler(horizon=1, steps=12)
+    ARCH(12 steps to time 1, scalar)
+    """
+
+    def __init__(self, sigma: Function, x0: Any, rate: Any = 0, dividend: Any = 0) -> None:
+        self.sigma = checks.function(sigma, "sigma")
+        self.x0, self._shape = checked_start(x0)
+        self._rates = Rates(rate, dividend, self._shape)
+
+    @property
+    def rate(self) -> Any:
+        return self._rates.rate
+
+    @property
+    def dividend(self) -> Any:
+        return self._rates.dividend
+
+    def euler(self, horizon: float, steps: int) -> ARCH:
+        """The Euler scheme of X, with sigma taken at the start of each step.
+
+        It keeps the rates, and has the times ``k * horizon / steps``.
+        """
+        return EulerScheme(self, checks.positive(horizon, "horizon"), steps)
+
+    def _volatility(self, time: float, states: Floats) -> Floats:
+        """The volatility of X at `states`, checked, with shape ``(N, d, q)``."""
+        growth = self._rates.growth(np.array([time]))[0]
+        prices = states * growth
+        with np.errstate(all="ignore"):
+            values = self.sigma(time, prices.copy())
+        checked = checks.coefficients(values, prices, f"sigma of time {time:g}")
+        return checked / np.reshape(growth, (-1, 1))
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({describe(self._shape)})"
+
+
+class EulerScheme(ARCH):
+    def __init__(self, diffusion: Diffusion, horizon: float, steps: int) -> None:
+        super().__init__(self._theta, diffusion.x0, steps)
+        self.diffusion, self._rates = diffusion, diffusion._rates
+        times = self.times * horizon / self.steps
+        times[-1] = horizon
+        self.times = frozen(times)
+
+    def _theta(self, k: int, x: Any) -> Floats:
+        states = checks.points(x, "x")
+        values = self.diffusion._volatility(float(self.times[k]), states)
+        values = values * math.sqrt(self.times[-1] / self.steps)
+        return values if states.ndim == 2 else values[:, 0, 0]
+
+
+class _Correlated(Diffusion):
+    """Assets whose volatilities each depend on their own price, with constant correlation."""
+
+    def __init__(self, spot: Any, vol: Any, rate: Any, dividend: Any, corr: Any) -> None:
+        super().__init__(self._sigma, checked_start(spot, "spot")[0], rate, dividend)
+        self.vol = per_asset(vol, "vol", self._shape)
+        if np.min(self.vol) < 0:
+            raise InputError(f"vol must not be negative, and is {show(self.vol)}")
+        prices = self.x0.points if isinstance(self.x0, Measure) else self.x0
+        if np.min(prices) <= 0:
+            raise InputError(f"spot must be positive, not {np.min(prices):g}")
+        self.corr = correlation_matrix(corr, self._shape)
+        self._factor = correlation_factor(self.corr)
+
+    @property
+    def spot(self) -> Any:
+        return self.x0
+
+    def _level(self, prices: Floats) -> Floats:
+        return prices
+
+    def _sigma(self, time: float, prices: Any) -> Floats:
+        own: Floats = self.vol * self._level(np.asarray(prices, dtype=float))
+        return own[..., None] * self._factor if self._shape else own
+
+
+class BlackScholes(_Correlated):
+    """``dS_i = (rate - dividend_i) S_i dt + vol_i S_i dW_i``.
+
+    Parameters
+    ----------
+    spot : number, vector or law
+    vol, dividend : float, or one an asset
+    rate : float
+    corr : float or matrix, optional
+        The correlation of every pair of assets, or the whole matrix. Independent by default.
+
+    Examples
+    --------
+    >>> sm.BlackScholes([100, 96], [0.2, 0.1], rate=0.1, dividend=0.05, corr=0.5)
+    BlackScholes(dimension 2)
+    """
+
+    def __init__(
+        self, spot: Any, vol: Any, rate: Any = 0, dividend: Any = 0, *, corr: Any = None
+    ) -> None:
+        super().__init__(spot, vol, rate, dividend, corr)
+
+
+class CEV(_Correlated):
+    """Constant elasticity of variance: ``sigma = vol * max(S, 0)**beta``, absorbed at 0.
+
+    The Euler scheme stops at its first value at or below 0. It is not moved up to 0, since that
+    would break the martingale. The parameters are those of `BlackScholes`, and `beta`, which is
+    not negative and may differ by asset.
+    """
+
+    def __init__(
+        self, spot: Any, vol: Any, beta: Any, rate: Any = 0, dividend: Any = 0, *, corr: Any = None
+    ) -> None:
+        super().__init__(spot, vol, rate, dividend, corr)
+        self.beta = per_asset(beta, "beta", self._shape)
+        if np.min(self.beta) < 0:
+            raise InputError(
+                f"beta must not be negative, and is {show(self.beta)}: the volatility would be "
+                "unbounded near 0. Use Diffusion, with a sigma that is capped"
+            )
+
+    def _level(self, prices: Floats) -> Floats:
+        return np.where(prices > 0, np.maximum(prices, 0) ** self.beta, 0.0)
