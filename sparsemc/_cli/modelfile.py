@@ -1,0 +1,123 @@
+"""Reading a model file, and saying where it is wrong."""
+
+import codecs
+import json
+import logging
+import tomllib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from sparsemc._base.errors import InputError, SparsemcError
+from sparsemc._cli.formula import suggestion
+from sparsemc._cli.schema import FORMAT, ModelFile
+
+log = logging.getLogger(__name__)
+
+MAX_BYTES = 10_000_000
+_MARKS = (
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+@contextmanager
+def at(place: str) -> Iterator[None]:
+    """Put a place in the file before any of our errors that is raised inside."""
+    try:
+        yield
+    except SparsemcError as error:
+        raise InputError(f"{place}: {error}") from None
+
+
+def read_model_file(path: Path) -> ModelFile:
+    try:
+        data = tomllib.loads(_read_text(path))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"not valid TOML: {error}") from None
+    except (RecursionError, ValueError) as error:
+        if isinstance(error, InputError):
+            raise
+        raise InputError("not valid TOML: a value is too long or too deeply nested") from None
+    if isinstance(data.get("format"), int) and data["format"] > FORMAT:
+        raise InputError(f"format: this release reads format {FORMAT}; upgrade sparsemc")
+    try:
+        return ModelFile.model_validate(data)
+    except ValidationError as error:
+        # A misspelt key is also a missing one, and the misspelling is the cause.
+        first = min(error.errors(), key=lambda found: found["type"] != "extra_forbidden")
+        raise InputError(_explain(first)) from None
+
+
+def _read_text(path: Path) -> str:
+    try:
+        with path.open("rb") as file:
+            raw = file.read(MAX_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"cannot be read: {error.strerror}") from None
+    if len(raw) > MAX_BYTES:
+        raise InputError(f"a model file may have at most {MAX_BYTES:,} bytes")
+    unmarked = {0: "utf-16-be", 1: "utf-16-le"}.get(raw[:2].find(0), "utf-8")
+    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), unmarked)
+    try:
+        text = raw.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = raw.count(b"\n", 0, error.start) + 1
+        if encoding != "utf-8":
+            raise InputError(f"line {line} is not valid {encoding}; save it as UTF-8") from None
+        # Keys, numbers and formulas are ASCII, so the guess can touch only names and comments.
+        log.warning("%s: line %d is not UTF-8; reading the file as Windows-1252", path, line)
+        text = raw.decode("cp1252", errors="replace")
+    return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+
+
+def _explain(error: Any) -> str:
+    place, table = _follow(error["loc"])
+    kind, context = error["type"], error.get("ctx", {})
+    if kind == "extra_forbidden":
+        return f"{place}: unknown key; {suggestion(error['loc'][-1], list(table['properties']))}"
+    if kind == "missing":
+        return f"{place}: this key is required"
+    if kind in ("union_tag_not_found", "union_tag_invalid") and isinstance(error["input"], dict):
+        key = context["discriminator"].strip("'")
+        options = list(table["discriminator"]["mapping"])
+        if kind == "union_tag_invalid":
+            tag = context["tag"]
+            return f"{place}.{key}: unknown value {tag!r:.60}; {suggestion(tag, options)}"
+        return f"{place}.{key}: this key is required, and is one of {', '.join(options)}"
+    cause = error["msg"].removeprefix("Value error, ").removeprefix("Input ")
+    cause = cause.replace("a valid integer", "an integer").replace("valid ", "")
+    if kind in ("model_type", "model_attributes_type", "dict_type", "union_tag_not_found"):
+        cause = "should be a table"
+    if kind == "list_type" and place == "question":
+        cause = "should be a list of tables, each headed [[question]]"
+    return f"{place}: {cause}, not {json.dumps(error['input'], default=str):.60}"
+
+
+def _follow(location: tuple[Any, ...]) -> tuple[str, dict[str, Any]]:
+    """A location as the user would write it, and the schema of the last table on the way."""
+    root = ModelFile.model_json_schema()
+    place, node = "", root
+
+    def resolved(schema: dict[str, Any]) -> dict[str, Any]:
+        if "anyOf" in schema:  # an optional value, or a table that may also be a number
+            tables = (s for s in schema["anyOf"] if {"$ref", "discriminator"} & set(s))
+            schema = next(tables, schema["anyOf"][0])
+        return root["$defs"][schema["$ref"].split("/")[-1]] if "$ref" in schema else schema
+
+    for step in location:
+        if "discriminator" in node:
+            node = resolved({"$ref": node["discriminator"]["mapping"][step]})
+        elif isinstance(step, int):
+            place, node = f"{place}[{step + 1}]", resolved(node.get("items", {}))
+        else:
+            place = f"{place}.{step if step.isprintable() else repr(step)}".lstrip(".")
+            inner = node.get("properties", {}).get(step) or node.get("additionalProperties")
+            node = resolved(inner) if inner else node
+    return place, node

@@ -1,0 +1,145 @@
+"""The command, as a user meets it."""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from click.testing import CliRunner
+
+import sparsemc as sm
+from sparsemc._cli.main import main
+
+EXAMPLES = sorted((Path(__file__).parents[1] / "docs" / "examples").glob("*.toml"))
+FILE = """
+[model]
+type = "diffusion"
+spot = 100
+rate = 0.05
+sigma = "0.2 * S"
+horizon = 1
+steps = 4
+
+[chain]
+size = 40
+noise = { radius = 5 }
+
+[[question]]
+name = "Café [bold]x[/] \\u001b[31m"
+ask = "price"
+payoff = "max(S - 100, 0)"
+
+[[question]]
+ask = "order"
+dates = [1, 0.5]
+
+[[question]]
+ask = "bounds"
+dates = [0.5, 1]
+payoff = "max(S2 - S1, 0)"
+"""
+
+
+@pytest.fixture
+def run(tmp_path):
+    def invoke(text, *flags, encoding="utf-8"):
+        path = tmp_path / "model.toml"
+        path.write_bytes(text.encode(encoding))
+        return CliRunner().invoke(main, ["run", str(path), *flags], catch_exceptions=False)
+
+    return invoke
+
+
+@pytest.mark.parametrize("example", EXAMPLES, ids=lambda path: path.stem)
+def test_examples_run_from_any_folder(example, tmp_path):
+    command = [sys.executable, "-m", "sparsemc", "run", str(example), "--json"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
+    assert len(json.loads(done.stdout)["answers"]) == example.read_text().count("[[question]]")
+
+
+def test_answers_are_those_of_the_library(run):
+    price, order, bounds = json.loads(run(FILE, "--json").stdout)["answers"]
+    model = sm.BlackScholes(100, 0.2, 0.05).euler(1, 4)
+    chain = sm.build_chain(model, 40, noise=sm.TruncatedGaussian(5))
+    assert price["value"] == pytest.approx(chain.price(sm.payoffs.call(100)), rel=1e-10)
+    assert price["grid_change"] < 0
+    assert order["holds"] is False
+    assert order["witness"]["margin"] > 0
+    expected = sm.mot_bounds(
+        [chain.marginal(2), chain.marginal(4)], lambda x, y: np.maximum(y - x * np.exp(-0.025), 0)
+    )
+    assert bounds["lower"]["value"] == pytest.approx(expected.lower.value, abs=1e-7)
+    assert bounds["upper"]["value"] == pytest.approx(expected.upper.value, abs=1e-7)
+
+
+def test_three_ways_to_write_two_assets(run):
+    values = []
+    for model in (
+        'type = "black-scholes"\nvol = [0.2, 0.1]\ncorr = 0.6',
+        'type = "diffusion"\nsigma = ["0.2 * S[1]", "0.1 * S[2]"]\ncorr = [[1, 0.6], [0.6, 1]]',
+        'type = "diffusion"\nsigma = [["0.2 * S[1]", 0], ["0.06 * S[2]", "0.08 * S[2]"]]',
+    ):
+        text = f"chain.size = 80\n[model]\nspot = [9, 8]\nhorizon = 1\nsteps = 2\n{model}\n"
+        text += '[[question]]\nask = "expectation"\npayoff = "X[1] * X[2]"'
+        values.append(json.loads(run(text, "--json").stdout)["answers"][0]["value"])
+    assert values == pytest.approx([72 * 1.006**2] * 3, rel=2e-3)
+
+
+def test_the_report_shows_text_as_text(run):
+    result = run(FILE)
+    assert result.exit_code == 0
+    assert "Café [bold]x[/] \\x1b[31m" in result.stdout
+    assert "no: X at 1 is not below X at 0.5" in result.stdout
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
+def test_files_as_windows_saves_them(run, encoding):
+    found = run(FILE.replace("\n", "\r\n"), "--json", encoding=encoding)
+    assert found.stdout == run(FILE, "--json").stdout
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("horizon", "horizn", "model.horizn: unknown key; did you mean 'horizon'?"),
+        ("radius", "radios", "chain.noise.radios: unknown key; did you mean 'radius'?"),
+        ("[chain]", "[chian]", "chian: unknown key; did you mean 'chain'?"),
+        ("steps = 4", "", "model.steps: this key is required"),
+        ("steps = 4", 'steps = "4"', 'model.steps: should be an integer, not "4"'),
+        ("size = 40", "size = true", "chain.size: should be an integer, not true"),
+        ("spot = 100", "spot = nan", "model.spot: should be a number or a list of numbers"),
+        ("horizon = 1", "horizon = -1", "model: horizon must be positive"),
+        ('"diffusion"', '"difusion"', "model.type: unknown value 'difusion'; did you mean"),
+        ('ask = "order"', "", "question[2].ask: this key is required"),
+        ("0.2 * S", "0.2 * Z", "model.sigma: unknown name 'Z'"),
+        ("0.2 * S", "sqrt(S - 95)", "model: sigma of time 0.5 is nan at the state"),
+        ("max(S2 - S1, 0)", "max(S3, 0)", "question[3].payoff: unknown name 'S3'"),
+        ("max(S - 100, 0)", "log(S - 100)", "question[1]: the function is nan at"),
+        ("[1, 0.5]", "[1, 0.6]", "question[2].dates[2]: the date 0.6 is not one of the times"),
+        ("[0.5, 1]", "[1, 0.5]", "question[3]: no martingale has these marginals"),
+        ("spot = 100", "spot = ", "line 4"),
+        ("[model]", "format = 2\n[model]", "upgrade"),
+    ],
+)
+def test_a_mistake_gives_one_line_with_its_place(run, old, new, message):
+    result = run(FILE.replace(old, new), "--json")
+    assert (result.exit_code, result.stdout) == (1, "")
+    assert message in result.stderr
+    assert result.stderr.count("\n") == 1
+
+
+def test_a_missing_file():
+    result = CliRunner().invoke(main, ["run", "absent.toml"], catch_exceptions=False)
+    assert result.exit_code == 1
+    assert "absent.toml: cannot be read" in result.stderr
+
+
+@pytest.mark.parametrize("flags", [["--help"], ["--version"], ["run", "--help"]])
+def test_help_imports_nothing_heavy(flags):
+    command = [sys.executable, "-X", "importtime", "-m", "sparsemc", *flags]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
+    assert "click" in imported
+    assert not imported & {"numpy", "scipy", "numba", "highspy", "pydantic", "rich"}

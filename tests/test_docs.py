@@ -1,0 +1,22 @@
+"""Every example in the manual and in the docstrings runs, and prints what it shows."""
+
+import doctest
+import inspect
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import sparsemc as sm
+
+ROOT = Path(__file__).parents[1]
+TEXTS = {path.name: path.read_text() for path in [ROOT / "README.md", *ROOT.glob("docs/*.md")]}
+for module in sm, sm.payoffs:
+    TEXTS |= {name: inspect.getdoc(getattr(module, name)) or "" for name in module.__all__}
+
+
+@pytest.mark.parametrize("name", [name for name, text in TEXTS.items() if ">>>" in text])
+def test_examples(name):
+    text = TEXTS[name].replace("```", "")
+    test = doctest.DocTestParser().get_doctest(text, {"np": np, "sm": sm}, name, name, 0)
+    assert doctest.DocTestRunner(optionflags=doctest.ELLIPSIS).run(test).failed == 0
