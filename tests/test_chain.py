@@ -44,6 +44,7 @@ def test_exchange_option(theta):
         sm.ARCH(lambda k, x: 1, sm.Measure([5, -5, 5], [0.2, 0.5, 0.3]), 2),
         sm.ARCH(lambda k, x: [[0.3, 0.4]], [1], 3),
         sm.BlackScholes([1e-3, 1e6], [0.2, 0.4], corr=-0.6).euler(1, 3),
+        sm.BlackScholes([1e-3, 1e6], [0.2, 0.4], corr=0.95).euler(1, 3),
         sm.BlackScholes([100, 90], [0.2, 0.3], corr=1).euler(1, 4),
         sm.BlackScholes([100, 90], [0.2, 0]).euler(1, 3),
         sm.CEV([100, 80], 8, 0.5, corr=0.7).euler(1, 4),

@@ -87,6 +87,35 @@ def test_three_ways_to_write_two_assets(run):
     assert values == pytest.approx([72 * 1.006**2] * 3, rel=2e-3)
 
 
+def test_schemes_bounds_and_quantizers_are_reachable(run):
+    text = """
+        [model]
+        type = "cev"
+        start = { points = [90, 110] }
+        vol = 2
+        beta = 0.5
+        horizon = 1
+        steps = 2
+        [chain]
+        scheme = "matched"
+        size = [20, 30]
+        noises = [{ type = "quantized-gaussian", size = 9 }, { radius = 4, region = "box" }]
+        [[question]]
+        ask = "error-bounds"
+        [[question]]
+        ask = "quantize"
+        method = "dual"
+        laws = [{ law = "uniform" }]
+        grid = [0, 0.5, 1]
+    """
+    report = json.loads(run(text, "--json").stdout)
+    assert report["chains"]["main"]["sizes"] == [2, 20, 30]
+    assert report["chains"]["main"]["unmatched"] == pytest.approx([0, 0], abs=1e-2)
+    assert report["answers"][0]["best"]["rms"] == [0, None, None]
+    assert report["answers"][1]["quantizers"][0]["distortion"] == pytest.approx(1 / 24)
+    assert "no finite bound" in run(text).stdout
+
+
 def test_the_report_shows_text_as_text(run):
     result = run(FILE)
     assert result.exit_code == 0
@@ -108,7 +137,7 @@ def test_files_as_windows_saves_them(run, encoding):
         ("[chain]", "[chian]", "chian: unknown key; did you mean 'chain'?"),
         ("steps = 4", "", "model.steps: this key is required"),
         ("steps = 4", 'steps = "4"', 'model.steps: should be an integer, not "4"'),
-        ("size = 40", "size = true", "chain.size: should be an integer, not true"),
+        ("size = 40", "size = true", "chain.size: should be a positive integer"),
         ("spot = 100", "spot = nan", "model.spot: should be a number or a list of numbers"),
         ("horizon = 1", "horizon = -1", "model: horizon must be positive"),
         ('"diffusion"', '"difusion"', "model.type: unknown value 'difusion'; did you mean"),
@@ -119,6 +148,13 @@ def test_files_as_windows_saves_them(run, encoding):
         ("max(S - 100, 0)", "log(S - 100)", "question[1]: the function is nan at"),
         ("[1, 0.5]", "[1, 0.6]", "question[2].dates[2]: the date 0.6 is not one of the times"),
         ("[0.5, 1]", "[1, 0.5]", "question[3]: no martingale has these marginals"),
+        ("radius = 5", 'type = "rademacher", size = 2', "chain.noise.size: unknown key"),
+        ("radius = 5", 'type = "points", points = [1, 2]', "chain.noise: a noise must be centred"),
+        ("size = 40", "size = [4, 4]", "chain: a model of 4 steps needs 4 sizes"),
+        ("size = 40", 'scheme = "tree"', "chain: a tree needs a finite noise"),
+        ("spot = 100", "", "model: give either spot, or start"),
+        ("spot = 100", 'start.law = "normal"', "model.start: unknown law 'normal'; did you mean"),
+        ("spot = 100", 'start.law = "lognorm"', "model.start: the parameters of lognorm are s"),
         ("spot = 100", "spot = ", "line 4"),
         ("[model]", "format = 2\n[model]", "upgrade"),
     ],

@@ -2,6 +2,7 @@
 
 import doctest
 import inspect
+import re
 from pathlib import Path
 
 import numpy as np
@@ -20,3 +21,11 @@ def test_examples(name):
     text = TEXTS[name].replace("```", "")
     test = doctest.DocTestParser().get_doctest(text, {"np": np, "sm": sm}, name, name, 0)
     assert doctest.DocTestRunner(optionflags=doctest.ELLIPSIS).run(test).failed == 0
+
+
+def test_the_map_of_the_paper_names_real_tests():
+    checks = re.findall(r"\| (\w+): (`[^|]*)\|$", TEXTS["paper.md"], re.MULTILINE)
+    assert len(checks) > 15
+    for module, names in checks:
+        source = (ROOT / "tests" / f"test_{module}.py").read_text()
+        assert all(f"def test_{name}(" in source for name in re.findall(r"`(\w+)`", names))

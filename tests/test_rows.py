@@ -129,6 +129,56 @@ def test_tensor_grid_marginals_are_line_integrals(d, q, radius, rotated):
             )
 
 
+@pytest.mark.parametrize("radius", [1, 2.5, 8])
+@pytest.mark.parametrize(("d", "q"), [*product([1, 2, 3], [1, 2, 3])])
+def test_box_marginals_are_iterated_integrals(d, q, radius):
+    rng = np.random.default_rng([d, q])
+    axes, x = [uneven(rng, 5) for _ in range(d)], rng.uniform(-1, 1, d)
+    theta = rng.uniform(-0.5, 0.5, (d, q))
+    if q == 3:  # so that each marginal mixes two noises, which the twin can integrate
+        theta[np.arange(d), np.arange(d)] = 0
+    noise = sm.TruncatedGaussian(radius, region="box")
+    table = rows([x], theta, twins.tensor(axes), noise, 1e-11).reshape([5] * d)
+    for i, axis in enumerate(axes):
+        expected = twins.box_row(x[i], theta[i][theta[i] != 0], axis, radius)
+        assert np.abs(table.sum(axis=tuple(set(range(d)) - {i})) - expected).max() < 1e-11
+
+
+def test_a_box_keeps_the_coordinates_independent():
+    axis = np.linspace(-3, 3, 7)
+    noise = sm.TruncatedGaussian(1.5, region="box")
+    table = rows([[0, 0]], np.eye(2), twins.tensor([axis, axis]), noise).reshape(7, 7)
+    # The far corner node's hat, min(x - 1, y - 1) or its mirror, lives where both are beyond 1.
+    tail = twins.quad(lambda t: (stats.norm.cdf(1.5) - stats.norm.cdf(t)) ** 2, 1, 1.5)
+    assert table[5, 5] == pytest.approx(tail, abs=1e-14)
+
+
+@pytest.mark.parametrize("d", [1, 2, 4])
+def test_finite_noise_matches_scipys_barycentric_weights(d):
+    rng = np.random.default_rng(d)
+    grid, x, theta = scattered(rng, 60, d), rng.normal(size=d), rng.normal(size=(d, 2))
+    z, weights = rng.standard_t(3, (9, 2)).clip(-2, 2), rng.dirichlet(np.ones(9))
+    noise = sm.Measure(z - weights @ z, weights)
+    expected = weights @ [twins.barycentric(x + theta @ point, grid) for point in noise.points]
+    assert np.abs(rows([x], theta, grid, noise)[0] - expected).max() < 1e-13
+
+
+@pytest.mark.parametrize(
+    ("noise", "d", "message"),
+    [
+        (sm.Measure([-1, 1.001]), 1, "must be centred"),
+        (sm.Measure([-1, 1]), 2, "dimension 1, and the model needs 2"),
+        (sm.QuantizedGaussian(3, product=True), 2, "at least 4"),
+        (sm.TruncatedGaussian(1), 4, "finite noise"),
+        (sm.Rademacher(), 7, "at most 6 dimensions"),
+        (stats.norm(), 1, "noise must be"),
+    ],
+)
+def test_noises_that_are_refused(noise, d, message):
+    with pytest.raises(sm.InputError, match=message):
+        sm.transition_matrix(np.zeros((1, d)), np.eye(d), twins.tensor([[-9, 9]] * d), noise)
+
+
 def test_a_row_that_fails_its_recheck_is_withheld(monkeypatch):
     exact = sm.TruncatedGaussian._rows
     monkeypatch.setattr(sm.TruncatedGaussian, "_rows", lambda *a: exact(*a) * (1 + 1e-10))

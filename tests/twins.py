@@ -39,6 +39,35 @@ def line_row(x, scale, nodes, radius, q=1):
     return row
 
 
+def box_row(x, scales, nodes, radius):
+    """A sum of one or two independent truncated noises."""
+    if len(scales) == 1:
+        return line_row(x, scales[0], nodes, radius)
+
+    def inner(z):
+        return line_row(x + scales[1] * z, scales[0], nodes, radius)
+
+    edges = [0, radius * scales[0], -radius * scales[0]]
+    kinks = np.add.outer(nodes - x, edges).ravel() / scales[1]
+    cuts = np.unique([-radius, radius, *kinks.clip(-radius, radius)])
+    parts = [
+        integrate.quad_vec(lambda z: phi(z) * inner(z), *ends, **_BRIEF)[0]
+        for ends in pairwise(cuts)
+    ]
+    return sum(parts) + special.chdtrc(1, radius**2) * inner(0)
+
+
+def barycentric(x, grid):
+    row = np.zeros(len(grid))
+    if grid.shape[1] == 1:
+        row[grid[:, 0].argsort()] = split(x[0], np.sort(grid[:, 0]))
+        return row
+    mesh = spatial.Delaunay(grid)
+    cell = mesh.simplices[mesh.find_simplex(x)]
+    row[cell] = np.linalg.solve(np.vstack([np.ones(len(cell)), grid[cell].T]), [1, *x])
+    return row
+
+
 def plane_row(x, theta, grid, radius):
     """Polar coordinates: closed forms along each ray, and adaptive quadrature over the angle."""
     z = np.linalg.solve(theta, (grid - x).T).T

@@ -1,4 +1,4 @@
-"""From a model to a chain: one loop, whatever the noise."""
+"""From a model to a chain: one loop, whatever the noise and the scheme."""
 
 import logging
 from collections.abc import Sequence
@@ -7,47 +7,58 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sparsemc._base import checks
 from sparsemc._base.arrays import Floats, as_columns
 from sparsemc._base.errors import InputError
-from sparsemc._chain.chain import Chain, checked_grids
-from sparsemc._chain.grids import next_grid
-from sparsemc._chain.transitions import Target
+from sparsemc._chain.chain import Chain
+from sparsemc._chain.dual import dual_step, fits_as_tree, optimised_grid, tree_step
+from sparsemc._chain.grids import NextLaw, next_grid
+from sparsemc._chain.kernels import kernel_move, kernel_noise
+from sparsemc._chain.matched import matched_step, widened
+from sparsemc._chain.moves import LinearMove, Move
+from sparsemc._chain.plan import Plan, check_fits, checked_plan
+from sparsemc._chain.primal import primal_step
+from sparsemc._chain.step import Origin, Start, Step
+from sparsemc._laws.convert import as_law, is_scipy_law
 from sparsemc._laws.measure import Measure
-from sparsemc._models.arch import ARCH
-from sparsemc._noise.convert import as_noise
+from sparsemc._models.discrete import ARCH, DiscreteModel, MartingaleKernel
+from sparsemc._noise.base import Noise
+from sparsemc._noise.finite import FiniteNoise
 from sparsemc._noise.gaussian import TruncatedGaussian, default_radius
+from sparsemc._quantize.dual import dual_quantize
+from sparsemc._quantize.voronoi import stationary
 
 log = logging.getLogger(__name__)
 
-
-def default_size(d: int) -> int:
-    return 400 if d == 1 else 2500
+_MOST_SPATIAL_START = 300  # optimal grids in several dimensions are slow beyond this
 
 
 def build_chain(
-    model: ARCH,
-    size: int | None = None,
+    model: ARCH | MartingaleKernel,
+    size: int | Sequence[int] | None = None,
     *,
     noise: Any = None,
     scheme: str = "dual",
-    grids: Sequence[ArrayLike] | None = None,
+    grids: Sequence[ArrayLike] | str | None = None,
 ) -> Chain:
-    """Discretise a model into a finite chain that is still a martingale.
-
-    Each step adds the noise and then splits the result over the Delaunay mesh of the next grid.
+    """Discretise a model into a finite chain.
 
     Parameters
     ----------
-    model : ARCH
+    model : ARCH or MartingaleKernel
         For a diffusion, pass ``diffusion.euler(horizon, steps)``.
-    size : int, optional
-        The most points a step: 400 by default on a line, and 2,500 otherwise.
-    noise : optional
+    size : int, or one a step, optional
+        The most points a step: 400 by default on a line, and 2,500 otherwise. A random start is
+        replaced by its Voronoi quantizer; to size that apart, put one more entry first.
+    noise : a noise or a centred Measure, or one a step, optional
         By default a `TruncatedGaussian`, whose radius shows in the chain's ``repr``.
-    scheme : {"dual"}
-    grids : sequence of array_like, optional
+    scheme : {"dual", "matched", "primal", "tree"}
+        "dual" adds the noise, then splits the result over the Delaunay mesh of the next grid.
+        "matched" also rescales theta until each row has the model's covariance. "primal" moves
+        each Voronoi cell to its mean, and alone is not a martingale. "tree" keeps every state
+        that a finite noise reaches.
+    grids : sequence of array_like, or "optimal", optional
         Your own grids for X, in place of `size`: one for each step, with or without the start's.
+        "optimal" minimises each step's dual distortion, at some cost in time.
 
     Examples
     --------
@@ -55,63 +66,83 @@ def build_chain(
     >>> round(chain.price(sm.payoffs.call(100)), 3)
     7.978
     """
-    if not isinstance(model, ARCH):
-        raise InputError(
-            f"model must be an ARCH, not {model!r:.80}; "
-            "for a diffusion, pass diffusion.euler(horizon, steps)"
-        )
-    checks.choice(scheme, "scheme", ("dual",))
-    start = model.x0 if isinstance(model.x0, Measure) else Measure([model.x0])
-    d = start.dimension
-    given = None if grids is None else _given_grids(grids, size, model)
-    size = default_size(d) if size is None else checks.integer(size, "size")
-    if given and len(given) > model.steps:
-        start = _split_start(start, given.pop(0))
-    states, transitions, noises, weights = [start.points], [], [], start.weights
+    plan = checked_plan(model, size, noise, scheme, grids)
+    start = _start(model, plan)
+    states, weights = [as_columns(start.law.points)], start.law.weights
+    steps: list[Step] = []
+    noises: list[Noise] = []
     for k in range(model.steps):
-        sources, theta = as_columns(states[k]), model._coefficients(k, states[k])
-        size = len(given[k]) if given else size
-        if noise is None:
-            noise = TruncatedGaussian(default_radius(model.steps, size, d, theta.shape[2]))
-        noises.append(as_noise(noise))
+        move, used = _move(model, plan, k, states[k])
+        if k == 0:
+            check_fits(plan, move, _atom_counts(model, plan, move), NextLaw(move, weights).d)
         try:
-            grid = given[k] if given else next_grid(sources, weights, theta, noises[k], size)
-            transitions.append(Target(as_columns(grid)).rows(sources, theta, noises[k]))
+            step = _step(plan, k + 1, move, weights)
         except InputError as error:
             raise InputError(f"from step {k} to {k + 1}: {error}") from None
-        states.append(grid.reshape(-1, *model._shape))
-        weights = weights @ transitions[k]
-        log.debug("step %d: %d points, %d non-zeros", k + 1, len(grid), transitions[k].nnz)
+        steps.append(step)
+        noises.append(used)
+        states.append(step.grid)
+        weights = weights @ step.matrix
+        log.debug("step %d: %d points, %d non-zeros", k + 1, len(step.grid), step.matrix.nnz)
     chain = Chain.__new__(Chain)
-    chain._fill(states, transitions, start.weights, model.times, model._rates)
-    chain._noises = noises
+    shaped = [grid.reshape(-1, *model._shape) for grid in states]
+    chain._fill(shaped, [s.matrix for s in steps], start.law.weights, model.times, model._rates)
+    chain._origin = Origin(model, plan.scheme, start, noises, steps)
     return chain
 
 
-def _given_grids(grids: Any, size: int | None, model: ARCH) -> list[Floats]:
-    if size is not None:
-        raise InputError("give size or grids, not both")
-    given = checked_grids(grids)
-    if len(given) not in (model.steps, model.steps + 1):
-        raise InputError(
-            f"a model of {model.steps} steps needs {model.steps} grids, or {model.steps + 1} with "
-            f"that of the start; there are {len(given)}"
-        )
-    if given[0].shape[1:] != model._shape:
-        wanted = f"(N, {model._shape[0]})" if model._shape else "(N,)"
-        raise InputError(f"this model needs grids of shape {wanted}, not {given[0].shape}")
-    return given
+def _move(model: DiscreteModel, plan: Plan, k: int, sources: Floats) -> tuple[Move, Noise]:
+    noise = plan.noises[k]
+    if isinstance(model, MartingaleKernel) and noise is not None:
+        return kernel_move(model, k, sources, noise), noise
+    assert isinstance(model, ARCH)
+    theta = model._coefficients(k, sources)
+    if noise is None:
+        noise = TruncatedGaussian(default_radius(model.steps, max(plan.sizes), *theta.shape[1:]))
+    return LinearMove(sources, theta, noise), noise
 
 
-def _split_start(start: Measure, grid: Floats) -> Measure:
-    if np.array_equal(start.points, grid):
-        return start
-    points = as_columns(start.points)
+def _atom_counts(model: DiscreteModel, plan: Plan, first: Move) -> list[int | None]:
+    def count(noise: FiniteNoise) -> int:
+        if isinstance(first, LinearMove):
+            return len(noise.measure(first.theta.shape[2]))
+        assert isinstance(model, MartingaleKernel)
+        return len(kernel_noise(model, noise)[1])
+
+    return [count(noise) if isinstance(noise, FiniteNoise) else None for noise in plan.noises]
+
+
+def _step(plan: Plan, k: int, move: Move, weights: Floats) -> Step:
+    """The step that ends at time k."""
+    grid, size = plan.grids[k], plan.sizes[k]
+    choose = optimised_grid if plan.optimise else next_grid
+    if plan.scheme == "matched":
+        assert isinstance(move, LinearMove)
+        grid = choose(widened(move), weights, size) if grid is None else grid
+        return matched_step(move, weights, grid)
+    if plan.scheme == "tree" or (grid is None and fits_as_tree(move, size)):
+        return tree_step(move)
+    if plan.scheme == "primal":
+        return primal_step(move, weights, size, grid)
+    return dual_step(move, weights, choose(move, weights, size) if grid is None else grid)
+
+
+def _start(model: DiscreteModel, plan: Plan) -> Start:
+    x0, size, grid = model.x0, plan.sizes[0], plan.grids[0]
+    law = as_law(x0, "x0") if isinstance(x0, Measure) or is_scipy_law(x0) else Measure([x0])
+    if isinstance(law, Measure):
+        same = grid is not None and np.array_equal(as_columns(law.points), grid)
+        if same or (grid is None and (len(law) <= size or not plan.limited)):
+            return Start(law)
+    if grid is None:
+        if model._shape and not isinstance(law, Measure):
+            size = min(size, _MOST_SPATIAL_START)
+        found = stationary(law, size)
+        return Start(found, found.distortion, found.sampled)
     try:
-        split = Target(as_columns(grid)).rows(
-            points, np.zeros((*points.shape, 1)), TruncatedGaussian(1)
-        )
+        found = dual_quantize(x0 if is_scipy_law(x0) else law, grid=grid)
     except InputError as error:
         raise InputError(f"grids[0] cannot carry the start: {error}") from None
-    weights = start.weights @ split
-    return Measure(grid, weights / weights.sum())
+    if found.outside:
+        raise InputError("no grid holds an unbounded start; leave the start's grid out")
+    return Start(found, found.distortion, found.sampled)

@@ -12,8 +12,10 @@ from sparsemc._base import checks
 from sparsemc._base.arrays import Floats, Function, Sparse, as_columns, frozen
 from sparsemc._base.errors import InputError
 from sparsemc._base.memory import require_memory
+from sparsemc._chain.bounds import ErrorBounds, error_bounds
 from sparsemc._chain.matrices import stochastic_matrix
 from sparsemc._chain.moments import row_defects
+from sparsemc._chain.step import Origin
 from sparsemc._laws.measure import Measure
 from sparsemc._models.rates import Rates
 from sparsemc._noise.base import Noise
@@ -91,7 +93,7 @@ class Chain:
         self._grids, self._transitions = [frozen(grid) for grid in grids], transitions
         self._initial, self._times = frozen(initial), frozen(times)
         self._discounts, self._growth = rates.discount(times), rates.growth(times)
-        self._noises: list[Noise] = []
+        self._origin: Origin | None = None
 
     @property
     def grids(self) -> list[Floats]:
@@ -114,7 +116,40 @@ class Chain:
     @property
     def noises(self) -> list[Noise]:
         """The noise of each step, given or chosen; empty for a chain of your own."""
-        return list(self._noises)
+        return list(self._origin.noises) if self._origin else []
+
+    @property
+    def scheme(self) -> str | None:
+        """How it was built; None for a chain of your own."""
+        return self._origin.scheme if self._origin else None
+
+    @property
+    def unmatched(self) -> Floats | None:
+        """For the matched scheme: at each step, the mass of the rows that could not be matched.
+
+        Such a row's cell is too wide for its theta, or the hull too tight. It keeps its mean.
+        """
+        if self._origin is None or self.scheme != "matched":
+            return None
+        return np.array([step.unmatched for step in self._origin.steps])
+
+    def error_bounds(self) -> ErrorBounds:
+        """The paper's bounds on the distance to the model, split by what to refine.
+
+        The model has Gaussian noise at the steps where the chain's is `TruncatedGaussian` or
+        `QuantizedGaussian`, and otherwise the chain's own. A `MartingaleKernel` always has the
+        chain's own.
+
+        Examples
+        --------
+        >>> chain = sm.build_chain(sm.BlackScholes(100, 0.2).euler(1, 12), 1000)
+        >>> bounds = chain.error_bounds()
+        >>> bounds.constants, round(float(bounds.best.rms[-1]), 1)
+        ('exact', 0.1)
+        """
+        if self._origin is None:
+            raise InputError("only a chain from build_chain has a model to be compared with")
+        return error_bounds(self._origin)
 
     @cached_property
     def martingale_defect(self) -> float:
@@ -188,8 +223,12 @@ class Chain:
             f"Chain: {self.steps} steps, dimension {self._grids[0][0].size}, "
             f"{sum(entries):,} non-zeros, worst martingale defect {self.martingale_defect:.1e}"
         ]
-        if self._noises:
-            lines.append("noise: " + ", ".join(dict.fromkeys(map(repr, self._noises))))
+        if self._origin:
+            lines.append(
+                f"{self.scheme} scheme; " + ", ".join(dict.fromkeys(map(repr, self.noises)))
+            )
+        if self.unmatched is not None:
+            lines.append(f"mass of unmatched rows: at most {self.unmatched.max():.1e} a step")
         counts = ["", *(f" {count:>12,}" for count in entries)]
         rows = [
             f"{k:>6} {time:>10.5g} {len(grid):>9,}{counts[k]}"

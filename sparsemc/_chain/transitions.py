@@ -1,5 +1,6 @@
 """Transition matrices: ``P[i, j] = E hat_j(x_i + theta_i Z')`` on the Delaunay mesh of a grid."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,9 @@ from sparsemc._base import checks
 from sparsemc._base.arrays import EPS, Floats, Ints, Sparse, as_columns, show
 from sparsemc._base.errors import InputError, NumericalError
 from sparsemc._chain.moments import row_defects
-from sparsemc._geometry.mesh import Mesh
+from sparsemc._chain.moves import LinearMove, Move
+from sparsemc._geometry.mesh import Mesh, check_distinct
 from sparsemc._geometry.span import affine_span
-from sparsemc._noise.base import Noise
 from sparsemc._noise.convert import as_noise
 
 TOLERANCE = 1e-11
@@ -55,7 +56,7 @@ def transition_matrix(sources: ArrayLike, theta: ArrayLike, grid: ArrayLike, noi
             f"sources have dimension {sources.shape[1]} and the grid {grid.shape[1]}; "
             "they must agree"
         )
-    return Target(grid).rows(sources, values, as_noise(noise))
+    return Target(grid).rows(LinearMove(sources, values, as_noise(noise)))
 
 
 class Target:
@@ -65,79 +66,87 @@ class Target:
         self.grid = grid
         self.span = affine_span(grid)
         points = self.span.coordinates(grid)
-        order = np.lexsort((points if self.span.dimension else grid).T)
-        repeats = np.flatnonzero((np.diff(points[order], axis=0) == 0).all(axis=1))
-        if len(repeats):
-            first, second = sorted(order[repeats[0] : repeats[0] + 2])
-            raise InputError(
-                f"grid points {first} and {second} are both {show(grid[first])}; "
-                "remove repeats, with numpy.unique for instance"
-            )
+        order = check_distinct(points if self.span.dimension else 0 * grid, grid)
         unsorted = self.span.dimension == 1 and (np.diff(order) != 1).any()
         self._order: Ints | None = order if unsorted else None
         self.mesh = Mesh(points[order] if unsorted else points) if self.span.dimension else None
 
-    def rows(self, sources: Floats, theta: Floats, noise: Noise) -> Sparse:
-        """The rechecked matrix for sources ``(N, d)`` and theta ``(N, d, q)``."""
-        self._check_span(sources, theta, noise)
+    def rows(self, move: Move) -> Sparse:
+        """The rechecked matrix of a move that must stay in the hull."""
+        self._check_span(move)
         if self.mesh is None:
-            return csr_array(np.ones((len(sources), 1)))
-        unit = self.mesh.unit
-        x = np.ascontiguousarray(self.span.coordinates(sources) / unit)
-        scaled = (theta if self.span.is_everything else self.span.basis @ theta) / unit[:, None]
-        self._check_hull(self.mesh, sources, x, scaled, noise)
-        matrix = noise._rows(x, scaled, self.mesh)
+            return csr_array(np.ones((len(move.sources), 1)))
+        local = self._local(self.mesh, move)
+        for start, reach, room, lengths in self._margins(self.mesh, local):
+            short = (reach * (1 - 8 * EPS) - room) / lengths
+            if (short > 0).any():
+                i = int((short > 0).any(axis=1).argmax())
+                remedy = "extend the grid that far, or use a noise of smaller reach"
+                raise _shortfall(start + i, move.sources[start + i], short[i].max(), remedy)
+        matrix = local.rows(self.mesh)
         if self._order is not None:
             for start in range(0, matrix.nnz, _CHUNK):
                 part = matrix.indices[start : start + _CHUNK]
                 part[:] = self._order[part]
             matrix.has_sorted_indices = False
             matrix.sort_indices()
-        self._recheck(matrix, sources, theta)
+        self._recheck(matrix, move)
         return matrix
 
-    def _check_span(self, sources: Floats, theta: Floats, noise: Noise) -> None:
+    def headroom(self, move: Move) -> Floats:
+        """For each source, how many times its move the hull could hold."""
+        assert self.mesh is not None
+        ratios = [
+            np.divide(room, reach, out=np.full_like(reach, np.inf), where=reach > 0).min(axis=1)
+            for _, reach, room, _ in self._margins(self.mesh, self._local(self.mesh, move))
+        ]
+        return np.concatenate(ratios).clip(min=0)
+
+    def _local(self, mesh: Mesh, move: Move) -> Move:
+        x = np.ascontiguousarray(self.span.coordinates(move.sources) / mesh.unit)
+        return move.mapped(x, self.span.basis / mesh.unit[:, None])
+
+    def _margins(self, mesh: Mesh, local: Move) -> Iterator[tuple[int, Floats, Floats, Floats]]:
+        """By chunks: the first row; the reach and the room towards each facet; their units."""
+        normals, levels = mesh.hull
+        lengths = np.linalg.norm(normals / mesh.unit, axis=1)
+        sizes = (
+            np.abs(levels) if mesh.dimension == 1 else np.abs(normals) @ np.abs(mesh.nodes).max(0)
+        )
+        levels = levels + 4 * EPS * sizes + np.linalg.norm(self.span.thickness) * lengths
+        step = max(1, _CHUNK // len(normals))
+        for start in range(0, len(local.sources), step):
+            rows = slice(start, start + step)
+            yield (
+                start,
+                local.reach(normals, rows),
+                levels - local.sources[rows] @ normals.T,
+                lengths,
+            )
+
+    def _check_span(self, move: Move) -> None:
         if self.span.is_everything:
             return
-        away = np.eye(sources.shape[1]) - self.span.basis.T @ self.span.basis
-        reach = np.maximum(noise._reach(away @ theta), noise._reach(-away @ theta))
-        off = np.abs((sources - self.span.origin) @ away) + reach
+        away = np.eye(self.grid.shape[1]) - self.span.basis.T @ self.span.basis
+        reach = np.maximum(move.reach(away), move.reach(-away))
+        off = np.abs((move.sources - self.span.origin) @ away) + reach
         outside = (off > np.abs(away) @ self.span.thickness + self.span.thickness).any(axis=1)
         if outside.any():
             i = int(outside.argmax())
             remedy = (
                 f"the grid spans only {self.span.dimension} of {len(away)} dimensions: widen it"
             )
-            raise _shortfall(i, sources[i], float(np.linalg.norm(off[i])), remedy)
+            raise _shortfall(i, move.sources[i], float(np.linalg.norm(off[i])), remedy)
 
-    def _check_hull(
-        self, mesh: Mesh, sources: Floats, x: Floats, theta: Floats, noise: Noise
-    ) -> None:
-        normals, levels = mesh.hull
-        lengths = np.linalg.norm(normals / mesh.unit, axis=1)
-        rounding = 4 * EPS * (np.abs(normals) @ np.abs(mesh.nodes).max(axis=0))
-        if mesh.dimension == 1:
-            rounding = 4 * EPS * np.abs(levels)
-        rounding += np.linalg.norm(self.span.thickness) * lengths
-        step = max(1, _CHUNK // len(normals))
-        for start in range(0, len(x), step):
-            rows = slice(start, start + step)
-            reach = noise._reach(normals @ theta[rows])
-            beyond = x[rows] @ normals.T + reach - levels
-            short = np.where(beyond > rounding + 8 * EPS * np.abs(reach), beyond / lengths, 0)
-            if short.any():
-                i = int(short.any(axis=1).argmax())
-                remedy = "extend the grid that far, or use a noise of smaller reach"
-                raise _shortfall(start + i, sources[start + i], short[i].max(), remedy)
-
-    def _recheck(self, matrix: Sparse, sources: Floats, theta: Floats) -> None:
+    def _recheck(self, matrix: Sparse, move: Move) -> None:
+        sources = move.sources
         excess, drift = row_defects(matrix, sources, self.grid)
         size, extent = np.abs(self.grid).max(axis=0), np.ptp(self.grid, axis=0)
         # Far from the origin the inputs themselves have fewer digits, on the scale of the noise.
-        moves = np.abs(theta).max(axis=2)
+        moves = np.abs(move.factor).max(axis=2)
         lost = 16 * EPS * (np.abs(sources) / np.where(moves > 0, moves, np.inf)).max(axis=1)
         allowed = TOLERANCE + np.minimum(lost, 1e-8)
-        slack = allowed[:, None] * extent + 64 * EPS * size + 2 * self.span.thickness
+        slack = allowed[:, None] * extent + 1e-12 * size + 2 * self.span.thickness
         sound = (np.abs(excess) <= allowed) & (np.abs(drift) <= slack).all(axis=1)
         if not sound.all():
             i = int(sound.argmin())

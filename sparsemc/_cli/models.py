@@ -1,5 +1,6 @@
 """From the tables of a model file to models and chains."""
 
+import math
 from functools import cached_property
 from typing import Any
 
@@ -9,13 +10,17 @@ from sparsemc._base.arrays import Floats, Function, as_columns
 from sparsemc._base.errors import InputError
 from sparsemc._chain.build import build_chain
 from sparsemc._chain.chain import Chain
+from sparsemc._chain.plan import checked_plan, default_size
 from sparsemc._cli import schema
-from sparsemc._cli.formula import Formula
+from sparsemc._cli.formula import Formula, suggestion
+from sparsemc._cli.laws import given_law, given_noise
 from sparsemc._cli.modelfile import at
-from sparsemc._models.arch import ARCH
 from sparsemc._models.correlation import correlation_factor, correlation_matrix
 from sparsemc._models.diffusion import CEV, BlackScholes, Diffusion
-from sparsemc._noise.gaussian import TruncatedGaussian
+from sparsemc._models.discrete import ARCH, MartingaleKernel
+from sparsemc._models.start import checked_start
+
+MAIN = "main"  # the name of [model]
 
 
 class FileModel:
@@ -23,53 +28,93 @@ class FileModel:
 
     def __init__(self, place: str, table: schema.ModelTable, shared: schema.ChainTable) -> None:
         self.place, self.table, self.settings = place, table, table.chain or shared
-        self.arch = _arch(place, table)
-        self.assets = self.arch._shape[0] if self.arch._shape else 1
-        self._noise = None
-        if noise := self.settings.noise:
-            with at(f"{place}.chain.noise" if table.chain else "chain.noise"):
-                self._noise = TruncatedGaussian(noise.radius, region=noise.region)
+        self.discrete = _discrete(place, table)
+        self.assets = math.prod(self.discrete._shape)
+        self._noise: Any = None
+        key, settings = f"{place}.chain" if table.chain else "chain", self.settings
+        if settings.noise and settings.noises is not None:
+            raise InputError(f"{key}: give noise or noises, not both")
+        if settings.noise:
+            with at(f"{key}.noise"):
+                self._noise = given_noise(settings.noise)
+        if settings.noises is not None:
+            with at(f"{key}.noises"):
+                self._noise = [given_noise(noise) for noise in settings.noises]
+        with at(key):
+            checked_plan(self.discrete, settings.size, self._noise, settings.scheme, settings.grids)
 
     @cached_property
     def chain(self) -> Chain:
-        return self._build(self.settings.size, self._noise, self.settings.grids)
+        return self._build(self.settings.size, self._noise)
 
     @cached_property
     def coarse_chain(self) -> Chain | None:
-        """The chain on cells twice as wide, or None if the grids are given or too small."""
-        size = max(len(grid) for grid in self.chain.grids[1:]) // 2**self.assets
-        if self.settings.grids or size <= 2**self.assets:
+        """The chain on cells twice as wide, if its grids are ours to choose and large enough."""
+        sizes = self.settings.size or default_size(self.assets)
+        coarse = np.asarray(sizes) // 2**self.assets
+        fixed = isinstance(self.settings.grids, list) or self.settings.scheme == "tree"
+        if fixed or coarse.min() <= 2**self.assets:
             return None
-        return self._build(size, self.chain.noises[0], None)
+        return self._build(coarse.tolist(), self.chain.noises)
 
-    def _build(self, size: int | None, noise: Any, grids: Any) -> Chain:
+    def _build(self, size: Any, noise: Any) -> Chain:
+        scheme, grids = self.settings.scheme, self.settings.grids
         with at(self.place):
-            return build_chain(
-                self.arch, size, noise=noise, scheme=self.settings.scheme, grids=grids
-            )
+            return build_chain(self.discrete, size, noise=noise, scheme=scheme, grids=grids)
 
 
-def _arch(place: str, table: schema.ModelTable) -> ARCH:
-    if isinstance(table, schema.ArchTable):
-        theta = _coefficient(f"{place}.theta", table.theta, table.corr, table.x0, ("k", "X", "S"))
+def _discrete(place: str, table: schema.ModelTable) -> ARCH | MartingaleKernel:
+    key = "x0" if isinstance(table, schema.ArchTable | schema.KernelTable) else "spot"
+    if (getattr(table, key) is None) == (table.start is None):
+        raise InputError(f"{place}: give either {key}, or start for a random one")
+    with at(f"{place}.{'start' if table.start else key}"):
+        x0, shape = checked_start(
+            given_law(table.start) if table.start else getattr(table, key), key
+        )
+    if isinstance(table, schema.KernelTable):
+        kernel = _kernel(f"{place}.next", table, shape)
         with at(place):
-            return ARCH(theta, table.x0, table.steps)
+            q = table.noise_dimension or math.prod(shape)
+            return MartingaleKernel(
+                kernel, x0, table.steps, noise_dimension=q, lipschitz=table.lipschitz
+            )
+    if isinstance(table, schema.ArchTable):
+        theta = _coefficient(f"{place}.theta", table.theta, table.corr, shape, ("k", "X", "S"))
+        with at(place):
+            return ARCH(theta, x0, table.steps, lipschitz=table.lipschitz)
     if isinstance(table, schema.DiffusionTable):
-        sigma = _coefficient(f"{place}.sigma", table.sigma, table.corr, table.spot, ("t", "S"))
+        sigma = _coefficient(f"{place}.sigma", table.sigma, table.corr, shape, ("t", "S"))
     with at(place):
         rates = (table.rate, table.dividend)
         if isinstance(table, schema.DiffusionTable):
-            diffusion = Diffusion(sigma, table.spot, *rates)
+            diffusion = Diffusion(sigma, x0, *rates, lipschitz=table.lipschitz)
         elif isinstance(table, schema.CevTable):
-            diffusion = CEV(table.spot, table.vol, table.beta, *rates, corr=table.corr)
+            diffusion = CEV(x0, table.vol, table.beta, *rates, corr=table.corr)
         else:
-            diffusion = BlackScholes(table.spot, table.vol, *rates, corr=table.corr)
+            diffusion = BlackScholes(x0, table.vol, *rates, corr=table.corr)
         return diffusion.euler(table.horizon, table.steps)
 
 
-def _coefficient(place: str, entry: Any, corr: Any, start: Any, names: tuple[str, ...]) -> Function:
+def _kernel(place: str, table: schema.KernelTable, shape: tuple[int, ...]) -> Function:
+    d, texts = math.prod(shape), table.next if isinstance(table.next, list) else [table.next]
+    names = {"k": 0, "X": d, "S": d, "Z": table.noise_dimension or d}
+    with at(place):
+        if len(texts) != d:
+            raise InputError(f"there must be a formula for each of the {d} assets")
+        formulas = [Formula(str(text), names) for text in texts]
+
+    def kernel(k: int, x: Floats, z: Floats) -> Floats:
+        values = {"k": k, "X": as_columns(x), "S": as_columns(x), "Z": as_columns(z)}
+        columns = [np.broadcast_to(formula(values), len(x)) for formula in formulas]
+        return np.stack(columns, axis=1).reshape(x.shape)
+
+    return kernel
+
+
+def _coefficient(
+    place: str, entry: Any, corr: Any, shape: tuple[int, ...], names: tuple[str, ...]
+) -> Function:
     """theta or sigma, from one formula, a list with one an asset, or a matrix of them."""
-    shape = np.shape(start)
     d = shape[0] if shape else 1
     rows = entry if isinstance(entry, list) else [entry]
     full = any(isinstance(row, list) for row in rows)
@@ -99,3 +144,14 @@ def _coefficient(place: str, entry: Any, corr: Any, start: Any, names: tuple[str
         return (matrices if full else matrices * factor) if shape else matrices[:, 0, 0]
 
     return coefficient
+
+
+def find_model(place: str, name: str | None, models: dict[str, FileModel]) -> FileModel:
+    if not models:
+        raise InputError(f"{place}: this question needs a [model] table")
+    name = name or (next(iter(models)) if len(models) == 1 else MAIN)
+    if name not in models:
+        raise InputError(
+            f"{place}.model: no model is named {name!r}; {suggestion(name, [*models])}"
+        )
+    return models[name]

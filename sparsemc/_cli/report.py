@@ -20,8 +20,12 @@ def print_report(report: dict[str, Any]) -> None:
     if report["title"]:
         console.print(Text(printable(report["title"]), style="bold"))
     if report["chains"]:
-        headers = ["Model", "Steps", "Points", "Non-zeros", "Martingale defect", "Noise"]
+        headers = ["Model", "Scheme", "Steps", "Points", "Non-zeros", "Martingale defect", "Noise"]
         console.print(_table(headers, [_chain(*item) for item in report["chains"].items()]))
+    for name, chain in report["chains"].items():
+        if chain["unmatched"] and (mass := max(chain["unmatched"])):
+            note = f"{name}: rows that could not be matched hold at most {mass:.1e} of the mass"
+            console.print(Text(printable(note)))
     if report["answers"]:
         rows = [[answer["name"], *_answer(answer)] for answer in report["answers"]]
         console.print(_table(["Question", "Answer", "Evidence"], rows))
@@ -36,9 +40,14 @@ def _table(headers: list[str], rows: list[list[str]]) -> Table:
     return table
 
 
+def _figure(value: float | None) -> str:
+    return "infinite" if value is None else f"{value:.4g}"
+
+
 def _chain(name: str, chain: dict[str, Any]) -> list[str]:
     return [
         name,
+        chain["scheme"],
         str(len(chain["nonzeros"])),
         f"{max(chain['sizes']):,}",
         f"{sum(chain['nonzeros']):,}",
@@ -48,6 +57,23 @@ def _chain(name: str, chain: dict[str, Any]) -> list[str]:
 
 
 def _answer(answer: dict[str, Any]) -> tuple[str, str]:
+    if answer["ask"] == "quantize":
+        found = answer["quantizers"]
+        sizes = ", ".join(f"{len(law['weights']):,}" for law in found)
+        notes = ["distortion " + ", ".join(_figure(law["distortion"]) for law in found)]
+        notes += ["from a sample"] * any(law["sampled"] for law in found)
+        if outside := max(law["outside"] for law in found):
+            notes.append(f"mass {outside:.1e} moved in from outside the hull")
+        return f"{sizes} points (--json lists them)", "; ".join(notes)
+    if answer["ask"] == "error-bounds":
+        best = answer["best"]
+        if best["rms"][-1] is None:
+            return "no finite bound", "the model has no finite Lipschitz constant"
+        terms = ", ".join(
+            f"{part} {_figure(best[part][-1])}" for part in ("start", "noise", "grid")
+        )
+        evidence = f"squared terms: {terms}; {answer['constants']} constants"
+        return f"root mean square error at most {best['rms'][-1]:.4g}", evidence
     if answer["ask"] == "order":
         first, second = answer["laws"]
         if coupling := answer["coupling"]:

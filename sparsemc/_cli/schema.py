@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Literal, TypeAlias
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, WrapValidator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, WrapValidator
 
 FORMAT = 1
 
@@ -32,39 +32,95 @@ Coefficient: TypeAlias = Annotated[
     str | float | list[str | float] | list[list[str | float]],
     _described("a formula in quotes, a list of them, or a matrix of them"),
 ]
+Parameter: TypeAlias = Annotated[
+    float | list[float] | list[list[float]], _described("a number, a list or a matrix")
+]
+Sizes: TypeAlias = Annotated[
+    Count | list[Count], _described("a positive integer or a list of them")
+]
+Grids: TypeAlias = Annotated[
+    Literal["optimal"] | list[Points], _described('"optimal", or a list of grids')
+]
+Texts: TypeAlias = Annotated[
+    str | float | list[str | float], _described("a formula in quotes, or a list of them")
+]
 
 
 class Table(BaseModel):
     model_config = ConfigDict(extra="forbid", strict=True, frozen=True, allow_inf_nan=False)
 
 
-class NoiseTable(Table):
-    type: Literal["truncated-gaussian"] = "truncated-gaussian"
+class GivenLaw(Table):
+    """Weighted points, or a scipy.stats law by name."""
+
+    points: Points | None = None
+    weights: list[float] | None = None
+    law: str | None = None
+    parameters: dict[str, Parameter] = {}
+
+
+class TruncatedTable(Table):
+    type: Literal["truncated-gaussian"]
     radius: float
     region: Literal["ball", "box"] = "ball"
 
 
+class QuantizedTable(Table):
+    type: Literal["quantized-gaussian"]
+    size: Count
+    product: bool = False
+
+
+class RademacherTable(Table):
+    type: Literal["rademacher"]
+
+
+class PointsTable(Table):
+    type: Literal["points"]
+    points: Points
+    weights: list[float] | None = None
+
+
+def _with_type(value: Any) -> Any:
+    return {"type": "truncated-gaussian"} | value if isinstance(value, dict) else value
+
+
+NoiseTable: TypeAlias = TruncatedTable | QuantizedTable | RademacherTable | PointsTable
+_Noise: TypeAlias = Annotated[NoiseTable, Field(discriminator="type"), BeforeValidator(_with_type)]
+
+
 class ChainTable(Table):
-    size: Count | None = None
-    scheme: Literal["dual"] = "dual"
-    noise: NoiseTable | None = None
-    grids: list[Points] | None = None
+    size: Sizes | None = None
+    scheme: Literal["dual", "matched", "primal", "tree"] = "dual"
+    noise: _Noise | None = None
+    noises: list[_Noise] | None = None
+    grids: Grids | None = None
 
 
 class _Model(Table):
     steps: Count
+    start: GivenLaw | None = None
     chain: ChainTable | None = None
 
 
 class ArchTable(_Model):
     type: Literal["arch"]
-    x0: Numbers
+    x0: Numbers | None = None
     theta: Coefficient
     corr: Correlation | None = None
+    lipschitz: Numbers | None = None
+
+
+class KernelTable(_Model):
+    type: Literal["kernel"]
+    x0: Numbers | None = None
+    next: Texts
+    noise_dimension: Count | None = None
+    lipschitz: Numbers | None = None
 
 
 class _Continuous(_Model):
-    spot: Numbers
+    spot: Numbers | None = None
     horizon: float
     rate: float = 0.0
     dividend: Numbers = 0.0
@@ -74,6 +130,7 @@ class _Continuous(_Model):
 class DiffusionTable(_Continuous):
     type: Literal["diffusion"]
     sigma: Coefficient
+    lipschitz: float | None = None
 
 
 class BlackScholesTable(_Continuous):
@@ -87,17 +144,15 @@ class CevTable(_Continuous):
     beta: Numbers
 
 
-ModelTable: TypeAlias = ArchTable | DiffusionTable | BlackScholesTable | CevTable
+ModelTable: TypeAlias = ArchTable | KernelTable | DiffusionTable | BlackScholesTable | CevTable
 
 
-class LawTable(Table):
-    """A marginal of a model's chain, or weighted points."""
+class LawTable(GivenLaw):
+    """The same, or a marginal of a model's chain."""
 
     date: float | None = None
     model: str | None = None
     asset: Count | None = None
-    points: Points | None = None
-    weights: list[float] | None = None
 
 
 class _Question(Table):
@@ -114,6 +169,7 @@ class LawsQuestion(_Question):
     dates: list[float] | None = None
     asset: Count | None = None
     laws: list[LawTable] | None = None
+    size: Count | None = None
 
 
 class OrderQuestion(LawsQuestion):
@@ -125,7 +181,19 @@ class BoundsQuestion(LawsQuestion):
     payoff: Text
 
 
-Question: TypeAlias = ValueQuestion | OrderQuestion | BoundsQuestion
+class QuantizeQuestion(LawsQuestion):
+    ask: Literal["quantize"]
+    method: Literal["voronoi", "product", "dual", "baker", "in-order"] = "voronoi"
+    grid: Points | None = None
+
+
+class ErrorQuestion(_Question):
+    ask: Literal["error-bounds"]
+
+
+Question: TypeAlias = (
+    ValueQuestion | OrderQuestion | BoundsQuestion | QuantizeQuestion | ErrorQuestion
+)
 
 
 class ModelFile(Table):

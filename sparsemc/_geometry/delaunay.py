@@ -29,7 +29,7 @@ def triangulate(points: Floats) -> tuple[Ints, Ints]:
         log.info("Qhull cannot resolve this grid of %d points; meshing it exactly", len(points))
         cells = exact_delaunay(points)
     cells = np.sort(cells, axis=1)
-    return cells, _neighbours(cells)
+    return cells, find_neighbours(cells)
 
 
 def _tensor_cells(points: Floats) -> Ints | None:
@@ -129,7 +129,7 @@ def _reduce(system: Floats) -> float:
     return largest / least
 
 
-def _neighbours(cells: Ints) -> Ints:
+def find_neighbours(cells: Ints) -> Ints:
     width = cells.shape[1]
     facets = np.stack([np.delete(cells, j, axis=1) for j in range(width)], axis=1)
     facets = np.sort(facets.reshape(-1, width - 1), axis=1)

@@ -1,15 +1,43 @@
 """A grid with its Delaunay cells."""
 
+import math
 from functools import cached_property
 
 import numpy as np
 from scipy.spatial import ConvexHull, KDTree, QhullError
 
-from sparsemc._base.arrays import Floats, Ints
-from sparsemc._base.errors import NumericalError
+from sparsemc._base.arrays import Floats, Ints, show
+from sparsemc._base.errors import InputError, NumericalError
+from sparsemc._base.memory import require_memory
 from sparsemc._geometry.delaunay import triangulate
 from sparsemc._geometry.locate import inward_normals, locate
 from sparsemc._geometry.span import widest_directions
+
+MAX_DIMENSION = 6  # a cube has d! cells, so meshes of more dimensions are not practical
+
+
+def check_distinct(points: Floats, shown: Floats) -> Ints:
+    """Refuse repeated points, naming them as in `shown`. Returns the order that sorts them."""
+    order = np.lexsort(points.T)
+    repeats = np.flatnonzero((np.diff(points[order], axis=0) == 0).all(axis=1))
+    if len(repeats):
+        first, second = sorted(order[repeats[0] : repeats[0] + 2])
+        raise InputError(
+            f"grid points {first} and {second} are both {show(shown[first])}; "
+            "remove repeats, with numpy.unique for instance"
+        )
+    return order
+
+
+def check_mesh_fits(count: int, d: int) -> None:
+    if d > MAX_DIMENSION:
+        raise InputError(
+            f"a mesh may have at most {MAX_DIMENSION} dimensions, and this one has {d}; "
+            "use fewer assets, or the tree scheme"
+        )
+    cells = count * math.factorial(d)
+    what = f"a mesh of {count:,} points in dimension {d}"
+    require_memory(16.0 * cells * (d + 1) * (d + 2), what, "use fewer points")
 
 
 class Mesh:
@@ -17,11 +45,13 @@ class Mesh:
 
     `nodes` are the points divided by `unit`, a power of two for each axis. That is exact, keeps
     barycentric weights, and lets one tolerance serve assets of very different sizes. All methods
-    work in these units. Cells are found on first use: a line often needs none.
+    work in these units. Cells are found on first use: a line often needs none. A `topology`
+    gives other cells, and their neighbours, in place of Delaunay's.
     """
 
-    def __init__(self, points: Floats) -> None:
-        self._points = points
+    def __init__(self, points: Floats, topology: tuple[Ints, Ints] | None = None) -> None:
+        check_mesh_fits(*points.shape)
+        self._points, self._given = points, topology
         self.dimension = int(points.shape[1])
         self.unit: Floats = np.ldexp(1.0, np.frexp(np.ptp(points, axis=0))[1])
         self.nodes: Floats = np.ascontiguousarray(points / self.unit)
@@ -32,7 +62,7 @@ class Mesh:
 
     @cached_property
     def _topology(self) -> tuple[Ints, Ints]:
-        cells, neighbours = triangulate(self._points)
+        cells, neighbours = self._given or triangulate(self._points)
         # Cells that are near in space are stored together, so that a row's few fit in the cache.
         order = np.argsort(np.argsort(self._tree.indices)[cells[:, 0]], kind="stable")
         places = np.full(len(cells) + 1, -1, np.int32)
@@ -61,8 +91,10 @@ class Mesh:
     @cached_property
     def hull(self) -> tuple[Floats, Floats]:
         """Outward unit normals ``(F, d)`` of the hull's facets, and their levels ``(F,)``."""
-        if self.dimension == 1:
-            normals, rim = np.array([[-1.0], [1.0]]), self.nodes
+        low, high = self.nodes.min(axis=0), self.nodes.max(axis=0)
+        rim = self.nodes[((self.nodes == low) | (self.nodes == high)).all(axis=1)]
+        if len(rim) == 2**self.dimension:  # a box
+            normals = np.vstack([-np.eye(self.dimension), np.eye(self.dimension)])
         else:
             centred = self.nodes - self.nodes.mean(axis=0)
             axes, spread = widest_directions(centred, 0.0)
@@ -87,7 +119,7 @@ class Mesh:
 
     def prepare(self) -> None:
         """Do the one-off work now, before threads share the mesh."""
-        _ = self._search, self.facets
+        _ = self._search, self.dimension == 2 and self.facets
 
     def locate(self, points: Floats) -> tuple[Ints, Floats]:
         """The cell of each point of the hull, and its barycentric weights ``(n, d + 1)``."""

@@ -1,6 +1,7 @@
 """The cells of a mesh that an ellipsoid touches, found by flooding from the cell of its centre."""
 
-from typing import Any, NamedTuple
+import math
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -9,6 +10,8 @@ from sparsemc._base.jit import fused, inline
 from sparsemc._geometry.mesh import Mesh
 
 _BUDGET = 8192  # cells in a batch: its arrays stay in the processor's cache
+
+_Vector: TypeAlias = tuple[float, float, float]
 
 
 class Reached(NamedTuple):
@@ -38,7 +41,7 @@ def reached_cells(
             (mesh.nodes, mesh.cells, mesh.neighbours),
             (centres[start:], frames[start:], homes[start:]),
             radius,
-            (seen, np.empty(d)),
+            seen,
             (offsets, found, z),
         )
         if done:
@@ -53,14 +56,13 @@ def flood(
     mesh: tuple[Floats, Ints, Ints],
     rows: tuple[Floats, Floats, Ints],
     radius: float,
-    work: tuple[Bools, Floats],
+    seen: Bools,
     out: tuple[Ints, Ints, Floats],
 ) -> int:
     """Fill `out` with whole rows, and count them. The length of `axes` fixes d when compiling."""
     d = len(axes)
     nodes, cells, neighbours = mesh
     centres, frames, homes = rows
-    seen, best = work
     offsets, found, z = out
     seen[0] = True  # `seen` is shifted by one, so that this stands for beyond the hull
     for row in range(len(offsets) - 1):
@@ -85,7 +87,7 @@ def flood(
                 other = np.uint32(neighbours[cell, j] + 1)
                 fresh = not seen[other]
                 if within & ~(1 << j) == 0 and (d == 2 or fresh):  # no corner of it is within
-                    fresh &= _meets(d, z, c, j, radius, best)
+                    fresh &= _meets(d, z, c, j, radius)
                 found[end] = neighbours[cell, j]  # kept only if fresh, to spare a branch
                 seen[other] |= fresh
                 end += np.uint64(fresh)
@@ -101,47 +103,49 @@ def flood(
 
 
 @inline
-def _padded(d: int, vector: Floats) -> tuple[float, float, float]:
+def _padded(d: int, vector: Floats) -> _Vector:
     """As a tuple, which stays in registers."""
     return vector[0], vector[1] if d > 1 else 0.0, vector[2] if d > 2 else 0.0
 
 
 @inline
-def _meets(d: int, z: Floats, c: Any, skip: int, radius: float, best: Floats) -> bool:
+def _meets(d: int, z: Floats, c: Any, skip: int, radius: float) -> bool:
     """False only if the facet opposite vertex `skip`, whose corners miss the ball, does too."""
+    if d == 1:
+        return False
+    tail, head = np.uint64(skip == 0), np.uint64(2 - (skip == 2) if d == 2 else 1 + (skip < 2))
+    u, v = _corner(d, z, c, tail), _corner(d, z, c, head)
     if d == 2:
-        tail, head = np.uint64(skip == 0), np.uint64(2 - (skip == 2))
-        x0, y0, x1, y1 = z[c, tail, 0], z[c, tail, 1], z[c, head, 0], z[c, head, 1]
-        dx, dy = x1 - x0, y1 - y0
-        offset = max(abs(x0 * y1 - y0 * x1) - 1e-15 * abs(x0 * y1), 0.0)
-        between = (x0 * dx + y0 * dy < 0) & (x1 * dx + y1 * dy > 0)
+        dx, dy = v[0] - u[0], v[1] - u[1]
+        offset = max(abs(u[0] * v[1] - u[1] * v[0]) - 1e-15 * abs(u[0] * v[1]), 0.0)
+        between = (u[0] * dx + u[1] * dy < 0) & (v[0] * dx + v[1] * dy > 0)
         return bool(between & (offset * offset <= radius * radius * (dx * dx + dy * dy)))
-    for i in range(d):
-        low, high = np.inf, -np.inf
-        for j in range(d + 1):
-            if j != skip:
-                low, high = min(low, z[c, j, i]), max(high, z[c, j, i])
-        if low > radius or high < -radius:
-            return False
-        best[i] = z[c, 0 if skip else 1, i]
+    w = _corner(d, z, c, np.uint64(3 - (skip == 3)))
     # Gilbert's iteration: `best` is a point of the facet that moves towards the centre.
-    for _ in range(2 * d - 1):
-        norm, support, vertex, size = 0.0, np.inf, 0, 0.0
-        for i in range(d):
-            norm += best[i] ** 2
+    best = ((u[0] + v[0] + w[0]) / 3, (u[1] + v[1] + w[1]) / 3, (u[2] + v[2] + w[2]) / 3)
+    for _ in range(4):
+        norm = _dot(best, best)
         if norm <= radius * radius:
             return True
-        for j in range(d + 1):
-            dot = 0.0
-            for i in range(d):
-                dot += best[i] * z[c, j, i] - 1e-14 * abs(best[i] * z[c, j, i])
-            if j != skip and dot < support:
-                support, vertex = dot, j
-        if support > 0 and support * support > radius * radius * norm:
+        low = u if _dot(best, u) < _dot(best, v) else v
+        low = low if _dot(best, low) < _dot(best, w) else w
+        support = _dot(best, low)
+        if support > radius * math.sqrt(norm) + 1e-14 * math.sqrt(norm * _dot(low, low)):
             return False
-        for i in range(d):
-            size += (z[c, vertex, i] - best[i]) ** 2
-        step = min((norm - support) / size, 1.0) if size else 0.0
-        for i in range(d):
-            best[i] += step * (z[c, vertex, i] - best[i])
+        step = (low[0] - best[0], low[1] - best[1], low[2] - best[2])
+        t = min((norm - support) / (_dot(step, step) + 1e-300), 1.0)
+        best = (best[0] + t * step[0], best[1] + t * step[1], best[2] + t * step[2])
+    for i in range(3):  # where theta is badly conditioned, only the axes separate reliably
+        if min(u[i], v[i], w[i]) > radius or max(u[i], v[i], w[i]) < -radius:
+            return False
     return True
+
+
+@inline
+def _corner(d: int, z: Floats, c: Any, j: Any) -> _Vector:
+    return z[c, j, 0], z[c, j, 1], z[c, j, 2] if d > 2 else 0.0
+
+
+@inline
+def _dot(u: _Vector, v: _Vector) -> float:
+    return u[0] * v[0] + u[1] * v[1] + u[2] * v[2]

@@ -8,8 +8,10 @@ are integrated in tau, where ``t = 2 L tau / (1 + tau^2)`` and ``s = L (1 - tau^
 import math
 from typing import TypeAlias
 
-from numpy.polynomial import Polynomial, chebyshev
+import numpy as np
+from numpy.polynomial import Chebyshev, Polynomial
 
+from sparsemc._base.arrays import Floats
 from sparsemc._base.jit import lanewise
 from sparsemc._base.lanes import (
     ROUNDER,
@@ -31,11 +33,23 @@ from sparsemc._integrate.profile import EXPONENTIAL, POWERS, Series
 Ball: TypeAlias = tuple[float, bool]  # the radius, and whether the profile is a series in s
 Chord: TypeAlias = tuple[Lanes, Lanes, Lanes, Lanes]  # middle and half-width of the rule, L, L^2
 
-_ARCTAN = tuple((-1) ** k / (2 * k + 1) for k in range(19, -1, -1))
-# 2^x on [-1/2, 1/2], the highest power first: Taylor's series, economised to degree 11.
-_TAYLOR = [(math.log(2) / 2) ** k / math.factorial(k) for k in range(18)]
-_HALVED = Polynomial(_TAYLOR).convert(kind=chebyshev.Chebyshev).cutdeg(11).convert(kind=Polynomial)
-_EXP2 = tuple(float(term) * 2**k for k, term in enumerate(_HALVED.coef))[::-1]
+
+def _economised(taylor: list[float], low: float, high: float) -> Floats:
+    """A power series, cut to the best 12 terms for an interval; the highest power first."""
+    short = Polynomial(taylor).convert(kind=Chebyshev, domain=[low, high]).cutdeg(11)
+    return np.array(short.convert(kind=Polynomial).coef[::-1])
+
+
+_EXP2 = _economised([math.log(2) ** k / math.factorial(k) for k in range(18)], -0.5, 0.5)
+_ARCTAN = _economised([(-1) ** k / (2 * k + 1) for k in range(24)], 0, math.tan(math.pi / 8) ** 2)
+
+
+@lanewise
+def _polynomial(terms: Floats, x: Lanes) -> Lanes:
+    square, odd, even = x * x, splat(terms[0]), splat(terms[1])
+    for k in range(1, 6):
+        odd, even = fma(odd, square, terms[2 * k]), fma(even, square, terms[2 * k + 1])
+    return fma(odd, x, even)
 
 
 @lanewise
@@ -46,11 +60,16 @@ def inside_part(low: Lanes, high: Lanes, l2: Lanes) -> tuple[Lanes, Lanes]:
 
 
 @lanewise
-def plan(start: Lanes, stop: Lanes, l2: Lanes, ball: Ball, rules: Rules) -> tuple[Chord, int]:
-    """The rule for `inside_part`, and how many symmetric pairs of points the longest lane needs."""
+def plan(
+    start: Lanes, stop: Lanes, l2: Lanes, ball: Ball, rules: Rules, pace: float
+) -> tuple[Chord, int]:
+    """The rule for `inside_part`, and how many symmetric pairs of points the longest lane needs.
+
+    The integrand varies `pace` times as fast as a Gaussian.
+    """
     some = stop > start
     start, stop, l2 = where(some, start, 0.0), where(some, stop, 0.0), where(some, l2, 1e-3)
-    reach, speed = l2, splat(1.0)
+    reach, speed = l2, splat(pace)
     if ball[1]:
         reach = sqrt(l2)
         start = start / (reach + sqrt(most((reach - start) * (reach + start), 0.0)))
@@ -84,11 +103,7 @@ def variable(s2: Lanes, ball: Ball) -> Lanes:
 def exp2(power: Lanes) -> Lanes:
     """``2^power``, for powers above -1000."""
     shifted = power + ROUNDER
-    rest = power - (shifted - ROUNDER)
-    square, odd, even = rest * rest, splat(_EXP2[0]), splat(_EXP2[1])
-    for k in range(1, len(_EXP2) // 2):
-        odd, even = fma(odd, square, _EXP2[2 * k]), fma(even, square, _EXP2[2 * k + 1])
-    return scale(fma(odd, rest, even), shifted)
+    return scale(_polynomial(_EXP2, power - (shifted - ROUNDER)), shifted)
 
 
 @lanewise
@@ -128,10 +143,7 @@ def outer_angle(p: Lanes, low: Lanes, start: Lanes, stop: Lanes, high: Lanes) ->
     small, big = least(abs(x), y), most(most(abs(x), y), 1e-300)
     reduce = small > big * math.tan(math.pi / 8)
     ratio = where(reduce, small - big, small) / where(reduce, small + big, big)
-    square, total = ratio * ratio, splat(0.0)
-    for k in range(len(_ARCTAN)):
-        total = fma(total, square, _ARCTAN[k])
-    angle = fma(total, ratio, where(reduce, math.pi / 4, 0.0))
+    angle = fma(_polynomial(_ARCTAN, ratio * ratio), ratio, where(reduce, math.pi / 4, 0.0))
     angle = where(y > abs(x), math.pi / 2 - angle, angle)
     return copysign(where(x < 0.0, math.pi - angle, angle), p)
 

@@ -38,16 +38,16 @@ class PlaneRows:
         nodes, cells, _ = self._mesh
         rows = tuple(array[start:] for array in self._rows)
         room = min(len(cells) + 3, _MOST_CELLS)
-        entries = min(_MOST_ENTRIES, len(nodes) * len(rows[0])) + room + 3
+        entries = min(_MOST_ENTRIES, len(nodes) * len(rows[0])) + 3 * room
         out = Rows(np.empty(len(rows[0]), np.int64), np.empty(entries, np.int32), np.empty(entries))
-        search = (np.zeros(len(cells) + 1, np.bool_), np.empty(2))
+        seen = np.zeros(len(cells) + 1, np.bool_)
         reached = (np.zeros(2, np.int64), np.empty(room, np.int32), np.empty((room, 3, 2)))
         sides, ends = np.empty((room, 3), np.int32), np.empty((3 * room, 2), np.int32)
         numbering = (self._facets, np.full(self._facets.size, -1, np.int64), ends, sides)
         sums = (np.empty((0, 1)), np.empty((3 * room, FIELDS)), np.empty((room, 3)))
         law = ((profile.radius, profile.odd), profile.potential, legendre_rules())
         work = (
-            search,
+            seen,
             reached,
             reached[2].reshape(room, 6),
             numbering,
@@ -61,17 +61,17 @@ class PlaneRows:
 @fused
 def _run(axes: Any, mesh: Any, rows: Any, law: Any, work: Any, out: Any) -> tuple[int, int]:
     sources, frames, homes, ranks, atoms = rows
-    search, reached, z, numbering, sums, marks = work
+    seen, reached, z, numbering, sums, marks = work
     offsets, found, _ = reached
     heights, edges, weights = sums
     counts, indices, data = out
     end, numbered = 0, 0
     for row in range(len(sources)):
         centre = (sources[row:], frames[row:], homes[row:])
-        if ranks[row] < 2 or not flood(axes, mesh, centre, law[0][0], search, reached):
+        if ranks[row] < 2 or not flood(axes, mesh, centre, law[0][0], seen, reached):
             return row, end
         count = offsets[1]
-        if end + count + 3 > len(data):
+        if end + 3 * count >= len(data):
             return row, end
         distinct = _number_edges(found[:count], numbered, *numbering)
         numbered += distinct * FIELDS

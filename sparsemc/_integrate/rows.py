@@ -63,9 +63,10 @@ def _rows(sources: Floats, theta: Floats, mesh: Mesh, radius: float, box: bool) 
     whole, atom = (math.erf(radius / math.sqrt(2)) ** q, 0.0) if box else (1, chdtrc(q, outer**2))
     at_source *= np.where(frames.ranks == 0, whole, atom)[:, None]
     walls = frames.rotations(theta) / radius if box else None
-    start, plane = 0, PlaneRows(mesh, sources, frames, homes, at_source)
+    plane = PlaneRows(mesh, sources, frames, homes, at_source) if d == 2 <= q and not box else None
+    start = 0
     while start < len(sources):
-        if d == 2 <= q and not box:
+        if plane:
             quick = plane.run(start, radial_profile(outer, d, q))
             if len(quick.counts):
                 start += len(quick.counts)

@@ -17,7 +17,7 @@ def segment_weights(
         tail, head, height = load(z, c, 0), load(z, c, 1), load(heights, c, 0)
         l2 = ball[0] ** 2 - height * height
         start, stop = inside_part(least(tail, head), most(tail, head), l2)
-        chord, pairs = plan(start, stop, l2, ball, rules)
+        chord, pairs = plan(start, stop, l2, ball, rules, 1.0)
         to_tail, to_head = splat(0.0), splat(0.0)
         for g in range(pairs):
             t0, w0, x0 = point(chord, -rules[0][pairs, g], rules[1][pairs, g], ball)

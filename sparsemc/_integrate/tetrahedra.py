@@ -41,6 +41,8 @@ from sparsemc._integrate.legendre import Rules
 from sparsemc._integrate.profile import Series
 from sparsemc._integrate.triangles import CANCELLATION, THIN, settled
 
+_PACE = 0.8  # the fans average Gaussians over all larger widths, so they are smoother than one
+
 _Vector: TypeAlias = tuple[Lanes, Lanes, Lanes]
 _Line: TypeAlias = tuple[_Vector, _Vector, Lanes, Lanes]  # z x direction, nearest point, ends
 _Plane: TypeAlias = tuple[_Vector, Lanes, Lanes, Lanes]  # n, h, V(|h|), C(|h|)
@@ -167,20 +169,21 @@ def _edge(line: _Line, left: _Plane, right: _Plane, profile: _Profile, sums: _Su
     swept, _, low, high = line
     p, q, offset2 = _dot(left[0], swept), -_dot(right[0], swept), _dot(swept, swept)
     start, stop = inside_part(low, high, ball[0] ** 2 - offset2)
-    chord, pairs = plan(start, stop, ball[0] ** 2 - offset2, ball, rules)
+    chord, pairs = plan(start, stop, ball[0] ** 2 - offset2, ball, rules, _PACE)
     p2, q2 = fma(p, p, 1e-100), fma(q, q, 1e-100)
     left_v = left_c = right_v = right_c = poles = splat(0.0)
     for g in range(pairs):
         t0, w0, x0 = point(chord, -rules[0][pairs, g], rules[1][pairs, g], ball)
         t1, w1, x1 = point(chord, rules[0][pairs, g], rules[1][pairs, g], ball)
         (v0, v1), (c0, c1) = values(newton, x0, x1), values(second, x0, x1)
-        l0, l1 = p * w0 / fma(t0, t0, p2), p * w1 / fma(t1, t1, p2)
-        r0, r1 = q * w0 / fma(t0, t0, q2), q * w1 / fma(t1, t1, q2)
+        l0, l1 = w0 / fma(t0, t0, p2), w1 / fma(t1, t1, p2)
+        r0, r1 = w0 / fma(t0, t0, q2), w1 / fma(t1, t1, q2)
         left_v = fma(l0, left[2] - v0, fma(l1, left[2] - v1, left_v))
         left_c = fma(l0, left[3] - c0, fma(l1, left[3] - c1, left_c))
         right_v = fma(r0, right[2] - v0, fma(r1, right[2] - v1, right_v))
         right_c = fma(r0, right[3] - c0, fma(r1, right[3] - c1, right_c))
-        poles += abs(l0 + l1) + abs(r0 + r1)
+        poles = fma(l0 + l1, abs(p), fma(r0 + r1, abs(q), poles))
+    left_v, left_c, right_v, right_c = p * left_v, p * left_c, q * right_v, q * right_c
     mass = sums[0]
     if largest((start - low) + (high - stop)) > 0:
         angle = outer_angle(p, low, start, stop, high)

@@ -100,7 +100,7 @@ def edge_sums(
         ex, ey, p = dx * inverse, dy * inverse, minor(x0, y0, x1, y1) * inverse
         low, high = fma(x0, ex, y0 * ey), fma(x1, ex, y1 * ey)
         start, stop = inside_part(low, high, b2 - p * p)
-        chord, pairs = plan(start, stop, b2 - p * p, ball, rules)
+        chord, pairs = plan(start, stop, b2 - p * p, ball, rules, 1.0)
         if potential[1] == EXPONENTIAL and not len(heights):
             fan, along, poles = _gaussian_sums(p, chord, pairs, potential[0], rules)
         else:

@@ -70,3 +70,13 @@ class Measure:
 
     def __repr__(self) -> str:
         return f"Measure({len(self)} points, dimension {self.dimension}, mean {show(self.mean)})"
+
+
+def distinct_atoms(measure: Measure) -> tuple[Floats, Floats]:
+    """The distinct points ``(n, d)`` that have mass, in increasing order, and their masses."""
+    keep = measure.weights > 0
+    points = as_columns(measure.points)[keep]
+    order = np.lexsort(points.T[::-1])
+    points = points[order]
+    starts = np.flatnonzero(np.append(True, (points[1:] != points[:-1]).any(axis=1)))
+    return points[starts], np.add.reduceat(measure.weights[keep][order], starts)

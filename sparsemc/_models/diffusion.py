@@ -8,11 +8,10 @@ import numpy as np
 from sparsemc._base import checks
 from sparsemc._base.arrays import Floats, Function, frozen, show
 from sparsemc._base.errors import InputError
-from sparsemc._laws.measure import Measure
-from sparsemc._models.arch import ARCH, describe
 from sparsemc._models.correlation import correlation_factor, correlation_matrix
+from sparsemc._models.discrete import ARCH, checked_lipschitz, describe
 from sparsemc._models.rates import Rates, per_asset
-from sparsemc._models.start import checked_start
+from sparsemc._models.start import checked_start, lowest_start
 
 
 class Diffusion:
@@ -27,6 +26,8 @@ class Diffusion:
     x0 : number, vector or law
     rate : float
     dividend : float, or one an asset
+    lipschitz : float, optional
+        A Lipschitz constant of sigma in s at all times, in the operator norm, for error bounds.
 
     Examples
     --------
@@ -35,10 +36,19 @@ class Diffusion:
     ARCH(12 steps to time 1, scalar)
     """
 
-    def __init__(self, sigma: Function, x0: Any, rate: Any = 0, dividend: Any = 0) -> None:
+    def __init__(
+        self,
+        sigma: Function,
+        x0: Any,
+        rate: Any = 0,
+        dividend: Any = 0,
+        *,
+        lipschitz: float | None = None,
+    ) -> None:
         self.sigma = checks.function(sigma, "sigma")
         self.x0, self._shape = checked_start(x0)
         self._rates = Rates(rate, dividend, self._shape)
+        self.lipschitz = None if lipschitz is None else float(checked_lipschitz(lipschitz, 1)[0])
 
     @property
     def rate(self) -> Any:
@@ -64,6 +74,10 @@ class Diffusion:
         checked = checks.coefficients(values, prices, f"sigma of time {time:g}")
         return checked / np.reshape(growth, (-1, 1))
 
+    def _exact_lipschitz(self) -> float | None:
+        """That of the volatility of X, in the operator and the Frobenius norm, if it is known."""
+        return None
+
     def __repr__(self) -> str:
         return f"{type(self).__name__}({describe(self._shape)})"
 
@@ -75,6 +89,14 @@ class EulerScheme(ARCH):
         times = self.times * horizon / self.steps
         times[-1] = horizon
         self.times = frozen(times)
+        root = math.sqrt(horizon / self.steps)
+        if (exact := diffusion._exact_lipschitz()) is not None:
+            self.lipschitz, self._exact = frozen(np.full(self.steps, root * exact)), True
+        elif diffusion.lipschitz is not None:
+            # Assets that grow at different rates distort the distances between states.
+            growth = self._rates.growth(times[:-1]).reshape(self.steps, -1)
+            distortion = growth.max(axis=1) / growth.min(axis=1)
+            self.lipschitz = frozen(root * diffusion.lipschitz * distortion)
 
     def _theta(self, k: int, x: Any) -> Floats:
         states = checks.points(x, "x")
@@ -91,9 +113,8 @@ class _Correlated(Diffusion):
         self.vol = per_asset(vol, "vol", self._shape)
         if np.min(self.vol) < 0:
             raise InputError(f"vol must not be negative, and is {show(self.vol)}")
-        prices = self.x0.points if isinstance(self.x0, Measure) else self.x0
-        if np.min(prices) <= 0:
-            raise InputError(f"spot must be positive, not {np.min(prices):g}")
+        if (lowest := lowest_start(self.x0)) <= 0:
+            raise InputError(f"spot must be positive, and it reaches {lowest:g}")
         self.corr = correlation_matrix(corr, self._shape)
         self._factor = correlation_factor(self.corr)
 
@@ -103,6 +124,9 @@ class _Correlated(Diffusion):
 
     def _level(self, prices: Floats) -> Floats:
         return prices
+
+    def _exact_lipschitz(self) -> float:
+        return float(np.max(self.vol))
 
     def _sigma(self, time: float, prices: Any) -> Floats:
         own: Floats = self.vol * self._level(np.asarray(prices, dtype=float))
@@ -153,3 +177,7 @@ class CEV(_Correlated):
 
     def _level(self, prices: Floats) -> Floats:
         return np.where(prices > 0, np.maximum(prices, 0) ** self.beta, 0.0)
+
+    def _exact_lipschitz(self) -> float:
+        linear = np.all((np.asarray(self.beta) == 1) | (np.asarray(self.vol) == 0))
+        return super()._exact_lipschitz() if linear else math.inf

@@ -2,9 +2,13 @@
 
 from typing import Any
 
+import numpy as np
+
 from sparsemc._base import checks
 from sparsemc._base.arrays import frozen
 from sparsemc._base.errors import InputError
+from sparsemc._laws.convert import Normal, as_law, is_scipy_law, state_shape
+from sparsemc._laws.density import Density
 from sparsemc._laws.measure import Measure
 
 
@@ -12,6 +16,8 @@ def checked_start(x0: Any, name: str = "x0") -> tuple[Any, tuple[int, ...]]:
     """The start as it is kept, and the shape of one state: ``()`` or ``(d,)``."""
     if isinstance(x0, Measure):
         return x0, x0.points.shape[1:]
+    if is_scipy_law(x0):
+        return x0, state_shape(as_law(x0, name))
     point = checks.finite_array(x0, name)
     if point.ndim > 1 or point.size == 0:
         raise InputError(
@@ -19,3 +25,13 @@ def checked_start(x0: Any, name: str = "x0") -> tuple[Any, tuple[int, ...]]:
             "for a random start, pass Measure(points, weights)"
         )
     return frozen(point) if point.ndim else float(point), point.shape
+
+
+def lowest_start(x0: Any) -> float:
+    """The least value that any coordinate of a checked start takes, or comes arbitrarily near."""
+    if not is_scipy_law(x0):
+        return float(np.min(x0.points if isinstance(x0, Measure) else x0))
+    law = as_law(x0)
+    if isinstance(law, Density):
+        return float(np.nextafter(law.loc + law.scale * law.low, np.inf))
+    return -np.inf if isinstance(law, Normal) else float(law.points.min())

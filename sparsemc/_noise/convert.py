@@ -3,10 +3,17 @@
 from typing import Any
 
 from sparsemc._base.errors import InputError
+from sparsemc._laws.measure import Measure
 from sparsemc._noise.base import Noise
+from sparsemc._noise.finite import MeasureNoise
 
 
 def as_noise(noise: Any) -> Noise:
     if isinstance(noise, Noise):
         return noise
-    raise InputError(f"noise must be a noise, such as TruncatedGaussian(6), not {noise!r:.80}")
+    if isinstance(noise, Measure):
+        return MeasureNoise(noise)
+    raise InputError(
+        "noise must be TruncatedGaussian(radius), QuantizedGaussian(size), Rademacher() or a "
+        f"centred Measure, not {noise!r:.80}"
+    )

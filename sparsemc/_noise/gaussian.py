@@ -2,9 +2,10 @@
 
 import math
 from dataclasses import KW_ONLY, dataclass
+from typing import ClassVar
 
 import numpy as np
-from scipy.special import chdtr, chdtri
+from scipy.special import chdtr, chdtrc, chdtri
 
 from sparsemc._base import checks
 from sparsemc._base.arrays import Floats, Sparse
@@ -12,10 +13,12 @@ from sparsemc._base.errors import InputError
 from sparsemc._geometry.mesh import Mesh
 from sparsemc._integrate.line import line_rows
 from sparsemc._integrate.rows import ball_rows, box_rows
+from sparsemc._laws.convert import normal_points
 from sparsemc._noise.base import Noise
 
 MAX_DIMENSION = 3
 MAX_NOISE_DIMENSION = 100
+_WIDER = 1.4  # samples come from a wider law and are reweighted, so that they see the tails
 
 
 @dataclass(frozen=True)
@@ -37,6 +40,7 @@ class TruncatedGaussian(Noise):
     radius: float
     _: KW_ONLY
     region: str = "ball"
+    _gaussian: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "radius", checks.positive(self.radius, "radius"))
@@ -51,6 +55,16 @@ class TruncatedGaussian(Noise):
 
     def _covariance(self, q: int) -> Floats:
         return float(chdtr(q + 2 if self.region == "ball" else 3, self.radius**2)) * np.eye(q)
+
+    def _lost(self, q: int) -> Floats:
+        return np.full(q, chdtrc(q + 2 if self.region == "ball" else 3, self.radius**2))
+
+    def _cubature(self, groups: int, count: int, q: int) -> tuple[Floats, Floats]:
+        count += count % 2
+        z = _WIDER * normal_points(groups * count, q)[: groups * count].reshape(groups, count, q)
+        weights = np.exp((z * z).sum(axis=2) * (_WIDER**-2 - 1) / 2)
+        sizes = np.abs(z) if self.region == "box" else np.linalg.norm(z, axis=2, keepdims=True)
+        return z * (sizes <= self.radius), weights / weights.sum(axis=1, keepdims=True)
 
     def _rows(self, sources: Floats, theta: Floats, mesh: Mesh) -> Sparse:
         d, q = theta.shape[1:]

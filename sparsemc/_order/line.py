@@ -25,14 +25,14 @@ class SortedPair:
         self._rows, self._columns = a.points.ravel().argsort(), b.points.ravel().argsort()
         self.x, self.p = a.points.ravel()[self._rows], a.weights[self._rows]
         self.y, self.q = b.points.ravel()[self._columns], b.weights[self._columns]
-        self._column, self.spread = a.points.ndim == 2, spread(a, b)
+        self._axis, self.spread = 0 if a.points.ndim == 2 else None, spread(a, b)
 
     def witness(self) -> LineWitness | None:
         """The line, call or put on which a exceeds b the most, if that is beyond rounding."""
         centre = float((self.p * self.x).sum())
         shift = float((self.p * (self.x - centre)).sum() - (self.q * (self.y - centre)).sum())
         if abs(shift) > TOLERANCE * self.spread:
-            return LineWitness(centre, 1 if shift > 0 else -1, False, self._column)
+            return LineWitness(centre, 1 if shift > 0 else -1, False, self._axis)
         # Each side from its own tail, where prices are small and keep their digits.
         put, low = _worst_put(self.x, self.p, self.y, self.q, centre)
         mirrored = (-self.x[::-1], self.p[::-1].copy(), -self.y[::-1], self.q[::-1].copy())
@@ -40,7 +40,7 @@ class SortedPair:
         if max(put, call) <= TOLERANCE * self.spread:
             return None
         level, sign = (low, -1) if put > call else (0.0 - high, 1)
-        return LineWitness(level, sign, True, self._column)
+        return LineWitness(level, sign, True, self._axis)
 
     def coupling(self) -> Sparse:
         """A martingale coupling, if there is no witness."""

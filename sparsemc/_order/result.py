@@ -50,11 +50,13 @@ class LineWitness:
     level: float
     sign: int
     kinked: bool
-    column: bool  # whether points have shape (..., 1)
+    axis: int | None  # the coordinate that it reads, if points are vectors
 
     def __call__(self, x: ArrayLike) -> Floats:
         points = np.asarray(x, dtype=float)
-        values: Floats = self.sign * ((points[..., 0] if self.column else points) - self.level)
+        values: Floats = self.sign * (
+            (points if self.axis is None else points[..., self.axis]) - self.level
+        )
         return np.maximum(values, 0.0) if self.kinked else values
 
     def formula(self, name: str) -> str:
@@ -63,4 +65,4 @@ class LineWitness:
         return f"max({line}, 0)" if self.kinked else line
 
     def __repr__(self) -> str:
-        return self.formula("x")
+        return self.formula("x" if self.axis is None else f"x[..., {self.axis}]")

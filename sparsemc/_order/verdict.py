@@ -1,6 +1,9 @@
 """The public verdict on convex order."""
 
-from sparsemc._base.errors import InputError, NumericalError
+from dataclasses import replace
+
+from sparsemc._base.arrays import as_columns
+from sparsemc._base.errors import InputError, NotInConvexOrder, NumericalError
 from sparsemc._laws.measure import Measure
 from sparsemc._order.certificates import residuals
 from sparsemc._order.line import SortedPair
@@ -42,6 +45,21 @@ def convex_order(a: Measure, b: Measure) -> OrderResult:
     if not (defect <= _COUPLING_DEFECT and coupling.data.min() >= 0):
         raise NumericalError(f"the coupling failed its recheck, with a defect of {defect:.2g}")
     return OrderResult(True, coupling, defect)
+
+
+def require_order(a: Measure, b: Measure, dates: tuple[int, int], problem: str) -> None:
+    """Raise if some coordinate of a is not below that of b. On a line, that is the whole test."""
+    for axis in range(a.dimension):
+        lines = [Measure(as_columns(m.points)[:, axis], m.weights) for m in (a, b)]
+        if (found := SortedPair(*lines).witness()) is not None:
+            witness = replace(found, axis=axis if a.points.ndim == 2 else None)
+            raise NotInConvexOrder(
+                f"{problem}: the convex function {witness!r} has expectation "
+                f"{a.expect(witness):.12g} at date {dates[0]} and only {b.expect(witness):.12g} at "
+                f"date {dates[1]}. The means must agree, and the later law must be the wider one",
+                witness,
+                dates,
+            )
 
 
 def check_line_measures(measures: dict[str, object]) -> None:

@@ -8,11 +8,11 @@ from scipy.sparse import csr_array
 
 from sparsemc._base import checks
 from sparsemc._base.arrays import Floats, Function, Sparse, frozen
-from sparsemc._base.errors import InputError, NotInConvexOrder
+from sparsemc._base.errors import InputError
 from sparsemc._base.memory import require_memory
 from sparsemc._laws.measure import Measure
-from sparsemc._order.line import SortedPair
-from sparsemc._order.verdict import check_line_measures
+from sparsemc._order.line import spread
+from sparsemc._order.verdict import check_line_measures, require_order
 from sparsemc._transport.result import Bound, Bounds, Hedge
 from sparsemc._transport.two_dates import Problem, maximise
 
@@ -60,22 +60,14 @@ class _Transport:
             raise InputError(f"marginals must be two Measures, one a date; there are {len(laws)}")
         check_line_measures({f"marginals[{k}]": law for k, law in enumerate(laws)})
         _check_arguments(checks.function(payoff, "payoff"))
-        pair = SortedPair(*laws)
-        if (witness := pair.witness()) is not None:
-            raise NotInConvexOrder(
-                f"no martingale has these marginals: the convex function {witness!r} has "
-                f"expectation {laws[0].expect(witness):.12g} at date 0 and only "
-                f"{laws[1].expect(witness):.12g} at date 1. The means must agree, and the later "
-                "law must be the wider one",
-                witness,
-            )
+        require_order(laws[0], laws[1], (0, 1), "no martingale has these marginals")
         (x, p, self._rows), (y, q, self._columns) = map(_merged, laws)
         what = f"the linear program for {len(x):,} by {len(y):,} points"
         require_memory(_BYTES_A_COLUMN * len(x) * len(y), what, "use fewer points")
         self._column = laws[0].points.ndim == 2
         paths = [a[..., None] if self._column else a for a in np.meshgrid(x, y, indexing="ij")]
         values = checks.evaluate(payoff, paths, (len(x), len(y)), "the payoff")
-        self._problem = Problem(x, p, y, q, pair.spread, values)
+        self._problem = Problem(x, p, y, q, spread(*laws), values)
 
     def bound(self, side: str) -> Bound:
         sign, problem = (1 if side == "upper" else -1), self._problem

@@ -1,0 +1,188 @@
+"""Bounds on the mean square distance between a chain and its model, driven by the same noise.
+
+All have one form. With e_k the bound at time k,
+
+    e_(k+1) = growth_k e_k + noise_k + grid_k,
+
+where e_0 is the distortion of the start. docs/paper.md gives the constants of each.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sparsemc._base.arrays import Floats, as_columns, frozen
+from sparsemc._base.errors import InputError
+from sparsemc._chain.constants import Lipschitz, lipschitz_constants
+from sparsemc._chain.step import Origin
+from sparsemc._models.discrete import ARCH
+from sparsemc._noise.finite import FiniteNoise
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ErrorBound:
+    """``E |X^_k - X_k|^2 <= start[k] + noise[k] + grid[k]``, at each time k.
+
+    Attributes
+    ----------
+    start, noise, grid : ndarray
+        What comes from quantizing the start, from bounding the noise, and from the grids.
+    rms : ndarray
+        The square root of their sum. An L-Lipschitz payoff is off by at most L times it.
+    doob : float
+        A bound on the root mean square of ``max_k |X^_k - X_k|``: twice the last `rms`, if the
+        chain is a martingale.
+    """
+
+    start: Floats
+    noise: Floats
+    grid: Floats
+    _martingale: bool = True
+
+    @property
+    def rms(self) -> Floats:
+        return np.sqrt(self.start + self.noise + self.grid)
+
+    @property
+    def doob(self) -> float:
+        return float(2 * self.rms[-1] if self._martingale else np.linalg.norm(self.rms))
+
+    def __repr__(self) -> str:
+        terms = f"start {self.start[-1]:.3g}, noise {self.noise[-1]:.3g}, grid {self.grid[-1]:.3g}"
+        return f"ErrorBound(rms {self.rms[-1]:.4g} at the end; squared terms: {terms})"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ErrorBounds:
+    """The error bounds of a chain. Those that do not apply to it are None.
+
+    Attributes
+    ----------
+    theorem, diagonal : ErrorBound
+        Theorem 2.1(a) of the paper, and its form for noises with uncorrelated coordinates.
+    proposition, proposition_diagonal : ErrorBound
+        Proposition 2.1, in both forms. It is about the model with the bounded noise and no grids,
+        so it is not a bound for the chain unless that is a tree. It depends on the units.
+    kernel : ErrorBound
+        The bound for a `MartingaleKernel`.
+    lipschitz : ndarray
+        The constant of each step. If any is infinite, so are the bounds.
+    constants : {"exact", "given", "sampled"}
+        Only with the first two are the bounds proved.
+    """
+
+    lipschitz: Floats
+    constants: str
+    theorem: ErrorBound | None = None
+    diagonal: ErrorBound | None = None
+    proposition: ErrorBound | None = None
+    proposition_diagonal: ErrorBound | None = None
+    kernel: ErrorBound | None = None
+
+    @property
+    def best(self) -> ErrorBound:
+        """The bound for the chain that is least at the last time."""
+        bounds = [bound for bound in (self.theorem, self.diagonal, self.kernel) if bound]
+        return min(bounds, key=lambda bound: bound.rms[-1])
+
+    def __repr__(self) -> str:
+        lines = [f"ErrorBounds: {self.constants} constants, Lipschitz {self.lipschitz.max():.4g}"]
+        lines += [f"  {name}: {b}" for name, b in vars(self).items() if isinstance(b, ErrorBound)]
+        return "\n".join(lines)
+
+
+def error_bounds(origin: Origin) -> ErrorBounds:
+    constants = lipschitz_constants(origin)
+    result = ErrorBounds(frozen(constants.operator.copy()), constants.source)
+    if origin.start.sampled:
+        result = replace(result, constants="sampled")
+    if np.isinf(constants.operator).any():
+        unknown = frozen(np.append(0, np.full(origin.model.steps, math.inf)))
+        none = ErrorBound(frozen(unknown + origin.start.distortion), unknown, unknown)
+        if isinstance(origin.model, ARCH):
+            return replace(result, theorem=none, proposition=none)
+        return replace(result, kernel=none)
+    with np.errstate(over="ignore", invalid="ignore"):
+        if isinstance(origin.model, ARCH):
+            return _of_arch(origin.model, origin, constants, result)
+        growth = constants.operator**2
+        return replace(result, kernel=_of_chain(origin, growth - 1, np.zeros(len(growth))))
+
+
+def _of_arch(model: ARCH, origin: Origin, constants: Lipschitz, result: ErrorBounds) -> ErrorBounds:
+    start, n = origin.start, model.steps
+    mean = np.reshape(start.law.mean, (1, -1))
+    offsets = as_columns(start.law.points) - mean
+    variance = float(start.law.weights @ (offsets**2).sum(axis=1)) + start.distortion
+    second_moment = variance + float((mean**2).sum())
+    # Row 0 is for the general form, in the operator norm; row 1 for the diagonal one.
+    slopes = np.stack(constants[:2])
+    powers, losses, sizes, growths = np.empty((4, 2, n))
+    diagonal = True
+    for k, noise in enumerate(origin.noises):
+        centre = _norms(model, k, mean)
+        q = model._coefficients(k, start.law.points[:1]).shape[2]
+        kept = noise._covariance(q)
+        whole = np.eye(q) if noise._gaussian else kept
+        diagonal &= bool(np.abs(np.triu(kept, 1)).max() <= 1e-14 * kept.max())
+        lost, widest = noise._lost(q), np.linalg.eigvalsh(whole)[-1]
+        powers[:, k], losses[:, k] = (whole.trace(), widest), (lost.sum(), lost.max())
+        if isinstance(noise, FiniteNoise) and getattr(noise.measure(q), "sampled", False):
+            result = replace(result, constants="sampled")
+        # |theta(X_k)| <= |theta(mean)| + Lipschitz |X_k - mean|, which is free of the units.
+        sizes[:, k] = (centre + _times(slopes[:, k], math.sqrt(variance))) ** 2
+        variance += sizes[1, k] * widest
+        # c(theta), the supremum of |theta(x)|^2 / (1 + |x|^2), by Cauchy and Schwarz.
+        growths[:, k] = _norms(model, k, 0 * mean) ** 2 + slopes[:, k] ** 2
+    spreads = _times(powers, slopes**2)
+    found = []
+    for form in range(1 + diagonal):
+        theorem = _of_chain(origin, spreads[form], _times(sizes[form], losses[form]))
+        compound = np.cumprod(1 + np.maximum(spreads[form], growths[1] * powers[1]))
+        cut = _times((1 + second_moment) * compound, np.cumsum(_times(growths[form], losses[form])))
+        begun = _carried(1 + spreads[form], start.distortion, np.zeros(n))
+        found.append(
+            (theorem, ErrorBound(begun, frozen(np.append(0, cut)), frozen(np.zeros(n + 1))))
+        )
+    result = replace(result, theorem=found[0][0], proposition=found[0][1])
+    if diagonal:
+        result = replace(result, diagonal=found[1][0], proposition_diagonal=found[1][1])
+    return result
+
+
+def _norms(model: ARCH, k: int, state: Floats) -> Floats:
+    """The operator and Frobenius norms of theta at one state; infinite if it is not defined."""
+    try:
+        values = np.linalg.svd(model._coefficients(k, state)[0], compute_uv=False)
+    except InputError:
+        return np.full(2, math.inf)
+    return np.array([values[0], np.linalg.norm(values)])
+
+
+def _of_chain(origin: Origin, spread: Floats, noise: Floats) -> ErrorBound:
+    """A step multiplies the error by ``1 + spread``, before the noise and the grid add theirs."""
+    grid = np.array([step.distortion for step in origin.steps])
+    growth = 1 + spread
+    if origin.scheme == "matched":  # (a + b)^2 <= 2 a^2 + 2 b^2, for the change of theta
+        growth = 1 + 2 * spread
+        grid += 2 * np.array([step.rescaling for step in origin.steps])
+    if origin.scheme == "primal":  # the projection is not orthogonal to the error: Young again
+        n = len(grid)
+        growth, noise, grid = growth * (1 + 1 / n), noise * (1 + 1 / n), grid * (1 + n)
+    start = _carried(growth, origin.start.distortion, 0 * grid)
+    return ErrorBound(
+        start, _carried(growth, 0, noise), _carried(growth, 0, grid), origin.scheme != "primal"
+    )
+
+
+def _carried(growth: Floats, first: float, added: Floats) -> Floats:
+    terms = [first]
+    for factor, term in zip(growth, added, strict=True):
+        terms.append(float(_times(factor, terms[-1]) + term))
+    return frozen(np.array(terms, dtype=float))
+
+
+def _times(a: Floats | float, b: Floats | float) -> Floats:
+    """A product in which no error, however it is magnified, is still no error."""
+    return np.where((np.asarray(a) == 0) | (np.asarray(b) == 0), 0.0, np.multiply(a, b))

@@ -1,0 +1,122 @@
+"""The settings of `build_chain`, checked, and refused early if they cannot fit."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sparsemc._base import checks
+from sparsemc._base.arrays import Floats, as_columns
+from sparsemc._base.errors import InputError
+from sparsemc._base.memory import require_memory
+from sparsemc._chain.chain import checked_grids
+from sparsemc._chain.moves import Move
+from sparsemc._geometry.mesh import check_mesh_fits
+from sparsemc._integrate.csr import ENTRY_BYTES, SMALLER
+from sparsemc._models.discrete import DiscreteModel, MartingaleKernel
+from sparsemc._noise.base import Noise
+from sparsemc._noise.convert import as_noise
+from sparsemc._noise.finite import FiniteNoise
+
+SCHEMES = ("dual", "matched", "primal", "tree")
+
+
+@dataclass(frozen=True)
+class Plan:
+    """`sizes` and `grids` have an entry for each time, and `noises` one for each step."""
+
+    scheme: str
+    sizes: list[int]
+    limited: bool  # whether the user set the sizes
+    grids: list[Floats | None]
+    optimise: bool
+    noises: list[Noise | None]
+
+
+def default_size(d: int) -> int:
+    return 400 if d == 1 else 2500
+
+
+def checked_plan(model: Any, size: Any, noise: Any, scheme: Any, grids: Any) -> Plan:
+    if not isinstance(model, DiscreteModel):
+        raise InputError(
+            f"model must be an ARCH or a MartingaleKernel, not {model!r:.80}; "
+            "for a diffusion, pass diffusion.euler(horizon, steps)"
+        )
+    scheme, n = checks.choice(scheme, "scheme", SCHEMES), model.steps
+    noises = [None if z is None else as_noise(z) for z in _each(noise, "noises", n, False)]
+    if scheme == "tree" and not all(isinstance(z, FiniteNoise) for z in noises):
+        raise InputError(
+            "a tree needs a finite noise, such as Rademacher() or QuantizedGaussian(5)"
+        )
+    if scheme == "tree" and grids is not None:
+        raise InputError("a tree makes its own grids; leave grids out")
+    if isinstance(model, MartingaleKernel) and (None in noises or scheme == "matched"):
+        raise InputError(
+            "a MartingaleKernel needs the noise under which it is a martingale, and has no theta "
+            "for the matched scheme to rescale"
+        )
+    optimise = isinstance(grids, str) and bool(checks.choice(grids, "grids", ["optimal"]))
+    if optimise and scheme == "primal":
+        raise InputError("optimal grids are dual ones; leave grids out of the primal scheme")
+    default = default_size(math.prod(model._shape))
+    sizes = [default if s is None else checks.integer(s, "size") for s in _each(size, "sizes", n)]
+    given: list[Floats | None] = [None] * (n + 1)
+    if grids is not None and not optimise:
+        if size is not None:
+            raise InputError("give size or grids, not both")
+        states = _each(checked_grids(grids), "grids", n)
+        if states[0].shape[1:] != model._shape:
+            wanted = f"(N, {model._shape[0]})" if model._shape else "(N,)"
+            raise InputError(f"this model needs grids of shape {wanted}, not {states[0].shape}")
+        given[-len(states) :], sizes = map(as_columns, states), [len(grid) for grid in states]
+    sizes = sizes[:1] * (n + 1 - len(sizes)) + sizes
+    return Plan(scheme, sizes, size is not None, given, optimise, noises)
+
+
+def _each(value: Any, name: str, steps: int, start: bool = True) -> list[Any]:
+    """One value for each step, and perhaps one before them for the start."""
+    if not isinstance(value, list | tuple | range) and not (
+        isinstance(value, np.ndarray) and value.ndim
+    ):
+        return [value] * steps
+    if len(value) not in (steps, steps + start):
+        also = f", or {steps + 1} with that of the start" if start else ""
+        raise InputError(
+            f"a model of {steps} steps needs {steps} {name}{also}; there are {len(value)}"
+        )
+    return list(value)
+
+
+def check_fits(plan: Plan, move: Move, atoms: list[int | None], d: int) -> None:
+    """Estimate the whole chain from its first move, before any row is built.
+
+    `atoms` counts the values of each step's noise, and d is the dimension that the move spans.
+    """
+    count, entries = float(len(move.sources)), 0.0
+    for k, (size, values) in enumerate(zip(plan.sizes[1:], atoms, strict=True), start=1):
+        if plan.scheme == "tree" and values:
+            count = min(count * values, 1e300)
+            if plan.limited and count > size:
+                raise InputError(
+                    f"the tree would have {count:,.0f} points at step {k}, and size is {size:,}; "
+                    "use fewer steps, a smaller noise, or the dual scheme"
+                )
+            entries += 4 * count
+            continue
+        # A Gaussian row reaches over about 1 / sqrt(k) of the grid along each axis.
+        row = min(size, values * (d + 1)) if values else size * k ** (-d / 2)
+        entries += count * row * (3 if plan.scheme == "matched" and k == 2 else 1)
+        count = min(size, count * values) if values else size
+    if plan.scheme == "tree":
+        what, remedy = f"a tree of {count:.3g} points", "use fewer steps, or the dual scheme"
+    else:
+        what, remedy = f"a chain of about {entries:.3g} non-zeros", SMALLER
+        if plan.scheme != "primal" or None in atoms:
+            check_mesh_fits(max(plan.sizes[1:]), d)
+    require_memory(
+        entries * (ENTRY_BYTES + (2 * move.sources.shape[1] if plan.scheme == "tree" else 0)),
+        what,
+        remedy,
+    )

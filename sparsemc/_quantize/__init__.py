@@ -1,0 +1,1 @@
+"""Quantizers: finite measures that stand in for a law."""

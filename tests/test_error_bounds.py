@@ -1,0 +1,168 @@
+"""Error bounds against the coupled processes, simulated; and the paper's rates."""
+
+import numpy as np
+import pytest
+from scipy import spatial, stats
+
+import sparsemc as sm
+
+PATHS = 20_000
+
+
+def bounded(z, noise):
+    if isinstance(noise, sm.QuantizedGaussian):
+        points = noise.measure(z.shape[1]).points
+        return points[spatial.KDTree(points).query(z)[1]]
+    sizes = np.abs(z) if noise.region == "box" else np.linalg.norm(z, axis=1, keepdims=True)
+    return z * (sizes <= noise.radius)
+
+
+def split_at_random(points, grid, rng):
+    still = np.zeros(points.shape[1:] * 2)
+    rows = sm.transition_matrix(points, still, grid, sm.Rademacher())
+    places = np.searchsorted(np.cumsum(rows.data), np.arange(len(points)) + rng.random(len(points)))
+    return grid[rows.indices[places]]
+
+
+def coupled_errors(model, chain):
+    """Squared distances ``(steps + 1, paths)`` from the model: of the chain, and without grids."""
+    rng, shape = np.random.default_rng(0), (PATHS, *chain.grids[0].shape[1:])
+
+    def advance(k, x, z):
+        theta = model.theta(k, x)
+        return x + (theta * z[:, 0] if x.ndim == 1 else (theta @ z[:, :, None])[:, :, 0])
+
+    x = model.x0.rvs(PATHS, rng) if hasattr(model.x0, "rvs") else np.full(shape, model.x0)
+    first = chain.grids[0].reshape(len(chain.grids[0]), -1)
+    free = held = chain.grids[0][spatial.KDTree(first).query(x.reshape(PATHS, -1))[1]]
+    errors = [(held - x, free - x)]
+    for k, noise in enumerate(chain.noises):
+        z = rng.normal(size=(PATHS, first.shape[1]))
+        x, free = advance(k, x, z), advance(k, free, bounded(z, noise))
+        held = split_at_random(advance(k, held, bounded(z, noise)), chain.grids[k + 1], rng)
+        errors.append((held - x, free - x))
+    return (np.reshape(errors, (len(errors), 2, PATHS, -1)) ** 2).sum(axis=3).transpose(1, 0, 2)
+
+
+def arch(x0, **options):
+    return sm.ARCH(lambda k, x: np.sqrt(0.1 + 0.15 * x**2), x0, 6, **options)
+
+
+PAIR = sm.BlackScholes([1, 2], [0.3, 0.2], corr=0.5).euler(1, 3)
+
+
+@pytest.mark.parametrize(
+    ("model", "size", "noise", "constants", "diagonal"),
+    [
+        (sm.BlackScholes(100, 0.3).euler(1, 8), 40, sm.TruncatedGaussian(2.5), "exact", True),
+        (sm.BlackScholes(100, 0.3).euler(1, 8), 40, sm.TruncatedGaussian(7), "exact", True),
+        (arch(stats.norm(0.3, 1)), [5] + [50] * 6, sm.QuantizedGaussian(8), "sampled", True),
+        (arch(0.3, lipschitz=0.39), 30, sm.TruncatedGaussian(3), "given", True),
+        (PAIR, 150, sm.TruncatedGaussian(2.5, region="box"), "exact", True),
+        (PAIR, 150, sm.QuantizedGaussian(9, product=True), "exact", True),
+        (PAIR, 150, sm.QuantizedGaussian(10), "exact", False),
+    ],
+)
+def test_bounds_hold_for_the_coupled_processes(model, size, noise, constants, diagonal):
+    chain = sm.build_chain(model, size, noise=noise, grids="optimal" if size == 40 else None)
+    found = chain.error_bounds()
+    assert found.constants == constants
+    assert (found.diagonal is not None) == diagonal
+    held, free = coupled_errors(model, chain)
+    pairs = [(found.theorem, held), (found.diagonal, held)]
+    pairs += [(found.proposition, free), (found.proposition_diagonal, free)]
+    for bound, squares in (pair for pair in pairs if pair[0]):
+        least = squares.mean(axis=1) - 4 * squares.std(axis=1) / np.sqrt(PATHS)
+        assert (least <= bound.start + bound.noise + bound.grid).all()
+        assert np.sqrt(squares.max(axis=0).mean()) <= bound.doob
+    assert found.best.rms[-1] < 1.7 * np.sqrt(held[-1].mean())  # and it is not idle
+
+
+def test_the_terms_of_a_random_walk_are_exact():
+    chain = sm.build_chain(sm.ARCH(lambda k, x: 20, 100, 3), 50, noise=sm.TruncatedGaussian(3))
+    bound, lost = chain.error_bounds().theorem, 400 * stats.chi2.sf(9, 3)
+    assert bound.noise == pytest.approx(lost * np.arange(4))
+    variance = chain.expect(lambda x: (x - 100) ** 2)
+    assert bound.grid[-1] == pytest.approx(variance - 3 * (400 - lost))
+
+
+def test_the_kernel_bound():
+    def step(k, x, z):
+        return x + z * np.sqrt(1 + x * x) / 3
+
+    noise = sm.Measure([-2, 0.5], [0.2, 0.8])
+    chain = sm.build_chain(sm.MartingaleKernel(step, 0, 8), 12, noise=noise)
+    rng, found = np.random.default_rng(0), chain.error_bounds()
+    assert found.lipschitz == pytest.approx(np.sqrt(1 + 1 / 9), rel=1e-6)
+    x = held = np.zeros(PATHS)
+    for k in range(8):
+        z = rng.choice(noise.points, PATHS, p=noise.weights)
+        x, moved = step(k, x, z), step(k, held, z)
+        held = split_at_random(moved, chain.grids[k + 1], rng)
+    error = np.sqrt(((held - x) ** 2).mean())
+    assert error < found.kernel.rms[-1] < 1.5 * error
+
+
+@pytest.mark.parametrize("scheme", ["matched", "primal"])
+def test_other_schemes_bound_the_error_of_a_call(scheme):
+    model = sm.BlackScholes(100, 0.2).euler(1, 12)
+    chain = sm.build_chain(model, 25, noise=sm.TruncatedGaussian(2), scheme=scheme)
+    assert (
+        abs(chain.expect(sm.payoffs.call(100)) - 7.9778675302) < chain.error_bounds().best.rms[-1]
+    )
+
+
+def slope(sizes, errors):
+    return np.polyfit(np.log(sizes), np.log(errors), 1)[0]
+
+
+@pytest.mark.parametrize(("d", "sizes"), [(1, [40, 160, 640]), (2, [400, 900, 2025])])
+def test_the_grid_rate(d, sizes):
+    model, noise = sm.BlackScholes(np.ones(d), 0.2).euler(1, 2), sm.TruncatedGaussian(6)
+    chains = [
+        sm.build_chain(model, n, noise=noise, grids="optimal" if d == 1 else None) for n in sizes
+    ]
+    simulated = [np.sqrt(coupled_errors(model, chain)[0, -1].mean()) for chain in chains]
+    assert slope(sizes, simulated) == pytest.approx(-1 / d, abs=0.08)
+    bounds = [chain.error_bounds().best.rms[-1] for chain in chains]
+    assert slope(sizes, bounds) == pytest.approx(-1 / d, abs=0.08)
+
+
+@pytest.mark.parametrize(("q", "sizes"), [(1, [16, 32, 64]), (2, [25, 50, 100])])
+def test_the_noise_rate(q, sizes):
+    model = sm.BlackScholes(np.ones(q), 0.2).euler(1, 2)
+    trees = [sm.build_chain(model, noise=sm.QuantizedGaussian(n), scheme="tree") for n in sizes]
+    bounds = [tree.error_bounds().best.rms[-1] for tree in trees]
+    assert slope(sizes, bounds) == pytest.approx(-1 / q, abs=0.05)
+    z = np.random.default_rng(0).normal(size=(2, PATHS, q)) * 0.2 / np.sqrt(2)
+    ends = [
+        np.prod(
+            [1 + bounded(step * np.sqrt(50), tree.noises[0]) / np.sqrt(50) for step in z], axis=0
+        )
+        for tree in trees
+    ]
+    simulated = [np.sqrt(((end - (1 + z).prod(axis=0)) ** 2).sum(axis=1).mean()) for end in ends]
+    assert slope(sizes, simulated) == pytest.approx(-1 / q, abs=0.05)
+
+
+@pytest.mark.parametrize(
+    ("theta", "constant"),
+    [
+        (lambda k, x: 2 + np.sin(3 * x), 3),
+        (lambda k, x: np.abs(x - 1) / 2 + 1, 0.5),
+        (lambda k, x: np.sqrt(np.abs(x)), np.inf),
+        (lambda k, x: 1 + x * x / 100, np.inf),
+        (lambda k, x: 1 + (x > 0), np.inf),
+    ],
+)
+def test_sampled_constants(theta, constant):
+    found = sm.build_chain(sm.ARCH(theta, 0.3, 3), 30).error_bounds()
+    assert found.constants == "sampled"
+    assert found.lipschitz == pytest.approx(constant, rel=1e-6)
+    assert np.isfinite(found.best.rms[-1]) == np.isfinite(constant)
+
+
+def test_no_constant_means_no_bound_and_a_false_one_is_refused():
+    assert sm.build_chain(sm.CEV(100, 2, 0.5).euler(1, 2), 20).error_bounds().best.doob == np.inf
+    with pytest.raises(sm.InputError, match="lipschitz is too small"):
+        sm.build_chain(arch(0.3, lipschitz=0.3), 20).error_bounds()
