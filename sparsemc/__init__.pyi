@@ -3,11 +3,15 @@ from ._base.errors import InputError as InputError
 from ._base.errors import NotInConvexOrder as NotInConvexOrder
 from ._base.errors import NumericalError as NumericalError
 from ._base.errors import SparsemcError as SparsemcError
+from ._base.errors import ToleranceNotMet as ToleranceNotMet
+from ._bracket.bracket import Bracket as Bracket
+from ._bracket.bracket import bracket as bracket
 from ._chain.bounds import ErrorBound as ErrorBound
 from ._chain.bounds import ErrorBounds as ErrorBounds
 from ._chain.build import build_chain as build_chain
 from ._chain.chain import Chain as Chain
 from ._chain.transitions import transition_matrix as transition_matrix
+from ._expectation.backward import ValueFunctions as ValueFunctions
 from ._laws.measure import Measure as Measure
 from ._models.diffusion import CEV as CEV
 from ._models.diffusion import BlackScholes as BlackScholes

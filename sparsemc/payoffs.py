@@ -1,34 +1,30 @@
-"""Payoffs."""
+"""Payoffs: functions of one price, contracts on paths, and the protocol for your own.
 
-from dataclasses import dataclass
+Dates are model times. T is the last of them, and payment is at T. Left out, they are all the times
+of the chain or scheme, the first included.
+"""
 
-import numpy as np
-from numpy.typing import ArrayLike
+from sparsemc._payoffs.automaton import Payoff
+from sparsemc._payoffs.contracts import (
+    Asian,
+    Barrier,
+    Bermudan,
+    European,
+    ForwardStart,
+    Lookback,
+    Path,
+)
+from sparsemc._payoffs.vanilla import call, put
 
-from sparsemc._base import checks
-from sparsemc._base.arrays import Floats, Function
-
-__all__ = ["call", "put"]
-
-
-@dataclass(frozen=True, repr=False)
-class _Vanilla:
-    strike: float
-    sign: int
-
-    def __call__(self, x: ArrayLike) -> Floats:
-        gains: Floats = self.sign * (np.asarray(x, dtype=float) - self.strike)
-        return np.maximum(gains, 0.0)
-
-    def __repr__(self) -> str:
-        return f"{'call' if self.sign > 0 else 'put'}({self.strike:g})"
-
-
-def call(strike: float) -> Function:
-    """The function ``max(x - strike, 0)``."""
-    return _Vanilla(checks.number(strike, "strike"), 1)
-
-
-def put(strike: float) -> Function:
-    """The function ``max(strike - x, 0)``."""
-    return _Vanilla(checks.number(strike, "strike"), -1)
+__all__ = [
+    "Asian",
+    "Barrier",
+    "Bermudan",
+    "European",
+    "ForwardStart",
+    "Lookback",
+    "Path",
+    "Payoff",
+    "call",
+    "put",
+]

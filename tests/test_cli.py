@@ -10,6 +10,7 @@ import pytest
 from click.testing import CliRunner
 
 import sparsemc as sm
+from sparsemc import payoffs as P
 from sparsemc._cli.main import main
 
 EXAMPLES = sorted((Path(__file__).parents[1] / "docs" / "examples").glob("*.toml"))
@@ -116,6 +117,38 @@ def test_schemes_bounds_and_quantizers_are_reachable(run):
     assert "no finite bound" in run(text).stdout
 
 
+@pytest.mark.parametrize(
+    ("keys", "payoff"),
+    [
+        ('expiry = 0.5\npayoff = "S * X"', P.European(lambda s: s * s * np.exp(-0.025), 0.5)),
+        ('style = "bermudan"\npayoff = "max(105 - S, 0)"', P.Bermudan(P.put(105))),
+        (
+            'style = "barrier"\nupper = 11\nknock = "in"\non = "sqrt(S)"\npayoff = 1',
+            P.Barrier(lambda s: 1, upper=121, knock="in"),
+        ),
+        (
+            'style = "asian"\ndates = [0.5, 1]\nfixings = [90]\npayoff = "abs(S - A)"',
+            P.Asian(lambda s, a: abs(s - a), [0.5, 1], fixings=[90]),
+        ),
+        (
+            'style = "lookback"\nof = "min"\npayoff = "max(95 - M, 0)"',
+            P.Lookback(P.put(95), of="min"),
+        ),
+        (
+            'style = "path"\ndates = [0.25, 1]\npayoff = "S2 / S1"',
+            P.ForwardStart(lambda a, b: b / a, 0.25, 1),
+        ),
+    ],
+)
+def test_every_style_of_payoff(run, keys, payoff):
+    text = FILE.split("[[question]]")[0] + f'[[question]]\nask = "price"\n{keys}'
+    chain = sm.build_chain(
+        sm.BlackScholes(100, 0.2, 0.05).euler(1, 4), 40, noise=sm.TruncatedGaussian(5)
+    )
+    found = json.loads(run(text, "--json").stdout)["answers"][0]["value"]
+    assert found == pytest.approx(chain.price(payoff), rel=1e-9)
+
+
 def test_the_report_shows_text_as_text(run):
     result = run(FILE)
     assert result.exit_code == 0
@@ -145,7 +178,7 @@ def test_files_as_windows_saves_them(run, encoding):
         ("0.2 * S", "0.2 * Z", "model.sigma: unknown name 'Z'"),
         ("0.2 * S", "sqrt(S - 95)", "model: sigma of time 0.5 is nan at the state"),
         ("max(S2 - S1, 0)", "max(S3, 0)", "question[3].payoff: unknown name 'S3'"),
-        ("max(S - 100, 0)", "log(S - 100)", "question[1]: the function is nan at"),
+        ("max(S - 100, 0)", "log(S - 100)", "question[1]: the payoff is nan at"),
         ("[1, 0.5]", "[1, 0.6]", "question[2].dates[2]: the date 0.6 is not one of the times"),
         ("[0.5, 1]", "[1, 0.5]", "question[3]: no martingale has these marginals"),
         ("radius = 5", 'type = "rademacher", size = 2', "chain.noise.size: unknown key"),
@@ -155,6 +188,9 @@ def test_files_as_windows_saves_them(run, encoding):
         ("spot = 100", "", "model: give either spot, or start"),
         ("spot = 100", 'start.law = "normal"', "model.start: unknown law 'normal'; did you mean"),
         ("spot = 100", 'start.law = "lognorm"', "model.start: the parameters of lognorm are s"),
+        ('ask = "price"', 'ask = "price"\nlower = 9', "question[1].lower: the style 'european'"),
+        ('ask = "price"', 'ask = "price"\nstyle = "asian"', "question[1]: an Asian payoff needs"),
+        ('ask = "price"', 'ask = "price"\nexpiry = 0.3', "the nearest are 0.25 and 0.5"),
         ("spot = 100", "spot = ", "line 4"),
         ("[model]", "format = 2\n[model]", "upgrade"),
     ],

@@ -1,5 +1,6 @@
 """Checks made once, at the public boundary. Each returns a clean float64 copy."""
 
+import inspect
 import numbers
 from collections.abc import Sequence
 from typing import Any
@@ -67,6 +68,21 @@ def function(value: Any, name: str) -> Function:
         raise InputError(f"{name} must be a vectorised function, not {value!r:.80}")
     checked: Function = value
     return checked
+
+
+def arguments(f: Function, count: int, meaning: str) -> None:
+    """Refuse a function that plainly cannot be called with `count` arguments."""
+    try:
+        signature = inspect.signature(f)
+    except (TypeError, ValueError):  # a built-in that does not tell
+        return
+    try:
+        signature.bind(*[0] * count)
+    except TypeError:
+        raise InputError(
+            f"the function must take {count} argument{'s' * (count > 1)} ({meaning}), and its "
+            f"arguments are ({', '.join(signature.parameters)})"
+        ) from None
 
 
 def sequence(value: Any, name: str) -> list[Any]:

@@ -16,6 +16,23 @@ class NumericalError(SparsemcError, ArithmeticError):
     """A result failed its own recheck, so it is withheld."""
 
 
+class ToleranceNotMet(SparsemcError, ArithmeticError):
+    """The accuracy asked for is out of reach.
+
+    Attributes
+    ----------
+    best
+        The best result that was reached. It is valid, with its own stated accuracy.
+    """
+
+    def __init__(self, message: str, best: Any) -> None:
+        super().__init__(message)
+        self.best = best
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (str(self), self.best)
+
+
 class NotInConvexOrder(InputError):
     """Laws that must increase in convex order do not.
 

@@ -92,8 +92,8 @@ class ErrorBounds:
         return "\n".join(lines)
 
 
-def error_bounds(origin: Origin) -> ErrorBounds:
-    constants = lipschitz_constants(origin)
+def error_bounds(origin: Origin, constants: Lipschitz | None = None) -> ErrorBounds:
+    constants = constants or lipschitz_constants(origin)
     result = ErrorBounds(frozen(constants.operator.copy()), constants.source)
     if origin.start.sampled:
         result = replace(result, constants="sampled")

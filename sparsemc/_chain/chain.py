@@ -16,9 +16,13 @@ from sparsemc._chain.bounds import ErrorBounds, error_bounds
 from sparsemc._chain.matrices import stochastic_matrix
 from sparsemc._chain.moments import row_defects
 from sparsemc._chain.step import Origin
+from sparsemc._expectation.backward import ValueFunctions, solve
+from sparsemc._expectation.lattice import Lattice
 from sparsemc._laws.measure import Measure
 from sparsemc._models.rates import Rates
 from sparsemc._noise.base import Noise
+from sparsemc._payoffs.automaton import Payoff
+from sparsemc._payoffs.contracts import on_a_model
 
 _SHOWN_STEPS = 14
 
@@ -183,15 +187,39 @@ class Chain:
             raise InputError(f"k must be from {-self.steps - 1} to {self.steps}, not {k}")
         return Measure(self._grids[k], self._masses[k] / self._masses[k].sum())
 
-    def expect(self, payoff: Function) -> float:
-        """``E payoff(X_T)``, undiscounted. It is exact for the chain."""
-        return self.marginal(-1).expect(checks.function(payoff, "payoff"))
+    def expect(self, payoff: Payoff | Function, *, resolution: int | None = None) -> float:
+        """The expectation of a payoff of X, undiscounted. A plain function is one of ``X_T``.
 
-    def price(self, payoff: Function) -> float:
-        """``exp(-rate T) E payoff(S_T)``, where ``S = X exp((rate - dividend) t)``."""
-        f = checks.function(payoff, "payoff")
-        prices = Measure(self._grids[-1] * self._growth[-1], self.marginal(-1).weights)
-        return float(self._discounts[-1] * prices.expect(f))
+        It is exact for the chain, unless the payoff's memory has a smooth entry, such as an
+        Asian's sum, that takes more than `resolution` values (400 by default). That entry is then
+        interpolated, by cubics on that many nodes.
+        """
+        return solve(self._lattice(False), on_a_model(payoff), resolution).value
+
+    def price(self, payoff: Payoff | Function, *, resolution: int | None = None) -> float:
+        """As `expect`, but the payoff sees ``S = X exp((rate - dividend) t)`` and is discounted."""
+        return solve(self._lattice(True), on_a_model(payoff), resolution).value
+
+    def value_functions(
+        self, payoff: Payoff | Function, *, priced: bool = True, resolution: int | None = None
+    ) -> ValueFunctions:
+        """The tables behind `price`, or behind `expect` if not `priced`, and the exercise regions.
+
+        Examples
+        --------
+        >>> chain = sm.build_chain(sm.BlackScholes(36, 0.2, rate=0.06).euler(1, 50))
+        >>> found = chain.value_functions(sm.payoffs.Bermudan(sm.payoffs.put(40)))
+        >>> round(found.value, 2), round(found.prices[25][found.exercise[25]].max())
+        (4.48, 35)
+        """
+        return solve(self._lattice(priced), on_a_model(payoff), resolution, keep=True)
+
+    def _lattice(self, priced: bool) -> Lattice:
+        prices, discounts = self._grids, np.ones(len(self._times))
+        if priced:
+            prices = [grid * growth for grid, growth in zip(self._grids, self._growth, strict=True)]
+            discounts = self._discounts
+        return Lattice(self._times, prices, discounts, self._initial, self._transitions)
 
     def simulate(self, paths: int, rng: Any = None) -> Floats:
         """Draw paths of X, with shape ``(paths, steps + 1)`` or ``(paths, steps + 1, d)``.
@@ -203,19 +231,10 @@ class Chain:
             generator = np.random.default_rng(rng)
         except (TypeError, ValueError):
             raise InputError(f"rng must be a numpy Generator or a seed, not {rng!r:.80}") from None
-        size = 8 * paths * (self._grids[0][0].size * (self.steps + 1) + 6)
+        size = 20 * paths * (self._grids[0][0].size * (self.steps + 1) + 2)
         require_memory(size, f"{paths:,} paths", "simulate them in batches")
-        result = np.empty((paths, self.steps + 1, *self._grids[0].shape[1:]))
-        states = generator.choice(len(self._initial), paths, p=self._initial)
-        result[:, 0] = self._grids[0][states]
-        for k, matrix in enumerate(self._transitions, start=1):
-            totals = np.append(0, np.cumsum(matrix.data))
-            first, end = matrix.indptr[states], matrix.indptr[states + 1]
-            draws = totals[first] + generator.random(paths) * (totals[end] - totals[first])
-            entries = np.minimum(np.searchsorted(totals, draws, side="right"), end) - 1
-            states = matrix.indices[entries]
-            result[:, k] = self._grids[k][states]
-        return result
+        states = self._lattice(False).draw(paths, generator, self.steps)
+        return np.stack([grid[at] for grid, at in zip(self._grids, states, strict=True)], axis=1)
 
     def __repr__(self) -> str:
         entries = [matrix.nnz for matrix in self._transitions]

@@ -101,6 +101,7 @@ class Formula:
         except (RecursionError, MemoryError):
             self._fail(f"it is nested more than {MAX_DEPTH} deep", 0)
         self._term = self._build(tree.body, 0)
+        self.used = {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)} & set(names)
 
     def __call__(self, values: Mapping[str, Any]) -> Any:
         with np.errstate(all="ignore"):

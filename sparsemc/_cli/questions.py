@@ -1,15 +1,21 @@
 """Answering the questions of a model file. All are checked before any is worked on."""
 
+from dataclasses import asdict, replace
+
+import numpy as np
+
 from sparsemc import __version__
-from sparsemc._base.arrays import as_columns
 from sparsemc._base.errors import InputError
+from sparsemc._bracket.bracket import bracket
 from sparsemc._chain.chain import Chain
 from sparsemc._cli import schema
 from sparsemc._cli.answers import Answer, Task, plain
 from sparsemc._cli.comparisons import plan_about_laws
-from sparsemc._cli.formula import Formula
+from sparsemc._cli.contracts import file_payoff
 from sparsemc._cli.modelfile import at
 from sparsemc._cli.models import MAIN, FileModel, find_model
+from sparsemc._expectation.backward import RESOLUTION, ValueFunctions, solve
+from sparsemc._models.discrete import ARCH
 
 
 def answer_file(file: schema.ModelFile) -> Answer:
@@ -50,6 +56,8 @@ def _plan(place: str, question: schema.Question, models: dict[str, FileModel]) -
     model = find_model(place, question.model, models)
     if isinstance(question, schema.ErrorQuestion):
         return lambda: _error_bounds(model.chain)
+    if isinstance(question, schema.BracketQuestion):
+        return _plan_bracket(place, question, model)
     return _plan_value(place, question, model)
 
 
@@ -63,17 +71,31 @@ def _error_bounds(chain: Chain) -> Answer:
 
 
 def _plan_value(place: str, question: schema.ValueQuestion, model: FileModel) -> Task:
-    with at(f"{place}.payoff"):
-        formula = Formula(str(question.payoff), dict.fromkeys(["S", "X"], model.assets))
+    payoff = file_payoff(place, question, model)
 
-    def value(chain: Chain) -> float:
-        growth, discount = chain._growth[-1], chain._discounts[-1]
-        mean = chain.expect(lambda x: formula({"X": as_columns(x), "S": as_columns(x) * growth}))
-        return float(mean * discount if question.ask == "price" else mean)
+    def value(chain: Chain, resolution: int) -> ValueFunctions:
+        lattice = chain._lattice(True)
+        if question.ask == "expectation":
+            lattice = replace(lattice, discounts=np.ones(len(lattice.times)))
+        return solve(lattice, payoff, resolution)
 
     def task() -> Answer:
-        fine, coarse = value(model.chain), model.coarse_chain
-        change = None if coarse is None else fine - value(coarse)
-        return {"payoff": str(question.payoff), "value": fine, "grid_change": change}
+        resolution = question.resolution or RESOLUTION
+        fine, coarse = value(model.chain, resolution), model.coarse_chain
+        halved = resolution if fine.exact else resolution // 2 + 1
+        rough = None if coarse is None else value(coarse, halved)
+        return {
+            "payoff": str(question.payoff),
+            "value": fine.value,
+            "exact_memory": fine.exact,
+            "grid_change": None if rough is None else fine.value - rough.value,
+        }
 
     return task
+
+
+def _plan_bracket(place: str, question: schema.BracketQuestion, model: FileModel) -> Task:
+    payoff, arch = file_payoff(place, question, model), model.discrete
+    if not isinstance(arch, ARCH):
+        raise InputError(f"{place}: a bracket is for Gaussian noise, so not for a kernel")
+    return lambda: {"payoff": str(question.payoff)} | asdict(bracket(arch, payoff, question.width))

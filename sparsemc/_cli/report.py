@@ -87,7 +87,11 @@ def _answer(answer: dict[str, Any]) -> tuple[str, str]:
         gap = max(lower["gap"], upper["gap"])
         evidence = f"both hedges checked on every path, gap {gap:.1e}"
         return f"from {lower['value']:.7g} to {upper['value']:.7g}", evidence
-    evidence = "exact for the chain"
+    if answer["ask"] == "bracket":
+        status = "hypotheses sampled" if answer["sampled"] else "proved"
+        ends = f"from {answer['lower']:.9g} to {answer['upper']:.9g}"
+        return ends, f"{status}, for Gaussian noise; width {answer['upper'] - answer['lower']:.1e}"
+    evidence = "exact for the chain" if answer["exact_memory"] else "memory interpolated"
     if answer["grid_change"] is not None:
         evidence += f"; {abs(answer['grid_change']):.1e} from its value on cells twice as wide"
     return f"{answer['value']:.7g}", evidence

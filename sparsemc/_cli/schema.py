@@ -160,9 +160,27 @@ class _Question(Table):
     model: str | None = None
 
 
-class ValueQuestion(_Question):
-    ask: Literal["expectation", "price"]
+class PayoffQuestion(_Question):
     payoff: Text
+    style: Literal["european", "bermudan", "barrier", "asian", "lookback", "path"] = "european"
+    dates: list[float] | None = None
+    expiry: float | None = None
+    lower: float | None = None
+    upper: float | None = None
+    knock: Literal["out", "in"] = "out"
+    of: Literal["max", "min"] = "max"
+    on: str | None = None
+    fixings: list[float] = []
+
+
+class ValueQuestion(PayoffQuestion):
+    ask: Literal["expectation", "price"]
+    resolution: Count | None = None
+
+
+class BracketQuestion(PayoffQuestion):
+    ask: Literal["bracket"]
+    width: float = 1e-3
 
 
 class LawsQuestion(_Question):
@@ -192,7 +210,12 @@ class ErrorQuestion(_Question):
 
 
 Question: TypeAlias = (
-    ValueQuestion | OrderQuestion | BoundsQuestion | QuantizeQuestion | ErrorQuestion
+    ValueQuestion
+    | BracketQuestion
+    | OrderQuestion
+    | BoundsQuestion
+    | QuantizeQuestion
+    | ErrorQuestion
 )
 
 

@@ -1,6 +1,5 @@
 """Model-free bounds from marginals."""
 
-import inspect
 from collections.abc import Sequence
 
 import numpy as np
@@ -59,7 +58,7 @@ class _Transport:
         if len(laws) != 2:
             raise InputError(f"marginals must be two Measures, one a date; there are {len(laws)}")
         check_line_measures({f"marginals[{k}]": law for k, law in enumerate(laws)})
-        _check_arguments(checks.function(payoff, "payoff"))
+        checks.arguments(checks.function(payoff, "payoff"), 2, "two prices, one a date")
         require_order(laws[0], laws[1], (0, 1), "no martingale has these marginals")
         (x, p, self._rows), (y, q, self._columns) = map(_merged, laws)
         what = f"the linear program for {len(x):,} by {len(y):,} points"
@@ -86,17 +85,3 @@ def _merged(law: Measure) -> tuple[Floats, Floats, Sparse]:
     masses = np.bincount(owners, law.weights).astype(float)
     shares = law.weights / np.where(masses > 0, masses, 1)[owners]
     return frozen(points), masses, csr_array((shares, owners, np.arange(len(owners) + 1)))
-
-
-def _check_arguments(payoff: Function) -> None:
-    try:
-        signature = inspect.signature(payoff)
-    except (TypeError, ValueError):  # a built-in that does not tell
-        return
-    try:
-        signature.bind(0, 0)
-    except TypeError:
-        raise InputError(
-            f"the payoff must take two prices, one a date, and its arguments are {signature}; "
-            "for a function f of the last price, pass lambda x, y: f(y)"
-        ) from None

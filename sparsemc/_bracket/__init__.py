@@ -1,0 +1,1 @@
+"""Proved lower and upper bounds on prices in Gaussian ARCH models."""

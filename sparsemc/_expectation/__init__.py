@@ -1,0 +1,1 @@
+"""Expectations of path functionals, by backward induction."""

@@ -1,0 +1,1 @@
+"""Descriptions of payoffs. `sparsemc.payoffs` is their public face."""
