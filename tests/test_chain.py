@@ -46,6 +46,7 @@ def test_exchange_option(theta):
         sm.BlackScholes([1e-3, 1e6], [0.2, 0.4], corr=-0.6).euler(1, 3),
         sm.BlackScholes([1e-3, 1e6], [0.2, 0.4], corr=0.95).euler(1, 3),
         sm.BlackScholes([100, 90], [0.2, 0.3], corr=1).euler(1, 4),
+        sm.BlackScholes([2.5, 0.077, 25285.9], [0.5, 0, 0.2]).euler(1, 4),
         sm.BlackScholes([100, 90], [0.2, 0]).euler(1, 3),
         sm.CEV([100, 80], 8, 0.5, corr=0.7).euler(1, 4),
     ],
@@ -93,6 +94,7 @@ def test_given_grids_are_kept(start):
         (EULER[0][0], {"grids": [[99, 101]] * 12}, "from step 0 to 1.*short by"),
         (sm.ARCH(lambda k, x: np.sqrt(x), 1, 3), {}, "theta of step 1 is nan at the state -"),
         (sm.ARCH(lambda k, x: x, [1, 2], 3), {}, r"shape \(1, 2\)"),
+        (sm.ARCH(lambda k, x: np.max(x, 0), 1, 3), {}, "not constant"),
         (sm.ARCH(lambda k, x: x * x, 2, 20), {"size": 20}, "grows faster"),
     ],
 )

@@ -71,6 +71,15 @@ def test_a_chains_marginals_increase():
             check_evidence(a, b, result)
 
 
+def test_tails_that_are_light_but_carry_the_mean():
+    far = 1e22
+    a = sm.Measure([0, far / 10], [1, 10 / far])
+    b = sm.Measure([-1, 1, far], [0.5, 0.5, 1 / far])
+    result = sm.convex_order(a, b)
+    assert result.holds
+    assert result.coupling @ b.points == pytest.approx([0, 1], abs=1e-12)
+
+
 def test_a_verdict_is_not_a_bool():
     with pytest.raises(TypeError, match="holds"):
         bool(sm.convex_order(sm.Measure([-1, 1]), sm.Measure([0])))

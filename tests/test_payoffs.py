@@ -150,7 +150,7 @@ def test_a_long_asian_holds_one_table():
         (lambda: P.Bermudan(np.sqrt, [1, 0]), "increasing"),
         (lambda: P.Barrier(np.sqrt), "lower, upper or both"),
         (lambda: P.Lookback(lambda s, m: np.log(m - s)), "-inf at .* with the memory"),
-        (lambda: lambda s: s.sum(axis=0), "one number a point"),
+        (lambda: lambda s: np.max(s - 100, 0), "one number a point"),
     ],
 )
 def test_bad_payoffs(make, message):

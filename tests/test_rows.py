@@ -144,6 +144,15 @@ def test_box_marginals_are_iterated_integrals(d, q, radius):
         assert np.abs(table.sum(axis=tuple(set(range(d)) - {i})) - expected).max() < 1e-11
 
 
+@pytest.mark.parametrize("small", [1e-7, 1e-10, 1e-13, 0])
+def test_a_box_with_badly_conditioned_theta(small):
+    axes, x = [np.array([-5, -0.4, 0.3, 5]), np.array([-5, 0.1, 1, 5])], np.array([0.2, -0.3])
+    theta = rotation(2, 0) @ np.diag([0.8, small]) @ rotation(2, 1)
+    noise = sm.TruncatedGaussian(2, region="box")
+    table = rows([x], theta, twins.tensor(axes), noise).reshape(4, 4)
+    assert np.abs(table.sum(axis=1) - twins.box_row(x[0], theta[0], axes[0], 2)).max() < 1e-11
+
+
 def test_a_box_keeps_the_coordinates_independent():
     axis = np.linspace(-3, 3, 7)
     noise = sm.TruncatedGaussian(1.5, region="box")

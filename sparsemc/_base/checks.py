@@ -1,6 +1,7 @@
 """Checks made once, at the public boundary. Each returns a clean float64 copy."""
 
 import inspect
+import math
 import numbers
 from collections.abc import Sequence
 from typing import Any
@@ -126,18 +127,44 @@ def probabilities(value: Any, size: int, name: str) -> Floats:
     return weights / total
 
 
-def evaluate(f: Function, arguments: Sequence[Floats], shape: tuple[int, ...], name: str) -> Floats:
-    """Call a user's function on points laid out in `shape`; every value must be finite."""
-    with np.errstate(all="ignore"):
-        # Copies, so that a function that works in place can harm nothing.
-        result = f(*(np.array(argument) for argument in arguments))
-    values = real_array(result, f"the result of {name}")
-    if values.shape not in (shape, ()):
+def call(f: Function, arguments: Sequence[Floats], name: str) -> Floats:
+    """What a user's function returns for lists of points.
+
+    It gets copies, so one that works in place can harm nothing. A single number must be the same
+    at single points too: ``np.max(x, 0)`` also returns one, and is a slip for ``np.maximum``.
+    """
+
+    def on(rows: slice) -> Floats:
+        with np.errstate(all="ignore"):
+            return real_array(f(*(points[rows].copy() for points in arguments)), f"{name}'s result")
+
+    values = on(slice(None))
+    if values.ndim == 0 and len(arguments[0]) > 1 and np.isfinite(values):
+        alone = [on(slice(1)), on(slice(-1, None))]
+        if any((value != values).any() for value in alone):
+            raise InputError(
+                f"{name} returns one number for many points, yet is not constant; it must return "
+                "one number a point (np.maximum(x, 0), for instance, and not np.max)"
+            )
+    return values
+
+
+def apply(f: Function, arguments: Sequence[Floats], shape: tuple[int, ...], name: str) -> Floats:
+    """Call a user's function on points laid out in `shape`, which it sees as one flat list."""
+    count = math.prod(shape)
+    flat = [points.reshape(count, *points.shape[len(shape) :]) for points in arguments]
+    values = call(f, flat, name)
+    if values.shape not in ((count,), ()):
         raise InputError(
-            f"{name} returned shape {values.shape} for input of shape {arguments[0].shape}; "
-            f"it must return one number a point, shape {shape}, or a constant"
+            f"{name} returned shape {values.shape} for input of shape {flat[0].shape}; "
+            f"it must return one number a point, shape ({count},), or a constant"
         )
-    values = values if values.ndim else np.full(shape, values)
+    return values.reshape(shape) if values.ndim else np.full(shape, values)
+
+
+def evaluate(f: Function, arguments: Sequence[Floats], shape: tuple[int, ...], name: str) -> Floats:
+    """As `apply`, and every value must be finite."""
+    values = apply(f, arguments, shape, name)
     if not np.isfinite(values).all():
         index = tuple(np.argwhere(~np.isfinite(values))[0])
         place = ", ".join(show(argument[index]) for argument in arguments)

@@ -34,7 +34,10 @@ class NextLaw:
 
     def __init__(self, move: Move, weights: Floats) -> None:
         sources, factor = move.sources, move.factor
-        if not max(np.abs(sources).max(), np.abs(factor).max()) < _LARGEST:
+        size = max(np.abs(sources).max(), np.abs(factor).max())
+        if 0 < size < 1 / _LARGEST:
+            raise InputError(f"the states are all below {1 / _LARGEST:g}; use a smaller unit")
+        if not size < _LARGEST:
             raise InputError(
                 f"the states that the noise can reach pass {_LARGEST:g}, since theta grows faster "
                 "than the state; cap theta, or use fewer steps or a smaller radius"

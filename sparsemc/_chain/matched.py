@@ -20,7 +20,7 @@ from sparsemc._noise.gaussian import TruncatedGaussian
 
 MATCHED = 1e-6  # a row is matched if its covariance is this close, relatively
 _AIM = 1e-9
-_ROUNDS = 40
+_ROUNDS, _PATIENCE = 40, 5
 
 
 def widened(move: LinearMove) -> LinearMove:
@@ -45,7 +45,7 @@ def matched_step(move: LinearMove, weights: Floats, grid: Floats) -> Step:
         return np.asarray(inverse[rows] @ found @ inverse[rows].mT - goal[rows])
 
     theta, scale, misses = move.theta.copy(), goal.copy(), error(matrix, np.arange(len(x)))
-    best, rates = _norm(misses), np.ones(len(x))
+    best, rates, idle = _norm(misses), np.ones(len(x)), np.zeros(len(x), np.int64)
     live = np.flatnonzero(best > _AIM)
     for _ in range(_ROUNDS):
         if not len(live):
@@ -62,12 +62,14 @@ def matched_step(move: LinearMove, weights: Floats, grid: Floats) -> Step:
         rates[live] = np.where(secant > 0, secant.clip(1e-3, 50), 1.0)
         scale[live], misses[live] = following, found
         better = _norm(found) < best[live]
+        idle[live] = np.where(_norm(found) < 0.9 * best[live], 0, idle[live] + 1)
         theta[live[better]], best[live[better]] = trial.theta[better], _norm(found)[better]
         picks = np.arange(len(x))
         picks[live[better]] = len(x) + np.flatnonzero(better)
         matrix = rows if better.sum() == len(x) else vstack([matrix, rows], format="csr")[picks]
-        # A row that has stopped moving is held back by its cell or by the hull.
-        live = live[(_norm(found) > _AIM) & (_norm(moved) > 1e-4 * _norm(found))]
+        # A row that has stopped moving, or gaining, is held back by its cell or by the hull.
+        moving = (_norm(moved) > 1e-4 * _norm(found)) & (idle[live] < _PATIENCE)
+        live = live[(_norm(found) > _AIM) & moving]
     # The directions in which the model does not move count too.
     whole = row_covariances(matrix, x, grid) - wanted @ wanted.mT
     unmatched = (best > MATCHED) | (_norm(whole) > MATCHED * (wanted**2).sum(axis=(1, 2)))

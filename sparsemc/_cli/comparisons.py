@@ -3,8 +3,6 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from sparsemc._base.arrays import Floats, as_columns
 from sparsemc._base.dates import date_index
 from sparsemc._base.errors import InputError
@@ -119,7 +117,7 @@ def _bounds(laws: list[_Law], size: int | None, formula: Formula) -> Answer:
     def payoff(*path: Floats) -> Any:
         values = {}
         for date, (x, law) in enumerate(zip(path, laws, strict=True), start=1):
-            values[f"X{date}"] = x = np.reshape(x, (*x.shape[:2], 1))
+            values[f"X{date}"] = x = as_columns(x)
             values[f"S{date}"] = x * law.growth
         return laws[-1].discount * formula(values)
 

@@ -30,8 +30,22 @@ class Pieces(NamedTuple):
 
     def clip(self, levels: Floats) -> "Pieces":
         """The parts where an affine function, with these values at the vertices, is positive."""
-        vertices, parents = _cut(np.ascontiguousarray(self.vertices), levels, False)
+        vertices, parents = _cut(np.ascontiguousarray(self.vertices), levels, False, -1, 0.0)
         return Pieces(vertices, self.owners[parents], self.k)
+
+    def within(self, axis: int, half: float) -> "Pieces":
+        """The parts where one coordinate is in ``[-half, half]``.
+
+        The new vertices get that coordinate exactly, however far away the old ones were.
+        """
+        pieces = self
+        for wall in (-half, half):
+            levels = half - np.sign(wall) * pieces.z[:, :, axis]
+            vertices, parents = _cut(
+                np.ascontiguousarray(pieces.vertices), levels, False, axis, wall
+            )
+            pieces = Pieces(vertices, pieces.owners[parents], self.k)
+        return pieces
 
     def section(self, levels: Floats) -> "Pieces":
         """Where the last coordinate, given as `levels`, is zero; that coordinate is dropped.
@@ -39,7 +53,7 @@ class Pieces(NamedTuple):
         A facet that lies in the plane belongs to the simplex on its positive side. Only the signs
         at the vertices decide, so the sections of a mesh neither overlap nor leave gaps.
         """
-        vertices, parents = _cut(np.ascontiguousarray(self.vertices), levels, True)
+        vertices, parents = _cut(np.ascontiguousarray(self.vertices), levels, True, -1, 0.0)
         return Pieces(np.delete(vertices, self.k - 1, axis=2), self.owners[parents], self.k - 1)
 
     def extrude(self, half: float) -> "Pieces":
@@ -58,7 +72,9 @@ class Pieces(NamedTuple):
 
 
 @kernel
-def _cut(vertices: Floats, levels: Floats, section: bool) -> tuple[Floats, Ints]:
+def _cut(
+    vertices: Floats, levels: Floats, section: bool, axis: int, wall: float
+) -> tuple[Floats, Ints]:
     """Split each simplex along an edge that crosses the plane, until none does."""
     count, corners, width = vertices.shape
     room = 0
@@ -90,7 +106,7 @@ def _cut(vertices: Floats, levels: Floats, section: bool) -> tuple[Floats, Ints]
                         stack[top + 1, j, i] = stack[top, j, i]
                 for i in range(width):
                     crossing = to_up * stack[top, up, i] + to_down * stack[top, down, i]
-                    stack[top, up, i] = stack[top + 1, down, i] = crossing
+                    stack[top, up, i] = stack[top + 1, down, i] = wall if i == axis else crossing
                 signs[top, up] = signs[top + 1, down] = 0.0
                 top += 1
                 continue

@@ -60,4 +60,11 @@ def affine_span(points: Floats, rounding: float = 64 * EPS) -> Span:
     axes = widest_directions(scaled, rounding)[0]
     if len(axes) == d:
         return Span(np.zeros(d), np.eye(d), np.zeros(d))
-    return Span(origin, np.linalg.qr((axes * unit).T)[0].T, 1024 * EPS * size)
+    # Gram-Schmidt, twice over. Unlike a QR, it lets no large axis leak into a small one.
+    basis = np.empty((0, d))
+    for row in axes * unit:
+        for _ in range(2):
+            row = row - (basis @ row) @ basis
+            row /= np.linalg.norm(row)
+        basis = np.vstack([basis, row])
+    return Span(origin, basis, 1024 * EPS * size)

@@ -61,7 +61,7 @@ def inside_part(low: Lanes, high: Lanes, l2: Lanes) -> tuple[Lanes, Lanes]:
 
 @lanewise
 def plan(
-    start: Lanes, stop: Lanes, l2: Lanes, ball: Ball, rules: Rules, pace: float
+    start: Lanes, stop: Lanes, l2: Lanes, ball: Ball, rules: Rules, pace: Lanes
 ) -> tuple[Chord, int]:
     """The rule for `inside_part`, and how many symmetric pairs of points the longest lane needs.
 

@@ -19,6 +19,7 @@ from sparsemc._integrate.profile import effective_radius, radial_profile
 from sparsemc._integrate.simplices import simplex_weights
 
 _NEGLIGIBLE = 1e-18
+_HUGE = 1e3
 
 
 def ball_rows(sources: Floats, theta: Floats, mesh: Mesh, radius: float) -> Sparse:
@@ -98,6 +99,10 @@ def _cut_weights(
             while pieces.k > rank:
                 pieces = pieces.section(_off_slice(pieces, owners, sources, frames, rank))
             if walls is not None:
+                # Huge cells are first cut down along the axes, on which they keep their digits.
+                for axis in reversed(range(rank)):
+                    if np.abs(pieces.z[:, :, axis]).max(initial=0) > _HUGE:
+                        pieces = pieces.within(axis, outer)
                 while pieces.k < q:
                     pieces = pieces.extrude(outer)
                 for axis in range(q):

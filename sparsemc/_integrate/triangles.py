@@ -20,6 +20,7 @@ from sparsemc._base.lanes import (
     copysign,
     fma,
     largest,
+    least,
     load,
     most,
     splat,
@@ -48,6 +49,7 @@ THIN = 1e-3  # sums over facets lose 1e-16 / height, so lower cells are left to 
 CANCELLATION = 64.0  # and so are those where a node of the rule falls too close to the centre
 _ROUNDING = 2e-14
 
+_SHORT = 2.0
 FIELDS = 4
 
 _Point: TypeAlias = tuple[Lanes, Lanes]
@@ -100,7 +102,11 @@ def edge_sums(
         ex, ey, p = dx * inverse, dy * inverse, minor(x0, y0, x1, y1) * inverse
         low, high = fma(x0, ex, y0 * ey), fma(x1, ex, y1 * ey)
         start, stop = inside_part(low, high, b2 - p * p)
-        chord, pairs = plan(start, stop, b2 - p * p, ball, rules, 1.0)
+        # A Gaussian's derivatives fall off like exp(-r^2 / 4), so short edges far out are easier.
+        nearest = least(most(start, 0.0), stop)
+        pace = 1.0 / fma(fma(nearest, nearest, p * p), 1 / 56, 1.0)
+        pace = where(stop - start < _SHORT, pace, 1.0) if potential[1] == EXPONENTIAL else splat(1)
+        chord, pairs = plan(start, stop, b2 - p * p, ball, rules, pace)
         if potential[1] == EXPONENTIAL and not len(heights):
             fan, along, poles = _gaussian_sums(p, chord, pairs, potential[0], rules)
         else:

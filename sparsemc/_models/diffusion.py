@@ -1,6 +1,7 @@
 """Diffusions, and their Euler schemes."""
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -69,8 +70,7 @@ class Diffusion:
         """The volatility of X at `states`, checked, with shape ``(N, d, q)``."""
         growth = self._rates.growth(np.array([time]))[0]
         prices = states * growth
-        with np.errstate(all="ignore"):
-            values = self.sigma(time, prices.copy())
+        values = checks.call(partial(self.sigma, time), [prices], "sigma")
         checked = checks.coefficients(values, prices, f"sigma of time {time:g}")
         return checked / np.reshape(growth, (-1, 1))
 

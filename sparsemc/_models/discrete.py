@@ -1,5 +1,6 @@
 """Martingale models in discrete time."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -60,8 +61,7 @@ class ARCH(DiscreteModel):
     def _coefficients(self, k: int, states: Floats) -> Floats:
         """theta at step k and states ``(N, d)``, checked, with shape ``(N, d, q)``."""
         states = states.reshape(-1, *self._shape)
-        with np.errstate(all="ignore"):
-            values = self.theta(k, states.copy())
+        values = checks.call(partial(self.theta, k), [states], "theta")
         return checks.coefficients(values, states, f"theta of step {k}")
 
     def __repr__(self) -> str:
@@ -117,8 +117,7 @@ class MartingaleKernel(DiscreteModel):
         if z.shape[1] > 1:
             self._require_vector()
         x, noises = (states, z) if self._shape else (states[:, 0], z[:, 0])
-        with np.errstate(all="ignore"):
-            images = checks.real_array(self.G(k, x.copy(), noises.copy()), "the result of G")
+        images = checks.call(partial(self.G, k), [x, noises], "G")
         if images.shape != x.shape:
             raise InputError(f"G returned shape {images.shape}; it must return {x.shape}, like x")
         images = images.reshape(states.shape)

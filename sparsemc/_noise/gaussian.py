@@ -18,6 +18,7 @@ from sparsemc._noise.base import Noise
 
 MAX_DIMENSION = 3
 MAX_NOISE_DIMENSION = 100
+_MAX_RADIUS = 1e4
 _WIDER = 1.4  # samples come from a wider law and are reweighted, so that they see the tails
 
 
@@ -44,6 +45,11 @@ class TruncatedGaussian(Noise):
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "radius", checks.positive(self.radius, "radius"))
+        if self.radius > _MAX_RADIUS:
+            raise InputError(
+                f"radius must be at most {_MAX_RADIUS:g}, not {self.radius:g}; "
+                "past 9 or so, the tails are below rounding error"
+            )
         checks.choice(self.region, "region", ("ball", "box"))
 
     def _reach(self, directions: Floats) -> Floats:

@@ -69,6 +69,30 @@ def _worst_put(x: Floats, p: Floats, y: Floats, q: Floats, stop: float) -> tuple
 
 
 @kernel
+def _quantile_pieces(p: Floats, q: Floats, rows: Ints, columns: Ints, masses: Floats) -> int:
+    """Write the quantile coupling in increasing order, using up p and q. Returns its length.
+
+    It is swept from both ends, so that what rounding leaves over is in the middle, and light tails
+    that lie far out keep their digits.
+    """
+    top, i, j, taken = len(masses), len(p) - 1, len(q) - 1, 0.0
+    while taken < 0.5 and i >= 0 and j >= 0:
+        top -= 1
+        rows[top], columns[top], masses[top] = i, j, min(p[i], q[j])
+        p[i], q[j], taken = p[i] - masses[top], q[j] - masses[top], taken + masses[top]
+        i, j = i - (p[i] == 0), j - (q[j] == 0)
+    end = low = left = 0
+    while low <= i and left <= j:
+        rows[end], columns[end], masses[end] = low, left, min(p[low], q[left])
+        p[low], q[left] = p[low] - masses[end], q[left] - masses[end]
+        low, left, end = low + (p[low] == 0), left + (q[left] == 0), end + 1
+    for k in range(top, len(masses)):
+        rows[end], columns[end], masses[end] = rows[k], columns[k], masses[k]
+        end += 1
+    return end
+
+
+@kernel
 def _couple(x: Floats, p: Floats, y: Floats, q: Floats) -> tuple[Ints, Ints, Floats]:
     """The inverse transform martingale coupling of Jourdain and Margheriti.
 
@@ -78,13 +102,11 @@ def _couple(x: Floats, p: Floats, y: Floats, q: Floats) -> tuple[Ints, Ints, Flo
     room = len(x) + len(y)
     rows, columns = np.empty(3 * room, np.int32), np.empty(3 * room, np.int32)
     masses, debts, queue = np.empty(3 * room), np.empty(room), np.empty(room, np.int64)
-    i = j = end = head = tail = 0
-    left, right = p[0], q[0]
-    while i < len(x) and j < len(y):
-        mass, piece = min(left, right), end
-        rows[piece], columns[piece], masses[piece] = i, j, mass
-        end += 1
-        drift = mass * (y[j] - x[i])
+    end = pieces = _quantile_pieces(p.copy(), q.copy(), rows, columns, masses)
+    head = tail = 0
+    for piece in range(pieces):
+        i, j = rows[piece], columns[piece]
+        drift = masses[piece] * (y[j] - x[i])
         if drift < 0:
             queue[tail], debts[tail] = piece, -drift
             tail += 1
@@ -99,11 +121,4 @@ def _couple(x: Floats, p: Floats, y: Floats, q: Floats) -> tuple[Ints, Ints, Flo
             drift -= paid
             debts[head] -= paid
             head += debts[head] == 0
-        left, right = left - mass, right - mass
-        if left == 0:
-            i += 1
-            left = p[i] if i < len(x) else 0.0
-        if right == 0:
-            j += 1
-            right = q[j] if j < len(y) else 0.0
     return rows[:end], columns[:end], masses[:end]

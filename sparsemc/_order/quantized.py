@@ -45,7 +45,9 @@ def quantize_in_order(laws: Sequence[Any], size: int) -> list[Quantizer]:
     size, shapes = checked_size(size), {state_shape(law) for law in checked}
     if len(shapes) != 1:
         raise InputError("laws must be a non-empty list of laws whose points have one shape")
-    if math.prod(shapes.pop()) == 1:
+    if all(isinstance(law, Measure) and len(law) <= size for law in checked):
+        results = [stationary(law, size) for law in checked]  # they fit as they are
+    elif math.prod(shapes.pop()) == 1:
         masses = np.mean([_masses(law, size) for law in checked], axis=0)
         results = [quantile_means(law, masses) for law in checked]
     elif len(checked) == 2 and all(isinstance(law, Measure) for law in checked):

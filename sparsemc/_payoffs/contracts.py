@@ -14,7 +14,7 @@ from sparsemc._payoffs.vanilla import Vanilla
 
 
 class _Contract(Payoff):
-    """A payoff around a user's function `f`, which gets arrays that are broadcast in full."""
+    """A payoff around a user's function `f`, which gets flat arrays of one length."""
 
     _shape: tuple[int, ...] = ()
 
@@ -30,8 +30,9 @@ class _Contract(Payoff):
     def _apply(self, prices: list[Floats], *numbers: Any) -> Any:
         leading = [price.shape[: price.ndim - len(self._shape)] for price in prices]
         shape = np.broadcast_shapes(*leading, *map(np.shape, numbers))
-        arguments = [np.broadcast_to(price, shape + self._shape).copy() for price in prices]
-        return self.f(*arguments, *(np.broadcast_to(x, shape).copy() for x in numbers))
+        arguments = [np.broadcast_to(price, shape + self._shape) for price in prices]
+        arguments += [np.broadcast_to(number, shape) for number in numbers]
+        return checks.apply(self.f, arguments, shape, "the payoff")
 
     def __repr__(self) -> str:
         when = "every time" if self.dates is None else f"{len(self.dates)} to {self.dates[-1]:g}"
@@ -120,8 +121,7 @@ class Barrier(_Watching):
         return (touched,)
 
     def value(self, n: int, memory: Memory, s: Floats) -> Any:
-        alive, paid = (memory[0] > 0) == (self.knock == "in"), np.asarray(self._apply([s]))
-        return np.where(alive, paid, 0.0) if paid.ndim in (0, alive.ndim) else paid
+        return np.where((memory[0] > 0) == (self.knock == "in"), self._apply([s]), 0.0)
 
 
 class _Summarising(_Watching):

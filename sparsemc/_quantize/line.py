@@ -53,6 +53,7 @@ def density_cells(law: Density, edges: Floats) -> Fit:
     anchors = np.append(edges[:1], edges) if len(edges) else np.array([law.mean])
     mass, first, _ = law.moments(edges, anchors)
     means = anchors + first / np.where(mass > 0, mass, 1)
+    means += law.mean - mass @ means  # the quadrature's last digits: equal means must stay equal
     distortion = law.moments(edges, means)[2].sum() if law.variance < math.inf else math.inf
     return Fit((law.loc + law.scale * means)[:, None], mass, law.scale**2 * distortion)
 
