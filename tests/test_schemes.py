@@ -167,6 +167,12 @@ def test_a_model_on_a_subspace_is_the_smaller_model():
     assert line.expect(lambda x: call(100)(x[:, 0])) == pytest.approx(euler_call(12), abs=4e-3)
 
 
+def test_a_long_grid_with_short_rows_is_not_refused():
+    grids = [np.linspace(-1 - k, 1 + k, 200_001) for k in range(3)]
+    chain = sm.build_chain(sm.ARCH(lambda k, x: 1e-5, 0, 3), grids=grids)
+    assert chain.transitions[2].nnz < 20 * 200_001
+
+
 def test_sizes_and_noises_by_step_and_a_random_start():
     noises = [sm.TruncatedGaussian(3), sm.QuantizedGaussian(7)]
     chain = sm.build_chain(sm.ARCH(lambda k, x: 1, stats.norm(), 2), [4, 30, 20], noise=noises)

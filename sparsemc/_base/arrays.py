@@ -26,6 +26,11 @@ def as_columns(points: Floats) -> Floats:
     return points[:, None] if points.ndim == 1 else points
 
 
+def sums_by(labels: Ints, values: Floats, count: int) -> Floats:
+    """``(count, m)``: the sum of the rows of `values` ``(n, m)`` that have each label."""
+    return np.stack([np.bincount(labels, column, count) for column in values.T], 1, dtype=float)
+
+
 def show(point: Any) -> str:
     """A number or a vector, as it appears in messages."""
     values = [f"{value:.10g}" for value in np.ravel(point)]

@@ -94,29 +94,29 @@ def check_fits(plan: Plan, move: Move, atoms: list[int | None], d: int) -> None:
 
     `atoms` counts the values of each step's noise, and d is the dimension that the move spans.
     """
-    count, entries = float(len(move.sources)), 0.0
-    for k, (size, values) in enumerate(zip(plan.sizes[1:], atoms, strict=True), start=1):
-        if plan.scheme == "tree" and values:
-            count = min(count * values, 1e300)
+    count, width = float(len(move.sources)), move.sources.shape[1]
+    if plan.scheme == "tree":
+        for k, (size, values) in enumerate(zip(plan.sizes[1:], atoms, strict=True), start=1):
+            count = min(count * (values or 1), 1e300)
             if plan.limited and count > size:
                 raise InputError(
                     f"the tree would have {count:,.0f} points at step {k}, and size is {size:,}; "
                     "use fewer steps, a smaller noise, or the dual scheme"
                 )
-            entries += 4 * count
-            continue
-        # A Gaussian row reaches over about 1 / sqrt(k) of the grid along each axis.
-        row = min(size, values * (d + 1)) if values else size * k ** (-d / 2)
-        entries += count * row * (3 if plan.scheme == "matched" and k == 2 else 1)
+        remedy = "use fewer steps, or the dual scheme"
+        require_memory(count * (48 + 48 * width), f"a tree of {count:.3g} points", remedy)
+        return
+    reach, entries = np.median(move.reach(np.eye(width)), axis=0), 0.0
+    for k, (size, values) in enumerate(zip(plan.sizes[1:], atoms, strict=True), start=1):
+        grid = plan.grids[k]
+        if values is None or (
+            plan.scheme != "primal" and (count * values > size or grid is not None)
+        ):
+            check_mesh_fits(size, d)
+        # A Gaussian row covers its reach, out of a grid that widens like the root of k.
+        half = np.ptp(move.sources, axis=0) / 2 + reach * math.sqrt(k)
+        half = half if grid is None else np.ptp(grid, axis=0) / 2
+        shares = np.divide(reach, half, out=np.ones(width), where=half > reach)
+        entries += count * min(size, values * (d + 1) if values else size * shares.min() ** d)
         count = min(size, count * values) if values else size
-    if plan.scheme == "tree":
-        what, remedy = f"a tree of {count:.3g} points", "use fewer steps, or the dual scheme"
-    else:
-        what, remedy = f"a chain of about {entries:.3g} non-zeros", SMALLER
-        if plan.scheme != "primal" or None in atoms:
-            check_mesh_fits(max(plan.sizes[1:]), d)
-    require_memory(
-        entries * (ENTRY_BYTES + (2 * move.sources.shape[1] if plan.scheme == "tree" else 0)),
-        what,
-        remedy,
-    )
+    require_memory(entries * ENTRY_BYTES, f"a chain of about {entries:.3g} non-zeros", SMALLER)

@@ -9,7 +9,7 @@ from itertools import pairwise
 import numpy as np
 from scipy.sparse import coo_array, csr_array, vstack
 
-from sparsemc._base.arrays import Floats, Ints, Sparse
+from sparsemc._base.arrays import Floats, Ints, Sparse, sums_by
 from sparsemc._base.errors import InputError, NumericalError
 from sparsemc._chain.grids import NextLaw, product_grid
 from sparsemc._chain.moments import row_defects
@@ -94,10 +94,7 @@ def _atom_cells(
     points = (move.sources[:, None] + steps).reshape(-1, sites.shape[1])
     rows, cells = np.repeat(np.arange(len(steps)), steps.shape[1]), _owners(points, sites, walls)
     matrix = coo_array((shares.ravel(), (rows, cells)), shape=(len(steps), len(sites))).tocsr()
-    masses = (weights[:, None] * shares).ravel()
-    return matrix, np.stack(
-        [np.bincount(cells, masses * x, len(sites)) for x in points.T], axis=1, dtype=float
-    )
+    return matrix, sums_by(cells, (weights[:, None] * shares).reshape(-1, 1) * points, len(sites))
 
 
 def _exact_cells(

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparsemc._base.arrays import Floats, Ints
+from sparsemc._base.arrays import Floats, Ints, sums_by
 from sparsemc._base.jit import kernel
 
 
@@ -65,10 +65,8 @@ class Pieces(NamedTuple):
 
     def spread(self, weights: Floats, cells: int) -> Floats:
         """Pass weights on the pieces' vertices to the vertices of their cells."""
-        shares = np.einsum("pv,pvw->wp", weights, self.vertices[:, :, self.k :])
-        return np.stack(
-            [np.bincount(self.owners, share, cells) for share in shares], 1, dtype=float
-        )
+        shares = np.einsum("pv,pvw->pw", weights, self.vertices[:, :, self.k :])
+        return sums_by(self.owners, shares, cells)
 
 
 @kernel

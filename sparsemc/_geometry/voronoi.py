@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import Delaunay, QhullError
 
-from sparsemc._base.arrays import Floats, Ints
+from sparsemc._base.arrays import Floats, Ints, sums_by
 from sparsemc._base.errors import NumericalError
 
 
@@ -41,9 +41,9 @@ def voronoi_partition(sites: Floats, radius: float) -> Partition:
         _, wall = np.unique(
             pairs[:, 0].astype(int) * len(mesh.points) + pairs[:, 1], return_inverse=True
         )
-        middles = [np.bincount(wall, axis) for axis in centres[walls].mean(axis=1).T]
+        middles = sums_by(wall, centres[walls].mean(axis=1), wall.max() + 1)
         walls = np.column_stack([walls, len(centres) + wall])
-        centres = np.vstack([centres, np.stack(middles, axis=1) / np.bincount(wall)[:, None]])
+        centres = np.vstack([centres, middles / np.bincount(wall)[:, None]])
     labels, walls = pairs.T.ravel(), np.tile(walls, (2, 1))
     cells = np.column_stack([labels, count + walls])[labels < count]
     return Partition(np.vstack([sites, centres]), np.sort(cells), labels[labels < count])

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from sparsemc._base.arrays import Floats, Ints
+from sparsemc._base.arrays import Floats, Ints, sums_by
 from sparsemc._base.threads import thread_count
 from sparsemc._quantize.line import cell_means
 from sparsemc._quantize.result import Fit
@@ -37,8 +37,8 @@ def lloyd(points: Floats, weights: Floats, sites: Floats, rounds: int) -> Fit:
     labels = nearest(sites, points)
     for _ in range(rounds):
         masses = np.bincount(labels, weights, len(sites))
-        offsets = [np.bincount(labels, weights * x, len(sites)) for x in (points - sites[labels]).T]
-        sites = sites + np.stack(offsets, axis=1) / np.where(masses > 0, masses, 1)[:, None]
+        offsets = sums_by(labels, weights[:, None] * (points - sites[labels]), len(sites))
+        sites = sites + offsets / np.where(masses > 0, masses, 1)[:, None]
         before, labels = labels, nearest(sites, points)
         if (before == labels).all():
             break

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import ConvexHull, KDTree
 
-from sparsemc._base.arrays import EPS, Bools, Floats
+from sparsemc._base.arrays import EPS, Bools, Floats, sums_by
 from sparsemc._geometry.mesh import Mesh
 from sparsemc._geometry.span import widest_directions
 from sparsemc._quantize.cloud import nearest
@@ -40,7 +40,7 @@ def split_points(grid: Floats, points: Floats, weights: Floats) -> Split:
     masses = np.bincount(nodes.ravel(), shares.ravel(), len(grid)) + np.bincount(
         owners, left, len(grid)
     )
-    held = np.stack([np.bincount(found, share, len(mesh.cells)) for share in shares.T], axis=1)
+    held = sums_by(found, shares, len(mesh.cells))
     used = mesh.cells[held.any(axis=1)]
     edges = grid[used[:, 1:]] - grid[used[:, :1]]
     centres = (

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import LinAlgError, solveh_banded
 
-from sparsemc._base.arrays import Floats, Ints
+from sparsemc._base.arrays import Floats, Ints, sums_by
 from sparsemc._base.errors import InputError, NumericalError
 from sparsemc._laws.density import Density
 from sparsemc._quantize.result import Fit
@@ -34,10 +34,8 @@ def cell_means(points: Floats, weights: Floats, labels: Ints) -> Fit:
     masses = np.bincount(labels, weights).astype(float)
     means = np.zeros((len(masses), points.shape[1]))
     for _ in range(2):  # the second pass sums small offsets, and mends the rounding of the first
-        offsets = (points - means[labels]).T
-        means += np.stack(
-            [np.bincount(labels, weights * axis) / masses for axis in offsets], axis=1
-        )
+        offsets = weights[:, None] * (points - means[labels])
+        means += sums_by(labels, offsets, len(masses)) / masses[:, None]
     return Fit(means, masses, float((weights * ((points - means[labels]) ** 2).T).sum()))
 
 

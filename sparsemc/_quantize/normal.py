@@ -7,7 +7,7 @@ from functools import lru_cache, reduce
 import numpy as np
 from scipy.optimize import minimize
 
-from sparsemc._base.arrays import Floats
+from sparsemc._base.arrays import Floats, sums_by
 from sparsemc._base.errors import NumericalError
 from sparsemc._base.threads import map_blocks
 from sparsemc._geometry.voronoi import voronoi_partition
@@ -95,9 +95,7 @@ def _cell_moments(sites: Floats, deviations: Floats) -> tuple[Floats, Floats]:
 
     weights = np.concatenate(list(map_blocks(work, len(cells), min(len(cells) // 1500, 4))))
     parts = np.column_stack([weights.sum(axis=1), np.einsum("cv,cvd->cd", weights, corners)])
-    totals = np.stack(
-        [np.bincount(labels, part, len(sites)) for part in parts.T], axis=1, dtype=float
-    )
+    totals = sums_by(labels, parts, len(sites))
     return totals[:, 0], totals[:, 1:]
 
 
