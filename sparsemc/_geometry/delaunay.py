@@ -56,7 +56,9 @@ def _qhull(points: Floats) -> tuple[Ints, Ints] | None:
     # One scale for all axes: any other would change which triangulation is Delaunay.
     centred = points - np.median(points, axis=0)
     try:
-        mesh = Delaunay(centred / np.abs(centred).max())
+        # SciPy's options, less Qhull's own last check (Q5), since ours follows.
+        options = "Qbb Qz Q12 Q5" + " Qx" * (points.shape[1] > 4)
+        mesh = Delaunay(centred / np.abs(centred).max(), qhull_options=options)
     except QhullError:
         return None
     cells, neighbours = mesh.simplices.astype(np.int32), mesh.neighbors.astype(np.int32)
