@@ -19,7 +19,7 @@ from sparsemc._integrate.legendre import legendre_rules
 from sparsemc._integrate.profile import Profile
 from sparsemc._integrate.triangles import FIELDS, combine_edges, edge_sums
 
-_MOST_CELLS = 1 << 13  # longer rows spend little of their time in the interpreter anyway
+_FIRST_ROOM = 1 << 10  # cells in a row; it grows when a row needs more
 _MOST_ENTRIES = 1 << 15
 
 
@@ -32,12 +32,13 @@ class PlaneRows:
         self._mesh = (mesh.nodes, mesh.cells, mesh.neighbours)
         self._facets = mesh.facets
         self._rows = (sources, frames.matrices, homes, frames.ranks, atoms)
+        self._room = _FIRST_ROOM
 
     def run(self, start: int, profile: Profile) -> Rows:
         """As many rows from `start` on as can be done; perhaps none."""
         nodes, cells, _ = self._mesh
         rows = tuple(array[start:] for array in self._rows)
-        room = min(len(cells) + 3, _MOST_CELLS)
+        room = min(len(cells) + 3, self._room)
         entries = min(_MOST_ENTRIES, len(nodes) * len(rows[0])) + 3 * room
         out = Rows(np.empty(len(rows[0]), np.int64), np.empty(entries, np.int32), np.empty(entries))
         seen = np.zeros(len(cells) + 1, np.bool_)
@@ -55,7 +56,10 @@ class PlaneRows:
             node_marks(len(nodes)),
         )
         done, end = _run((0, 0), self._mesh, rows, law, work, tuple(out))
-        return Rows(out.counts[:done], out.indices[:end], out.data[:end])
+        if not reached[0][1] and rows[3][0] == 2:  # the first row's cells did not fit
+            self._room *= 4
+            return self.run(start, profile)
+        return Rows(out.counts[:done].copy(), out.indices[:end].copy(), out.data[:end].copy())
 
 
 @fused
