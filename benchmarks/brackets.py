@@ -24,7 +24,7 @@ def measure(name: str, model: sm.ARCH, payoff: object, width: float) -> None:
         rounds=3,
     )
     print(f"{name}: {found[0]}")
-    print(f"  {ours:.2f} s, {ours / plain:.1f} times a price on the default chain")
+    print(f"  {ours.median:.2f} s, {ours.median / plain.median:.1f} times a plain price")
 
 
 if __name__ == "__main__":

@@ -63,17 +63,18 @@ def measure(case: Case) -> None:
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     stored = matrix.data.nbytes + matrix.indices.nbytes + matrix.indptr.nbytes
-    each, unit = ours / matrix.nnz, peer / PEER_VALUES
+    each, unit = ours.median / matrix.nnz, peer.median / PEER_VALUES
+    best = (ours.best / matrix.nnz) / (peer.best / PEER_VALUES)
     print(f"d = {case.d}: {case.nodes:,} nodes, {matrix.nnz / len(sources):.0f} non-zeros a row")
     print(f"  {each / unit:.2f} ndtr values a non-zero (at most {case.target}):", end=" ")
-    print(f"{1e9 * each:.1f} ns against {1e9 * unit:.1f} ns")
+    print(f"{1e9 * each:.1f} ns against {1e9 * unit:.1f} ns; {best:.2f} from the best times")
     print(f"  peak memory {peak / stored:.2f} times the matrix (at most 2)")
     print(f"  worst drift {np.abs(matrix @ grid - sources).max():.1e}")
 
     few = (sources[:SAMPLED_ROWS], theta[:SAMPLED_ROWS], grid, case.radius)
     mesh = Delaunay(grid) if case.d > 1 else None
     estimate = sampled_rows(*few, mesh)
-    slower = seconds(lambda: sampled_rows(*few, mesh)) / SAMPLED_ROWS / (ours / len(sources))
+    slower = seconds(lambda: sampled_rows(*few, mesh)) / SAMPLED_ROWS / (ours.median / len(sources))
     error = np.abs(estimate - matrix[:SAMPLED_ROWS].toarray()).max()
     drift = np.abs(estimate @ grid - few[0]).max()
     print(f"  {SAMPLES:,} samples a row: {slower:.0f} times slower,", end=" ")

@@ -111,8 +111,9 @@ def values(series: Series, x: Lanes, y: Lanes) -> tuple[Lanes, Lanes]:
     """A series at two sets of points, which between them keep the multipliers busy."""
     terms, form = series
     if form == EXPONENTIAL:
-        x, y = exp2(fma(x, terms[1], -terms[1])), exp2(fma(y, terms[1], -terms[1]))
-        return fma(x, terms[0], terms[2]), fma(y, terms[0], terms[2])
+        u, v = exp2(fma(x, terms[1], -terms[1])), exp2(fma(y, terms[1], -terms[1]))
+        x, y = fma(x, terms[3], terms[2]), fma(y, terms[3], terms[2])
+        return fma(u, terms[0], x), fma(v, terms[0], y)
     x0, x1, y0, y1 = splat(0.0), splat(0.0), splat(0.0), splat(0.0)
     if form == POWERS:  # Horner's rule, on the even and the odd terms apart
         xx, yy = x * x, y * y

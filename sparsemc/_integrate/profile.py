@@ -20,7 +20,7 @@ from scipy.special import chdtr, chdtri, roots_legendre
 from sparsemc._base.arrays import Floats
 
 # Terms and their form. CHEBYSHEV and POWERS have an even number of coefficients, the highest
-# first; EXPONENTIAL is ``terms[0] * 2^(terms[1] (x - 1)) + terms[2]``. The later are quicker.
+# first; EXPONENTIAL is ``t[0] * 2^(t[1] (x - 1)) + t[2] + t[3] x``. The later are quicker.
 Series: TypeAlias = tuple[Floats, int]
 CHEBYSHEV, POWERS, EXPONENTIAL = range(3)
 
@@ -52,7 +52,7 @@ def radial_profile(radius: float, k: int, q: int) -> Profile:
     s, r = (a * cos**2, a * sin * np.sqrt(1 + cos**2)) if m % 2 else (a * cos, a * sin)
 
     def family(degrees: int) -> Callable[[Floats, Floats], Floats]:
-        return lambda r, s: scale * np.exp(-r * r / 2) * (chdtr(degrees, s * s) if degrees else 1)
+        return lambda r, s: scale * np.exp(-r * r / 2) * chdtr(degrees, s * s)
 
     # Along r = a sin(psi) the potential is analytic up to the sphere.
     nodes, weights = roots_legendre(20)
@@ -61,10 +61,12 @@ def radial_profile(radius: float, k: int, q: int) -> Profile:
     psi = ends[:-1, None] + halves * (1 + nodes)
     pieces = (family(m + 2)(a * np.sin(psi), a * np.cos(psi)) * a * np.cos(psi) * halves) @ weights
     newton = np.array([math.fsum(pieces[: i + 1]) for i in range(_SAMPLES)]) / r
-    series = [_series(family(m + extra)(r, s)) for extra in (0, 2, 4)]
-    if m == 0:
-        for i, floor in enumerate([0.0, math.exp(-a * a / 2)]):
-            series[i] = np.array([scale, a * a / (4 * math.log(2)), -scale * floor]), EXPONENTIAL
+    if m:
+        series = [_series(family(m + extra)(r, s)) for extra in (0, 2, 4)]
+    else:
+        floor, quarter = scale * math.exp(-a * a / 2), a * a / 4
+        lines = [(0.0, 0.0), (-floor, 0.0), (-floor * (1 + quarter), -floor * quarter)]
+        series = [(np.array([scale, quarter / math.log(2), *line]), EXPONENTIAL) for line in lines]
     return Profile(a, bool(m % 2), series[0], series[1], series[2], _series(newton))
 
 
