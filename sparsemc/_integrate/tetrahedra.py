@@ -128,7 +128,7 @@ def tetrahedron_weights(
         store(weights, c, 3, settled(w3, sound, touched))
 
 
-@fused
+@lanewise
 def _line(tail: _Vector, head: _Vector) -> _Line:
     step = _minus(head, tail)
     inverse = 1.0 / sqrt(_dot(step, step))
@@ -138,7 +138,7 @@ def _line(tail: _Vector, head: _Vector) -> _Line:
     return swept, nearest, low, high
 
 
-@fused
+@lanewise
 def _plane(
     a: _Vector, b: _Vector, c: _Vector, lines: tuple[_Line, ...], sign: float, profile: _Profile
 ) -> tuple[_Plane, Lanes, Mask]:
@@ -201,7 +201,7 @@ def _edge(line: _Line, left: _Plane, right: _Plane, profile: _Profile, sums: _Su
     return mass, moment, sums[2] + (stop - start), sums[3] + poles
 
 
-@fused
+@lanewise
 def _solve(
     a: _Vector, b: _Vector, c: _Vector, d: _Vector, mass: Lanes, moment: _Vector
 ) -> tuple[Lanes, Lanes, Lanes, Lanes]:
