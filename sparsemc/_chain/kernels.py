@@ -85,13 +85,11 @@ class CurveMove(AtomMove):
         return None
 
     def reach(self, directions: Floats, rows: slice = slice(None)) -> Floats:
-        ends = (self.curves[rows] @ directions.T).max(axis=1)
-        inner = super().reach(directions, rows)
-        outermost = (self.curves[rows][:, [0, -1]] @ directions.T).max(axis=1)
+        along, inner = self.curves[rows] @ directions.T, super().reach(directions, rows)
+        outermost = along[:, [0, -1]].max(axis=1)
         # An extreme inside the range falls between our samples, so it gets a margin.
-        spread = np.ptp(self.curves[rows] @ directions.T, axis=1)
-        margin: Floats = np.where(inner > outermost, 1e-2 * spread, 0)
-        return np.asarray(np.maximum(ends, inner) + margin)
+        margin: Floats = np.where(inner > outermost, 1e-2 * np.ptp(along, axis=1), 0)
+        return np.asarray(np.maximum(along.max(axis=1), inner) + margin)
 
     def mapped(self, sources: Floats, matrix: Floats) -> "CurveMove":
         return replace(

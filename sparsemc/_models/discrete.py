@@ -78,7 +78,8 @@ class MartingaleKernel(DiscreteModel):
     ----------
     G : callable
         ``G(k, x, z)`` maps states and noises, both ``(n,)``, to ``(n,)`` for a scalar model. For a
-        vector one it maps ``(n, d)`` and ``(n, q)`` to ``(n, d)``.
+        vector one it maps ``(n, d)`` and ``(n, q)`` to ``(n, d)``. Under Gaussian noise it is
+        called from several threads at once.
     x0 : number, vector or law
     steps : int
     noise_dimension : int, optional
