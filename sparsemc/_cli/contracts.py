@@ -8,8 +8,8 @@ import numpy as np
 from sparsemc._base.arrays import Floats, Function
 from sparsemc._base.errors import InputError
 from sparsemc._cli import schema
+from sparsemc._cli.answers import at
 from sparsemc._cli.formula import Formula
-from sparsemc._cli.modelfile import at
 from sparsemc._cli.models import FileModel
 from sparsemc._payoffs import contracts
 from sparsemc._payoffs.automaton import Automaton, Payoff

@@ -4,19 +4,19 @@ import codecs
 import json
 import logging
 import tomllib
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
-from pydantic import ValidationError
+from pydantic import Field, ValidationError
 
-from sparsemc._base.errors import InputError, SparsemcError
+from sparsemc._base.errors import InputError
+from sparsemc._cli import schema
+from sparsemc._cli.asks import AnyQuestion
 from sparsemc._cli.formula import suggestion
-from sparsemc._cli.schema import FORMAT, ModelFile
 
 log = logging.getLogger(__name__)
 
+FORMAT = 1
 MAX_BYTES = 10_000_000
 _MARKS = (
     (codecs.BOM_UTF8, "utf-8-sig"),
@@ -27,13 +27,13 @@ _MARKS = (
 )
 
 
-@contextmanager
-def at(place: str) -> Iterator[None]:
-    """Put a place in the file before any of our errors that is raised inside."""
-    try:
-        yield
-    except SparsemcError as error:
-        raise InputError(f"{place}: {error}") from None
+class ModelFile(schema.Table):
+    format: schema.Count = FORMAT
+    title: str | None = None
+    model: Annotated[schema.ModelTable, Field(discriminator="type")] | None = None
+    models: dict[str, Annotated[schema.ModelTable, Field(discriminator="type")]] = Field({})
+    chain: schema.ChainTable = schema.ChainTable()
+    question: list[Annotated[AnyQuestion, Field(discriminator="ask")]] = Field([])
 
 
 def read_model_file(path: Path) -> ModelFile:

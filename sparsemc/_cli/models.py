@@ -12,9 +12,9 @@ from sparsemc._chain.build import build_chain
 from sparsemc._chain.chain import Chain
 from sparsemc._chain.plan import checked_plan, default_size
 from sparsemc._cli import schema
+from sparsemc._cli.answers import at
 from sparsemc._cli.formula import Formula, suggestion
 from sparsemc._cli.laws import given_law, given_noise
-from sparsemc._cli.modelfile import at
 from sparsemc._models.correlation import correlation_factor, correlation_matrix
 from sparsemc._models.diffusion import CEV, BlackScholes, Diffusion
 from sparsemc._models.discrete import ARCH, MartingaleKernel

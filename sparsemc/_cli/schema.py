@@ -4,8 +4,6 @@ from typing import Annotated, Any, Literal, TypeAlias
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, WrapValidator
 
-FORMAT = 1
-
 
 def _described(wanted: str) -> WrapValidator:
     """One plain message for a value that fits no member of a union."""
@@ -155,12 +153,12 @@ class LawTable(GivenLaw):
     asset: Count | None = None
 
 
-class _Question(Table):
+class Question(Table):
     name: str | None = None
     model: str | None = None
 
 
-class PayoffQuestion(_Question):
+class PayoffQuestion(Question):
     payoff: Text
     style: Literal["european", "bermudan", "barrier", "asian", "lookback", "path"] = "european"
     dates: list[float] | None = None
@@ -173,56 +171,8 @@ class PayoffQuestion(_Question):
     fixings: list[float] = []
 
 
-class ValueQuestion(PayoffQuestion):
-    ask: Literal["expectation", "price"]
-    resolution: Count | None = None
-
-
-class BracketQuestion(PayoffQuestion):
-    ask: Literal["bracket"]
-    width: float = 1e-3
-
-
-class LawsQuestion(_Question):
+class LawsQuestion(Question):
     dates: list[float] | None = None
     asset: Count | None = None
     laws: list[LawTable] | None = None
     size: Count | None = None
-
-
-class OrderQuestion(LawsQuestion):
-    ask: Literal["order"]
-
-
-class BoundsQuestion(LawsQuestion):
-    ask: Literal["bounds"]
-    payoff: Text
-
-
-class QuantizeQuestion(LawsQuestion):
-    ask: Literal["quantize"]
-    method: Literal["voronoi", "product", "dual", "baker", "in-order"] = "voronoi"
-    grid: Points | None = None
-
-
-class ErrorQuestion(_Question):
-    ask: Literal["error-bounds"]
-
-
-Question: TypeAlias = (
-    ValueQuestion
-    | BracketQuestion
-    | OrderQuestion
-    | BoundsQuestion
-    | QuantizeQuestion
-    | ErrorQuestion
-)
-
-
-class ModelFile(Table):
-    format: Count = FORMAT
-    title: str | None = None
-    model: Annotated[ModelTable, Field(discriminator="type")] | None = None
-    models: dict[str, Annotated[ModelTable, Field(discriminator="type")]] = {}
-    chain: ChainTable = ChainTable()
-    question: list[Annotated[Question, Field(discriminator="ask")]] = []

@@ -1,0 +1,28 @@
+"""The questions of a model file, one module each.
+
+A module has `Question`, its table; `plan`, which checks one and returns the work; and `describe`,
+which words an answer and its evidence.
+"""
+
+from typing import TypeAlias
+
+from sparsemc._cli.asks import bounds, bracket, error_bounds, order, quantize, value
+
+ASKS = {
+    "expectation": value,
+    "price": value,
+    "bracket": bracket,
+    "order": order,
+    "bounds": bounds,
+    "quantize": quantize,
+    "error-bounds": error_bounds,
+}
+
+AnyQuestion: TypeAlias = (
+    value.Question
+    | bracket.Question
+    | order.Question
+    | bounds.Question
+    | quantize.Question
+    | error_bounds.Question
+)
