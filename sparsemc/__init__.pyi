@@ -32,6 +32,11 @@ from ._transport.bounds import mot_bound as mot_bound
 from ._transport.bounds import mot_bounds as mot_bounds
 from ._transport.result import Bound as Bound
 from ._transport.result import Bounds as Bounds
-from ._transport.result import Hedge as Hedge
+from ._transport.hedge import Hedge as Hedge
+from ._transport.dates import FreeDate as FreeDate
+from ._transport.constraints import Constraint as Constraint
+from ._transport.constraints import NoModelFits as NoModelFits
+from ._transport.weak import WeakBound as WeakBound
+from ._transport.weak import weak_mot_bound as weak_mot_bound
 
 __version__: str

@@ -1,69 +1,10 @@
-"""Transport bounds and their hedges."""
+"""Transport bounds."""
 
 from dataclasses import dataclass
 
-import numpy as np
-from numpy.typing import ArrayLike
-
-from sparsemc._base import checks
-from sparsemc._base.arrays import EPS, Floats, Ints, Sparse, show
-from sparsemc._base.errors import InputError
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Hedge:
-    """European options at each date, and a position in the asset between the dates.
-
-    Its worth at the last date is ``static[0][i] + static[1][j] + holdings[0][i] * (y_j - x_i)``.
-
-    Attributes
-    ----------
-    points : tuple of ndarray
-        The distinct prices at each date, in increasing order.
-    static : tuple of ndarray
-        What the options of each date pay at those prices.
-    holdings : tuple of ndarray
-        The units of the asset that are held over each step, in each state at its start.
-    cost : float
-        The price today: the options, valued under the marginals.
-    """
-
-    points: tuple[Floats, ...]
-    static: tuple[Floats, ...]
-    holdings: tuple[Floats, ...]
-    cost: float
-    _column: bool = False  # whether prices have shape (..., 1)
-
-    def __call__(self, *path: ArrayLike) -> Floats:
-        """The worth at the last date. The prices broadcast, and must be the marginals' points."""
-        if len(path) != len(self.points):
-            raise InputError(
-                f"the hedge takes {len(self.points)} prices, one a date, not {len(path)}"
-            )
-        i, j = (self._index(k, prices) for k, prices in enumerate(path))
-        move = self.points[1][j] - self.points[0][i]
-        return self.static[0][i] + (self.static[1][j] + self.holdings[0][i] * move)
-
-    def _index(self, date: int, value: ArrayLike) -> Ints:
-        prices, points = checks.finite_array(value, f"x{date}"), self.points[date]
-        prices = prices[..., 0] if self._column and prices.shape[-1:] == (1,) else prices
-        above = np.searchsorted(points, prices).clip(max=len(points) - 1)
-        below = (above - 1).clip(min=0)
-        index = np.where(prices - points[below] < points[above] - prices, below, above)
-        off = np.abs(points[index] - prices) > 64 * EPS * (
-            np.abs(prices) + np.median(np.abs(points))
-        )
-        if off.any():
-            raise InputError(
-                f"the hedge is defined on the marginals' points, and {show(prices[off][0])} "
-                f"is not one at date {date}; the nearest is {show(points[index[off][0]])}"
-            )
-        return index
-
-    def __repr__(self) -> str:
-        return (
-            f"Hedge(cost={self.cost:.10g}, {' x '.join(str(len(p)) for p in self.points)} prices)"
-        )
+from sparsemc._base.arrays import Bools, Sparse
+from sparsemc._chain.chain import Chain
+from sparsemc._transport.hedge import Hedge
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -76,12 +17,28 @@ class Bound:
     value : float
         The cost of the hedge, so a valid bound whatever the solver's tolerance.
     gap : float
-        The optimum is within this of `value`: the distance to the coupling's expectation, plus
-        the worth, under the hedge, of the coupling's rounding errors.
-    coupling : scipy.sparse.csr_array
-        The extreme joint law, indexed like the marginals' points.
+        The optimum is within this of `value`: the distance to the model's expectation, plus the
+        worth, under the hedge, of the model's rounding errors.
+    coupling : scipy.sparse.csr_array or None
+        With two dates, the extreme joint law, indexed like the marginals' points. For one marginal
+        an asset, these are the combinations of their points, the last asset varying fastest.
     hedge : Hedge
         It ends at or above the payoff on every path for "upper", and at or below for "lower".
+    model : Chain or None
+        The extreme martingale. Its states are prices with a memory, so a price may repeat in a
+        grid. None only if time ran out before any model was found.
+    couplings : tuple of csr_array
+        Its joint laws of consecutive dates, indexed as `coupling` is.
+    stopped : tuple of ndarray
+        For each of its grids but the last, the states in which the holder has stopped.
+    parts : tuple of (float, float)
+        For two known marginals of one asset, the open intervals of the irreducible parts. No
+        martingale leaves one, and mass outside them all stays put.
+    exact_memory : bool
+        False if close values of the memory were merged. The loss is in `gap`.
+    sampled : bool
+        True if a function of a merged memory could only be sampled over its range. The hedge then
+        covers the payoff unless that has a feature narrower than the samples' spacing.
     """
 
     side: str
@@ -89,12 +46,19 @@ class Bound:
     gap: float
     coupling: Sparse
     hedge: Hedge
+    model: Chain | None
+    couplings: tuple[Sparse, ...]
+    stopped: tuple[Bools, ...]
+    parts: tuple[tuple[float, float], ...]
+    exact_memory: bool
+    sampled: bool
 
     def __float__(self) -> float:
         return self.value
 
     def __repr__(self) -> str:
-        return f"Bound({self.side} {self.value:.10g}, gap {self.gap:.1e})"
+        notes = ", merged memory" * (not self.exact_memory) + ", sampled" * self.sampled
+        return f"Bound({self.side} {self.value:.10g}, gap {self.gap:.1e}{notes})"
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,199 @@
+"""Column generation: an interior-point method finds the arcs that matter, and HiGHS the optimum.
+
+Every dual that is met gives a hedge, and every feasible flow a model. The best of each is kept, so
+the search can stop at any time with a valid bound and its gap.
+"""
+
+import contextlib
+import logging
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from sparsemc._base.arrays import Floats, Sparse
+from sparsemc._base.errors import NumericalError
+from sparsemc._lp import Program
+from sparsemc._lp.deadline import Deadline, OutOfTime
+from sparsemc._order.line import TOLERANCE
+from sparsemc._transport.cover import Cover, cover, levelled, recheck, tight_arcs
+from sparsemc._transport.flow import Audit, Flow, audit, markov_arcs
+from sparsemc._transport.guide import Guide
+from sparsemc._transport.master import Arcs, Master, union
+from sparsemc._transport.network import Network
+
+log = logging.getLogger(__name__)
+
+DEFECT = 1e-10  # the most that a model may miss, in mass or in drift over the spread
+_GAP = 1e-10  # of the payoff's size
+_PENALTIES = (1e3, 1e5, 1e7, 1e9)
+_ROUNDS = 400
+
+
+class Solution(NamedTuple):
+    hedge: Cover
+    flow: Flow | None  # None if time ran out before any model was found
+    gap: float
+
+
+class NoModel(Exception):
+    """With a hedge that never ends below 0, and costs less."""
+
+    def __init__(self, arbitrage: Cover) -> None:
+        self.arbitrage = arbitrage
+
+
+def maximise(network: Network, couplings: list[Sparse] | None, deadline: Deadline) -> Solution:
+    """`couplings`, of consecutive dates, are a first guess at a model."""
+    search = _Search(network, couplings, deadline)
+    with contextlib.suppress(OutOfTime):
+        search.run()
+        if search.model is None:
+            raise NumericalError(
+                f"no model passed its recheck (the least defect was {search.defect:.2g}), and no "
+                "arbitrage was found either: the data are on the edge of what a martingale can fit"
+            )
+    hedge = levelled(network, search.hedge, search.penalty * search.size)
+    found = conclude(network, hedge, search.model and search.model[0])
+    size = search.model[1].size if search.model else 0
+    # Huge penalties that the optimum avoids have drowned what it earns: look again at that scale.
+    if 1e-12 < size / search.size < 1e-3 and found.gap > 1e-9 * size and not network.size:
+        with contextlib.suppress(NumericalError):
+            again = maximise(replace(network, size=size), couplings, deadline)
+            return again if again.gap < found.gap else found
+    return found
+
+
+def conclude(network: Network, hedge: Cover, flow: Flow | None) -> Solution:
+    """Recheck a hedge, and measure its gap."""
+    recheck(network, hedge)
+    if flow is None:  # the optimum, if there is one, is no less than any lower bound
+        floor = cover(network.negated(), np.zeros(len(hedge.positions)), network.levels[1])
+        return Solution(hedge, None, abs(hedge.cost + floor.cost) + floor.rounding + hedge.rounding)
+    found = audit(network, flow)
+    return Solution(hedge, flow, abs(hedge.cost - found.least) + found.doubt(hedge))
+
+
+class _Search:
+    def __init__(
+        self, network: Network, couplings: list[Sparse] | None, deadline: Deadline
+    ) -> None:
+        self.network, self.deadline, self.master = network, deadline, Master(network)
+        self.penalty, self.size = _PENALTIES[0], network.levels[1]
+        self.hedge = cover(network, np.zeros(len(network.market.rhs)), self.penalty * self.size)
+        self.model: tuple[Flow, Audit] | None = None
+        self.defect, self._feasible = np.inf, False
+        self._seeds: Arcs = [
+            np.arange(len(step.y) * (k == 0)) for k, step in enumerate(network.steps)
+        ]
+        if couplings is not None:
+            flow, arcs = markov_arcs(network, couplings)
+            self._offer_flow(flow)
+            self._seeds = union(self._seeds, arcs)
+
+    def run(self) -> None:
+        if self._closed():
+            return
+        guide = Guide(self.master, self._seeds, self.deadline)
+        guide.run(self._offer_positions)
+        self._finish(guide)
+
+    def _offer_positions(self, positions: Floats) -> Cover:
+        found = cover(self.network, positions, self.penalty * self.size)
+        if found.cost + found.rounding < self.hedge.cost + self.hedge.rounding:
+            self.hedge = found
+        return found
+
+    def _offer_flow(self, flow: Flow) -> Audit:
+        found = audit(self.network, flow)
+        self.defect = min(self.defect, found.defect)
+        if found.defect <= DEFECT and (
+            self.model is None or self._secured(found) >= self._secured(self.model[1])
+        ):
+            self.model = flow, found
+        return found
+
+    def _secured(self, found: Audit) -> float:
+        """A flow that breaks its rows by a little must not win over one that keeps them."""
+        return found.most - found.doubt(self.hedge) - 1e3 * self.size * found.defect
+
+    def _tolerance(self, found: Audit) -> float:
+        return _GAP * max(min(self.size, found.size), 1e-6 * self.size) + 16 * self.hedge.rounding
+
+    def _closed(self) -> bool:
+        if self.model is None or self.model[1].defect > 1e-13:
+            return False
+        found = self.model[1]
+        return abs(self.hedge.cost - found.most) + found.doubt(self.hedge) <= self._tolerance(found)
+
+    def _finish(self, guide: Guide) -> None:
+        master, known = self.master, self.master.usable(union(self._seeds, guide.face(0)))
+        program = Program(*master.program(known, self.penalty)[:4], self.deadline)
+        batches, sharp, broken = [known], False, np.inf
+        for turn in range(1, _ROUNDS):
+            x, duals = program.solve()
+            found, latest = (
+                self._offer_flow(self._flow(batches, x)),
+                self._offer_positions(master.positions(duals)),
+            )
+            breach = float(x[master.penalised].sum())
+            open_by = self.hedge.cost - found.most + self.penalty * self.size * breach
+            log.debug(
+                "HiGHS: %d columns, open by %.1e, breach %.1e", len(x), open_by / self.size, breach
+            )
+            if self._closed():
+                return
+            if open_by > self._tolerance(found):
+                offered = union(tight_arcs(self.network, latest, 2, 1), guide.face(turn))
+                new = [
+                    np.setdiff1d(a, b, assume_unique=True)
+                    for a, b in zip(master.usable(offered), known, strict=True)
+                ]
+                if sum(map(len, new)) and latest.cost - self._earned(found, breach) > 0:
+                    program.add_columns(*master.columns(new))
+                    batches.append(new)
+                    known = union(known, new)
+                    continue
+                if not sharp:
+                    program.sharpen(1e4)
+                    sharp = True
+                    continue
+            # The penalised program is solved. What it still breaks is too cheap, or is forced.
+            forced = breach < 8 * TOLERANCE * (self.network.spread / self.network.unit).max()
+            if breach < 1e-15 or (forced and breach > broken / 2) or self.penalty == _PENALTIES[-1]:
+                break
+            if not forced:
+                self._require_feasible()
+            self.penalty, broken, sharp = (
+                _PENALTIES[_PENALTIES.index(self.penalty) + 1],
+                breach,
+                False,
+            )
+            program.set_costs(master.penalised, self.penalty)
+
+    def _earned(self, found: Audit, breach: float) -> float:
+        return found.most - self.penalty * self.size * breach
+
+    def _flow(self, batches: list[Arcs], x: Floats) -> Flow:
+        parts = [keys for batch in batches for keys in batch]
+        masses = np.split(x[self.master.fixed :], np.cumsum([len(keys) for keys in parts])[:-1])
+        flow, steps = Flow([], [], self.master.prices(x)), self.network.steps
+        for k, step in enumerate(steps):
+            keys, mass = (np.concatenate(pieces[k :: len(steps)]) for pieces in (parts, masses))
+            if k == 0 and self.network.pinned:
+                keys, mass = np.arange(len(step.y)), step.weights
+            flow.arcs.append(keys[mass > 0])
+            flow.masses.append(mass[mass > 0])
+        return flow
+
+    def _require_feasible(self) -> None:
+        """With no payoff, a hedge of negative cost is an arbitrage."""
+        if self.model is not None or self._feasible:
+            return
+        search = self
+        if any(step.reward.any() for step in self.network.steps):
+            search = _Search(self.network.unpaid(), None, self.deadline)
+            search.run()
+        if search.model is None and search.hedge.cost < -100 * search.hedge.rounding:
+            raise NoModel(levelled(search.network, search.hedge, search.penalty))
+        self._feasible = True
