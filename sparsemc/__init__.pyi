@@ -12,7 +12,12 @@ from ._chain.build import build_chain as build_chain
 from ._chain.chain import Chain as Chain
 from ._chain.transitions import transition_matrix as transition_matrix
 from ._expectation.backward import ValueFunctions as ValueFunctions
+from ._files.points import read_measure as read_measure
 from ._laws.measure import Measure as Measure
+from ._market.arbitrage import Arbitrage as Arbitrage
+from ._market.arbitrage import ArbitrageError as ArbitrageError
+from ._market.quotes import Quotes as Quotes
+from ._market.read import read_quotes as read_quotes
 from ._models.diffusion import CEV as CEV
 from ._models.diffusion import BlackScholes as BlackScholes
 from ._models.diffusion import Diffusion as Diffusion
