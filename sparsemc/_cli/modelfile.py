@@ -1,6 +1,5 @@
 """Reading a model file, and saying where it is wrong."""
 
-import codecs
 import json
 import logging
 import tomllib
@@ -13,18 +12,12 @@ from sparsemc._base.errors import InputError
 from sparsemc._cli import schema
 from sparsemc._cli.asks import AnyQuestion
 from sparsemc._cli.formula import suggestion
+from sparsemc._files.text import decode, read_bytes
 
 log = logging.getLogger(__name__)
 
 FORMAT = 1
 MAX_BYTES = 10_000_000
-_MARKS = (
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 
 
 class ModelFile(schema.Table):
@@ -56,25 +49,10 @@ def read_model_file(path: Path) -> ModelFile:
 
 
 def _read_text(path: Path) -> str:
-    try:
-        with path.open("rb") as file:
-            raw = file.read(MAX_BYTES + 1)
-    except OSError as error:
-        raise InputError(f"cannot be read: {error.strerror}") from None
-    if len(raw) > MAX_BYTES:
-        raise InputError(f"a model file may have at most {MAX_BYTES:,} bytes")
-    unmarked = {0: "utf-16-be", 1: "utf-16-le"}.get(raw[:2].find(0), "utf-8")
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), unmarked)
-    try:
-        text = raw.decode(encoding)
-    except UnicodeDecodeError as error:
-        line = raw.count(b"\n", 0, error.start) + 1
-        if encoding != "utf-8":
-            raise InputError(f"line {line} is not valid {encoding}; save it as UTF-8") from None
-        # Keys, numbers and formulas are ASCII, so the guess can touch only names and comments.
-        log.warning("%s: line %d is not UTF-8; reading the file as Windows-1252", path, line)
-        text = raw.decode("cp1252", errors="replace")
-    return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+    text, note = decode(read_bytes(path, MAX_BYTES, "a model file"))
+    if note:
+        log.warning("%s: %s", path, note)
+    return text
 
 
 def _explain(error: Any) -> str:

@@ -1,0 +1,92 @@
+"""Numbers in either convention: 1,234.5 or 1.234,5."""
+
+import math
+import re
+from collections.abc import Iterable
+
+from sparsemc._base.errors import InputError
+from sparsemc._files.cells import Cell, Sheet
+
+MARKS = (".", ",")
+_MISSING = {"", "-", "--", "---", "\u2013", "\u2014", ".", "na", "n/a", "n.a.", "#n/a", "<na>"}
+_MISSING |= {"nan", "null", "none", "nil"}
+_CURRENCY = " $\u20ac\u00a3\u00a5\u20b9"
+
+
+def _pattern(mark: str, group: str) -> re.Pattern[str]:
+    # The second form of grouping is India's: 12,34,567.
+    whole = (
+        rf"[1-9]\d{{0,2}}(?:[{group} '\u2019]\d{{3}})+|[1-9]\d?(?:[{group}]\d\d)+[{group}]\d{{3}}"
+    )
+    return re.compile(
+        rf"[+-]?(?:(?:{whole})(?:[{mark}]\d*)?|(?:\d+(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][+-]?\d+)?)",
+        re.ASCII,
+    )
+
+
+_PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+_PLAIN = {".": str.maketrans("", "", ", '\u2019"), ",": str.maketrans(",", ".", ". '\u2019")}
+
+
+def is_missing(cell: Cell) -> bool:
+    return isinstance(cell, str) and cell.lower() in _MISSING
+
+
+def to_number(cell: Cell, mark: str) -> float | None:
+    """The finite number in a cell, or None."""
+    if isinstance(cell, str):
+        text = cell.strip(_CURRENCY)
+        if not _PATTERNS[mark].fullmatch(text):
+            return None
+        cell = float(text.translate(_PLAIN[mark]))
+    return cell if math.isfinite(cell) else None
+
+
+def is_number(cell: Cell) -> bool:
+    return any(to_number(cell, mark) is not None for mark in MARKS)
+
+
+def decimal_mark(sheet: Sheet, start: int, columns: Iterable[int]) -> str:
+    """The mark that these columns use from row `start` on, which other columns may help to tell."""
+    used = set(columns)
+    proofs, doubt = _evidence(sheet, start, used)
+    if doubt and not proofs:
+        others = set(range(max(map(len, sheet.rows)))) - used
+        proofs = found if len(found := _evidence(sheet, start, others)[0]) == 1 else {}
+    remedy = 'say which with decimal="." or decimal="," (--decimal)'
+    if len(proofs) == 2:
+        (a, point), (b, comma) = proofs["."], proofs[","]
+        raise InputError(
+            f"line {a} has a decimal point ({point!r:.40}) and line {b} a decimal comma "
+            f"({comma!r:.40}); correct the wrong one, or {remedy}"
+        )
+    if proofs or not doubt:
+        return next(iter(proofs), ".")
+    line, cell = doubt
+    if "," in cell or sheet.separator == ";":
+        raise InputError(
+            f"line {line}: the mark in {cell!r} may be a decimal mark or may group thousands, and "
+            f"nothing in the file tells; {remedy}"
+        )
+    if sheet.separator != ",":
+        sheet.notes.append(f"line {line}: the point in {cell!r} is taken for a decimal mark")
+    return "."
+
+
+def _evidence(
+    sheet: Sheet, start: int, columns: set[int]
+) -> tuple[dict[str, tuple[int, str]], tuple[int, str] | None]:
+    """The first cell that can be read only with each mark, and one that can be read with both."""
+    proofs: dict[str, tuple[int, str]] = {}
+    doubt, seen = None, set()
+    for line, row in zip(sheet.lines[start:], sheet.rows[start:], strict=True):
+        for index, cell in enumerate(row):
+            if index in columns and isinstance(cell, str) and cell not in seen:
+                seen.add(cell)
+                if "," in cell or ("." in cell and "." not in proofs):
+                    marks = [mark for mark in MARKS if to_number(cell, mark) is not None]
+                    if len(marks) == 1:
+                        proofs.setdefault(marks[0], (line, cell))
+                    elif marks and (doubt is None or ("," in cell and "," not in doubt[1])):
+                        doubt = line, cell
+    return proofs, doubt

@@ -1,0 +1,1 @@
+"""Option quotes: reading them, their forwards, and their arbitrage."""
