@@ -73,7 +73,8 @@ def _separator(text: str, decimal: str | None) -> str:
         return max((count for length, count in lengths.items() if length > 1), default=0)
 
     best = max(SEPARATORS[:-1], key=agreement)
-    return " " if agreement(" ") > 3 * agreement(best) else best
+    spaced = sum(len(words) > 1 and all(map(is_number, words)) for words in map(str.split, sample))
+    return " " if max(spaced, agreement(" ") / 3) > agreement(best) else best
 
 
 def _is_one_column(sample: list[str], decimal: str | None) -> bool:
