@@ -40,6 +40,7 @@ _OPTIONS: dict[str, tuple[str, dict[str, Any]]] = {
     ),
     "root": ("--root", {"help": "The contract to take where there are several, as SPXW."}),
     "underlying": ("--underlying", {"help": "The underlying to take where there are several."}),
+    "expiry": ("--expiry", {"help": "The only expiry, for a file that does not say."}),
     "option_type": (
         "--option-type",
         {"type": click.Choice(["call", "put"]), "help": "For a file that does not say."},

@@ -1,6 +1,7 @@
 """``sparsemc quotes``."""
 
 import json
+import logging
 from pathlib import Path
 from typing import Any
 
@@ -24,10 +25,14 @@ def quotes(file: Path, as_json: bool, reading: dict[str, Any]) -> None:
     from sparsemc._cli.report import printable
     from sparsemc._market.read import read_quotes
 
+    log = logging.getLogger(read_quotes.__module__)
+    log.disabled = True  # the report has all that it would say
     try:
         report = summary(read_quotes(file, **reading))
     except SparsemcError as error:
         raise click.ClickException(printable(str(error))) from None
+    finally:
+        log.disabled = False
     if as_json:
         click.echo(json.dumps(report, allow_nan=False))
     else:
