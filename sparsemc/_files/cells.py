@@ -1,5 +1,6 @@
 """A table as a grid of cells, before anything is known about its columns."""
 
+import contextlib
 import datetime
 import numbers
 import re
@@ -56,8 +57,10 @@ def as_cell(value: Any) -> Cell:
         return ""
     if isinstance(value, datetime.timedelta):
         return f"{value / datetime.timedelta(days=1)!r} days"
-    if isinstance(value, numbers.Real) and not isinstance(value, bool) and abs(value) < 1e300:
-        return float(value)
+    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+        with contextlib.suppress(OverflowError):
+            return as_cell(float(value))
+        return "inf"
     return clean(value.decode(errors="replace") if isinstance(value, bytes) else str(value))
 
 

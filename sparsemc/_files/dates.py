@@ -59,10 +59,11 @@ def date_order(cells: Iterable[tuple[int, Cell, date | None]]) -> str | None:
     for line, cell, known in cells:
         if not (found := _UNORDERED.match(_text(cell))):
             continue
-        # Nobody writes the month first with points, nor a short year first with slashes.
+        # It is rare to put the month first with points, or a short year first with slashes.
         usual = {".": ORDERS[:1], "/": ORDERS[:2], "-": ORDERS}[found[2]]
-        days = {order: day for order in usual if (day := to_date(cell, order))}
-        fits = [order for order, day in days.items() if day == known] or list(days)
+        days = {order: day for order in ORDERS if (day := to_date(cell, order))}
+        likely = [order for order in days if order in usual] or list(days)
+        fits = [order for order, day in days.items() if day == known] or likely
         if not fits:
             continue
         left = [order for order in orders if order in fits]
@@ -82,7 +83,7 @@ def date_order(cells: Iterable[tuple[int, Cell, date | None]]) -> str | None:
             f"line {first[0]}: the date {first[1]!r:.40} is ambiguous, {readings}: nothing tells "
             f"whether the day or the month is first; say date_order={options} (--date-order)"
         )
-    return orders[0] if len(orders) == 1 else None if not proof else orders[0]
+    return orders[0] if proof else None
 
 
 def _text(cell: Cell) -> str:

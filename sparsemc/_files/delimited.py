@@ -53,7 +53,8 @@ def read_delimited(text: str, separator: str | None, decimal: str | None) -> She
 def _split(lines: Iterable[str], separator: str) -> Iterator[tuple[list[str], int]]:
     """Each row, and the line on which it ends."""
     if separator == " ":
-        lines = (line.strip().replace("\t", " ") for line in lines)
+        # NumPy writes its header as a comment.
+        lines = (line.strip().lstrip("# ").replace("\t", " ") for line in lines)
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
     for fields in reader:
         yield fields, reader.line_num

@@ -12,7 +12,7 @@ import numpy as np
 from sparsemc._base import checks
 from sparsemc._base.arrays import Floats
 from sparsemc._base.errors import InputError
-from sparsemc._files.cells import Cell, Sheet, as_text, column, is_total, width
+from sparsemc._files.cells import Cell, Sheet, as_text, column, is_total, require_size, width
 from sparsemc._files.numbers import decimal_mark, is_missing, is_number, to_number
 from sparsemc._files.tables import naming, read_sheets
 from sparsemc._laws.measure import Measure
@@ -136,7 +136,7 @@ def _header(table: Sheet, given: bool | None) -> tuple[list[str], int]:
     if given is None:
         full = [i for i in range(start) if _names_columns(rows[i], usual[0][0])]
         named = [i for i in full if any(_WEIGHT.fullmatch(_word(cell)) for cell in rows[i])]
-        top = (named or full or [None])[-1]
+        top = (named or full)[-1] if full else None
     # A row with any number or gap in it may be a damaged point, so it is read and not skipped.
     first = 0 if top is None else top + 1
     while given is None and first < start and not any(map(_may_be_data, rows[first])):
@@ -144,6 +144,7 @@ def _header(table: Sheet, given: bool | None) -> tuple[list[str], int]:
     if first == len(rows):
         raise InputError("it has a header and no points")
     size = max(map(width, rows[first:]))
+    require_size(len(rows), len(rows) * max(size, len(rows[top or 0])))
     if top is None:
         return [""] * size, first
     if size > len(rows[top]):
@@ -178,7 +179,7 @@ def _names_columns(row: list[Cell], numeric: tuple[int, ...]) -> bool:
 
 def _word(cell: Cell) -> str:
     """A name without its case, unit or comment sign."""
-    return re.sub(r"^# *(?=.)|\s*[(\[:].*|\.$", "", as_text(cell).lower(), flags=re.DOTALL)
+    return re.sub(r"^# *(?=.)|\s*[(\[:].*|\.$", "", as_text(cell)[:100].lower(), flags=re.DOTALL)
 
 
 def _label(index: int, names: list[str]) -> str:

@@ -11,13 +11,14 @@ from sparsemc._base.errors import InputError
 from sparsemc._files.numbers import to_number
 from sparsemc._market import parity
 from sparsemc._market.expiries import Expiry, find_expiry, in_years, show_expiry
-from sparsemc._market.options import Ledger, Options
+from sparsemc._market.options import Ledger, Options, listed
 from sparsemc._market.records import Record
-from sparsemc._market.selection import by_expiry, listed
+from sparsemc._market.selection import by_expiry
 from sparsemc._market.slices import Slice
 
 PARITY = "put-call parity"
 _LOOSE = 0.02  # a discount with a larger standard error says nothing
+_LARGEST = {"forward": 1e15, "discount": 2}
 _DEEP = 0.9  # an option whose price moves this much with the strike has little time value
 _REMEDY = (
     "give spot= and rate= (--spot, --rate), or forwards= and discounts= (--forward, --discount)"
@@ -30,6 +31,8 @@ _CAVEATS = {
     f"that is deepest in the money; {_REMEDY}",
     "other expiries": "too few put-call pairs at {}, so other expiries fill in the forward or "
     "discount",
+    "file's rate": "the discount at {} is from the file's rate, taken as continuous, and as per "
+    "cent only if it is above 0.25; rate= (--rate) overrides it",
     "unknown": f"nothing gives the forward at {{}}; {_REMEDY}",
 }
 
@@ -53,7 +56,7 @@ class _Draft:
 
     def offer(self, name: str, value: float | None, source: str) -> None:
         """The first usable offer stands."""
-        if name not in self.sources and value is not None and 1e-15 < value < 1e15:
+        if name not in self.sources and value is not None and 1e-15 < value < _LARGEST[name]:
             setattr(self, name, float(value))
             self.sources[name] = source
 
@@ -131,11 +134,11 @@ def _years(expiry: Expiry, today: datetime.date | None) -> float | None:
 
 def _rate(records: list[Record], role: str, mark: str) -> float | None:
     """A rate in the file. One above 25% a year is taken to be in per cent."""
-    rate = stated(records, role, mark)
-    if rate is None and (text := records[0].text(role)).endswith("%"):
-        rate = to_number(text[:-1], mark)
-        return None if rate is None or abs(rate) > 100 else rate / 100
-    return None if rate is None or abs(rate) > 100 else rate / 100 if abs(rate) > 0.25 else rate
+    text = records[0].text(role)
+    rate = to_number(text[:-1], mark) if text.endswith("%") else stated(records, role, mark)
+    if rate is None or abs(rate) > 100:
+        return None
+    return rate / 100 if text.endswith("%") or abs(rate) > 0.25 else rate
 
 
 def _from_parity(draft: _Draft, prices: str) -> None:

@@ -54,12 +54,15 @@ def settle_types(records: list[Record], layout: Layout, options: Options, ledger
                 "columns= (--column call_bid=POSITION, and call_ask, put_bid, put_ask)"
             )
         if calls is False or puts is True:
-            layout.sides = [side._replace(is_call=not side.is_call) for side in layout.sides]
             for record in records:
                 record.is_call = not record.is_call
     elif calls is False or puts is True:
         wrong = "calls rise" if calls is False else "puts fall"
         ledger.notes.append(f"the prices of {wrong} with the strike: are they labelled rightly?")
+    for n, side in enumerate(layout.sides if len(layout.sides) > 1 else []):
+        kinds = {record.is_call for record in records if record.columns is side.columns}
+        if len(kinds) == 1:
+            layout.sides[n] = side._replace(is_call=kinds.pop())
 
 
 def _one_type(records: list[Record]) -> bool:
@@ -86,11 +89,8 @@ def settle_units(records: list[Record], layout: Layout, options: Options, ledger
     # In coin, an option that is in the money moves by 1 / forward for a unit of strike.
     like_coin = small and steep < _FLAT and 0.3 < steep * strike < 3 and not metrics
     prices = options.prices or ("coin" if (crypto and small) or like_coin else None)
-    prices = prices or (
-        "undiscounted"
-        if any(layout.key(role).endswith("fv") for role in ("bid", "price"))
-        else "cash"
-    )
+    future_value = any(layout.key(role).endswith("fv") for role in ("bid", "price"))
+    prices = prices or ("undiscounted" if future_value else "cash")
     if options.prices is None and prices != "cash":
         meaning = "units of the underlying (coin)" if prices == "coin" else "undiscounted"
         ledger.notes.append(
@@ -101,7 +101,7 @@ def settle_units(records: list[Record], layout: Layout, options: Options, ledger
         divisor = 1000 if median(found / symbol.strike for found, symbol in symbols) > 30 else 1
     elif divisor is None:
         round_ = prices != "coin" and all(r.strike % 10 == 0 and r.strike >= 500 for r in records)
-        divisor = 1000 if round_ and _thousandfold(steep, price / strike, metrics) else 1
+        divisor = 1000 if round_ and _thousandfold(records, steep, price / strike, metrics) else 1
     if divisor != 1:
         for record in records:
             record.strike /= divisor
@@ -113,13 +113,15 @@ def settle_units(records: list[Record], layout: Layout, options: Options, ledger
     return prices
 
 
-def _thousandfold(steep: float, cheapness: float, metrics: bool) -> bool:
+def _thousandfold(records: list[Record], steep: float, cheapness: float, metrics: bool) -> bool:
+    """Whether prices move too little with the strike for both to be in one unit."""
     if steep >= _FLAT or cheapness >= _FLAT:
         return False
-    # Options that are far out of the money are flat too, but not also this cheap.
-    if (metrics or cheapness < 1e-4 < steep) and (steep > 2e-5 or cheapness < 1e-4):
+    # Options far out of the money are flat too, but a call and its put cannot both be.
+    calls, puts = ({(r.expiry, r.strike) for r in records if r.is_call == k} for k in (True, False))
+    if (len(calls & puts) > 1 and steep > 1e-4) or (metrics and cheapness < 5e-4):
         return True
-    if metrics or steep > 1e-4:
+    if metrics or steep > 0:
         raise InputError(
             "prices hardly move with the strike, so the strikes may be times 1000; "
             "say strike_divisor=1000 or 1 (--strike-divisor)"

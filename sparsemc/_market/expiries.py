@@ -69,7 +69,8 @@ def find_expiry(value: Any, expiries: Sequence[Expiry]) -> Expiry:
         return nearest[0]
     as_days = any(abs(in_years(e) * YEAR - in_years(wanted)) < 1e-6 for e in expiries)
     hint = f". For days, write {wanted:g}d" if isinstance(wanted, float) and as_days else ""
+    names = " and ".join(map(show_expiry, sorted(nearest)))
     raise InputError(
         f"there are no quotes for the expiry {show_expiry(wanted)}; the nearest "
-        f"{'are' if len(nearest) > 1 else 'is'} {' and '.join(map(show_expiry, sorted(nearest)))}{hint}"
+        f"{'are' if len(nearest) > 1 else 'is'} {names}{hint}"
     )

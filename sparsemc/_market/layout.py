@@ -1,5 +1,6 @@
 """Finding the header, and which column holds what."""
 
+import re
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ PRICES = ("bid", "ask", "price")
 TERMS = ("expiry", "days", "years", "term")
 NUMBERS = (*PRICES, "strike", "forward", "spot", "level", "discount", "rate", "dividend")
 QUOTE_KINDS = {"bid": "bid", "ask": "ask", "offer": "ask", "mid": "mid"}
+_ONLY_IF_NUMBERS = ("price", "forward", "spot", "level", "discount")
 _HEADER_ROWS = 100
 _MAX_COLUMNS = 500
 _SAMPLE = 60
@@ -140,12 +142,14 @@ def _roles(name: Name, cells: list[Cell]) -> dict[str, int]:
     if not cells:  # every bid may be missing
         return {role: rank + 10 for role, rank in name.roles.items() if role in ("bid", "ask")}
     numeric = mostly(sum(map(is_number, cells)))
-    return {
-        role: rank
-        for role, rank in name.roles.items()
-        if (numeric or role not in NUMBERS or role in ("bid", "ask", "strike"))
-        and not (numeric and role == "underlying" and "level" in name.roles)
-    }
+    roles = dict(name.roles)
+    if not numeric:
+        roles = {r: n for r, n in roles.items() if r not in _ONLY_IF_NUMBERS}
+    # "Underlying" may hold a price, and "symbol" a contract's code in a form that we do not know.
+    codes = sum(len(text := as_text(cell)) > 8 and bool(re.search(r"\d", text)) for cell in cells)
+    if (numeric and "level" in roles) or mostly(codes):
+        roles.pop("underlying", None)
+    return roles
 
 
 def _drop_rivals(best: dict[str, list[int]], chosen: dict[str, int]) -> None:

@@ -1,6 +1,7 @@
 """What a user may say about a file of quotes, and what reading it has to tell them."""
 
 import datetime
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from sparsemc._market.expiries import Expiry
@@ -41,3 +42,8 @@ class Ledger:
     def reasons(self) -> str:
         found = self.left_out.items()
         return "; ".join(f"{why}: {len(lines):,}, from line {min(lines)}" for why, lines in found)
+
+
+def listed(items: Iterable[str], most: int = 6) -> str:
+    names = [f"{item:.40}" for item in items]
+    return ", ".join(names[:most]) + f" and {len(names) - most} more" * (len(names) > most)

@@ -15,7 +15,7 @@ _ROUNDS = 4
 
 
 class Pairs(NamedTuple):
-    """The strikes that have a call and a put, with the middle and half-width of their difference."""
+    """Strikes that have a call and a put, with the middle and half-width of their difference."""
 
     strike: Floats
     middle: Floats

@@ -17,7 +17,7 @@ from sparsemc._market.carry import make_slices
 from sparsemc._market.expiries import Expiry, given_date, given_expiry, in_years
 from sparsemc._market.layout import NUMBERS, Layout, find_header, find_layout
 from sparsemc._market.names import ROLES
-from sparsemc._market.options import Ledger, Options
+from sparsemc._market.options import Ledger, Options, listed
 from sparsemc._market.quotes import Quotes
 from sparsemc._market.records import Record, read_records
 
@@ -155,7 +155,7 @@ def _layout(sheets: list[Sheet], options: Options, ledger: Ledger) -> Layout:
         others = [repr(sheet.name) for sheet in sheets if sheet is not layouts[0].sheet]
         ledger.notes.append(
             f"only the sheet {layouts[0].sheet.name!r} is read, and not "
-            f"{selection.listed(others)}; sheet= (--sheet) takes another"
+            f"{listed(others)}; sheet= (--sheet) takes another"
         )
     return layouts[0]
 
@@ -187,8 +187,8 @@ def _understand(name: str, layout: Layout, options: Options, ledger: Ledger) -> 
         )
     if (count := len({record.expiry for record in records})) > MAX_EXPIRIES:
         raise InputError(
-            f"it has {count:,} expiries, and at most {MAX_EXPIRIES:,} are read; is the right column "
-            "taken for the expiry? Name it with columns= (--column expiry=NAME)"
+            f"it has {count:,} expiries, and at most {MAX_EXPIRIES:,} are read; if the wrong "
+            "column is taken for the expiry, use columns= (--column expiry=NAME)"
         )
     records = selection.one_contract(records, options, ledger)
     conventions.settle_types(records, layout, options, ledger)
@@ -230,13 +230,12 @@ def _mapping(value: Any, name: str) -> list[tuple[Any, Any]]:
 
 
 def _columns(given: Any) -> dict[str, str | int]:
-    columns = {
+    return {
         checks.choice(str(role).strip().lower(), "a column's role", ROLES): (
             name if isinstance(name, str) else checks.integer(name, "a column's position")
         )
         for role, name in _mapping(given, "columns")
     }
-    return columns
 
 
 def _by_expiry(given: Any, name: str, largest: float) -> dict[Expiry, float]:

@@ -6,12 +6,12 @@ from collections import Counter
 from dataclasses import dataclass
 from functools import lru_cache
 
-from sparsemc._files.cells import Cell, as_text, is_total, width
+from sparsemc._files.cells import Cell, as_text, is_total, require_size, width
 from sparsemc._files.numbers import is_missing, to_number
 from sparsemc._market.calendar import Calendar
-from sparsemc._market.expiries import Expiry, in_years
+from sparsemc._market.expiries import Expiry, in_years, show_expiry
 from sparsemc._market.layout import PRICES, QUOTE_KINDS, TERMS, Layout, Side
-from sparsemc._market.options import Ledger, Options
+from sparsemc._market.options import Ledger, Options, listed
 from sparsemc._market.symbols import Symbol, to_symbol, to_type
 
 _LARGEST = 1e15
@@ -50,6 +50,7 @@ def read_records(
 ) -> list[Record]:
     sheet, start = layout.sheet, layout.header + 1
     header, rows = sheet.rows[layout.header], sheet.rows[start:]
+    require_size(len(rows), len(rows) * len(header))
     # A stray or lost separator shifts every later cell into the wrong column.
     usual = Counter(map(len, rows)).most_common(1)[0][0]
     named, longest = width(header), len(header)
@@ -66,12 +67,18 @@ def read_records(
             except _LeftOut as reason:
                 other = "a repeated header" if row == header else "a total" if is_total(row) else ""
                 ledger.leave(line, other or str(reason))
+    if empty := reader.expiries - {record.expiry for record in records}:
+        ledger.notes.append(
+            f"no quote of {listed(sorted(map(show_expiry, empty)))} can be used, so it is not "
+            "among the expiries"
+        )
     return records
 
 
 class _Reader:
     def __init__(self, calendar: Calendar, mark: str, options: Options) -> None:
         self._calendar, self._options = calendar, options
+        self.expiries: set[Expiry] = set()
         self._number = lru_cache(maxsize=2**16)(lambda cell: to_number(cell, mark))
 
     def record(self, line: int, row: list[Cell], side: Side) -> Record:
@@ -79,6 +86,7 @@ class _Reader:
         symbol = to_symbol(cells.get("symbol", ""))
         strike = self._strike(cells, symbol)
         expiry = self._expiry(cells, symbol)
+        self.expiries.add(expiry)
         is_call = self._type(cells, symbol, side)
         bid, ask, kind = self._prices(cells)
         date = self._calendar.dates.get(cells.get("date", ""))
@@ -138,10 +146,9 @@ class _Reader:
                 if value < 0:
                     raise _LeftOut("a negative price")
                 values[role] = value
-        kind = ""
-        if "quote" in cells:
-            if not (kind := QUOTE_KINDS.get(as_text(cells["quote"]).lower().rstrip("."), "")):
-                raise _LeftOut("neither a bid, a mid nor an ask")
+        kind = QUOTE_KINDS.get(as_text(cells.get("quote", "")).lower().rstrip("."), "")
+        if "quote" in cells and not kind:
+            raise _LeftOut("neither a bid, a mid nor an ask")
         if "price" in values:
             values = dict.fromkeys([kind] if kind in PRICES else ["bid", "ask"], values["price"])
         # Vendors write 0 for no offer: nobody gives an option away.

@@ -3,20 +3,15 @@
 import datetime
 import re
 from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 
 from sparsemc._base.errors import InputError
 from sparsemc._market.expiries import Expiry, show_expiry
-from sparsemc._market.options import Ledger, Options
+from sparsemc._market.options import Ledger, Options, listed
 from sparsemc._market.records import Record
 
 _SERIES = re.compile(r"(.+?)(?:W|Q|P|PM|AM|\d)")  # SPXW, SPXPM, NDXP, AAPL1
 _TIME = re.compile(r"(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)?", re.IGNORECASE)
-
-
-def listed(items: Iterable[str], most: int = 6) -> str:
-    names = [f"{item:.40}" for item in items]
-    return ", ".join(names[:most]) + f" and {len(names) - most} more" * (len(names) > most)
 
 
 def by_expiry(records: list[Record]) -> dict[Expiry, list[Record]]:
@@ -38,12 +33,18 @@ def keep(
     return kept
 
 
+def _only(
+    records: list[Record], key: Callable[[Record], object], value: object, why: str, ledger: Ledger
+) -> list[Record]:
+    return keep(records, lambda record: key(record) == value, why, ledger)
+
+
 def one_underlying(
     records: list[Record], options: Options, ledger: Ledger
 ) -> tuple[list[Record], str | None]:
-    roots = {record.root for record in records} - {"AM", "PM"}
-    stated = {record.text("underlying").upper() for record in records}
-    names = roots | stated
+    roots = {record.root for record in records} - {"AM", "PM", ""}
+    tickers = {record.text("underlying").upper() for record in records} - {""}
+    names = roots | tickers
 
     def family(name: str) -> str:
         found = _SERIES.fullmatch(name)
@@ -53,12 +54,8 @@ def one_underlying(
     families = {name: family(name) for name in names}
 
     def underlying(record: Record) -> str:
-        name = record.text("underlying").upper()
-        if not record.root and name != families[name]:
-            record.root = name  # a column of tickers may hold SPX and SPXW
-        return families.get(name if len(stated) > 1 or len(roots) < 2 else record.root) or (
-            families.get(record.root, "")
-        )
+        ticker = families.get(record.text("underlying").upper(), "")
+        return ticker if len(tickers) > 1 else families.get(record.root, ticker)
 
     found = sorted({underlying(record) for record in records} - {""})
     wanted = options.underlying or (families.get(options.root or "") if len(found) > 1 else None)
@@ -119,8 +116,7 @@ def one_contract(records: list[Record], options: Options, ledger: Ledger) -> lis
         if len(present) > 1:
             chosen = options.root if options.root in present else present[0]
             shared[chosen, listed(name for name in present if name != chosen)].append(expiry)
-            reason = "another contract with the same expiry"
-            group = keep(group, lambda r, name=chosen: root(r) == name, reason, ledger)  # type: ignore[misc]
+            group = _only(group, root, chosen, "another contract with the same expiry", ledger)
         kept += group
     for (chosen, others), expiries in shared.items():
         ledger.notes.append(
@@ -141,8 +137,7 @@ def without_repeats(records: list[Record], ledger: Ledger) -> list[Record]:
     kept, disputed = [], set()
     for group in groups.values():
         if len(group) > 1:
-            last = max(map(_time, group))
-            group = keep(group, lambda r, t=last: _time(r) == t, "quoted again later", ledger)  # type: ignore[misc]
+            group = _only(group, _time, max(map(_time, group)), "quoted again later", ledger)
         if agree := len({(record.bid, record.ask) for record in group}) == 1:
             kept.append(group[0])
         else:
