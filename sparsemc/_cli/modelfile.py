@@ -2,7 +2,9 @@
 
 import json
 import logging
+import re
 import tomllib
+import unicodedata
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -12,7 +14,7 @@ from sparsemc._base.errors import InputError
 from sparsemc._cli import schema
 from sparsemc._cli.asks import AnyQuestion
 from sparsemc._cli.formula import suggestion
-from sparsemc._files.text import decode, read_bytes
+from sparsemc._files.text import decode, read_bytes, unfenced
 
 log = logging.getLogger(__name__)
 
@@ -30,13 +32,14 @@ class ModelFile(schema.Table):
 
 
 def read_model_file(path: Path) -> ModelFile:
+    text, note = decode(read_bytes(path, MAX_BYTES, "a model file"))
+    if note:
+        log.warning("%s: %s", path, note)
     try:
-        data = tomllib.loads(_read_text(path))
+        data = tomllib.loads(unfenced(text))
     except tomllib.TOMLDecodeError as error:
-        raise InputError(f"not valid TOML: {error}") from None
-    except (RecursionError, ValueError) as error:
-        if isinstance(error, InputError):
-            raise
+        raise InputError(f"not valid TOML: {error}{_hint(text, note, str(error))}") from None
+    except (RecursionError, ValueError):
         raise InputError("not valid TOML: a value is too long or too deeply nested") from None
     if isinstance(data.get("format"), int) and data["format"] > FORMAT:
         raise InputError(f"format: this release reads format {FORMAT}; upgrade sparsemc")
@@ -48,11 +51,15 @@ def read_model_file(path: Path) -> ModelFile:
         raise InputError(_explain(first)) from None
 
 
-def _read_text(path: Path) -> str:
-    text, note = decode(read_bytes(path, MAX_BYTES, "a model file"))
-    if note:
-        log.warning("%s: %s", path, note)
-    return text
+def _hint(text: str, note: str | None, error: str) -> str:
+    """The cause of a syntax error that cannot be seen on the screen."""
+    found = re.search(r"at line (\d+)", error)
+    line = text.split("\n")[int(found[1]) - 1] if found else ""
+    if note and not line.isascii():
+        return "; save the file as UTF-8"
+    if odd := re.search("[\u00a0\u200b\u202f\u2018\u2019\u201c\u201d\u2212]", line):
+        return f"; the line has a {unicodedata.name(odd[0]).lower()}, so type it again"
+    return ""
 
 
 def _explain(error: Any) -> str:

@@ -88,6 +88,8 @@ def date_order(cells: Iterable[tuple[int, Cell, date | None]]) -> str | None:
 
 def _text(cell: Cell) -> str:
     text = as_text(cell)[:80].lower()
+    if re.fullmatch(r"\d\d([,. ]\d{3}){2}", text):  # 20240131, formatted as a number
+        text = re.sub(r"\D", "", text)
     return text[found.end() :] if (found := _WEEKDAY.match(text)) else text
 
 

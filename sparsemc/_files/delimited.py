@@ -22,10 +22,10 @@ def read_delimited(text: str, separator: str | None, decimal: str | None) -> She
     if declared := _DECLARED.match(text[:200]):
         separator = separator or declared[1].replace('"', ",")
         text = "\n" * declared[0].count("\n") + text[declared.end() :]
-    if "```" in text:  # the fence of text that was copied from Markdown
-        text = re.sub(r"(?m)^```\w* *$", "", text)
     separator = separator or _separator(text, decimal)
-    if separator != " ":  # runs of spaces count as one
+    if separator == _ONE_COLUMN:
+        text = re.sub(r'(?m)^""$', "NaN", text)  # a gap, and not an empty row
+    elif separator != " ":  # runs of spaces count as one
         require_size(0, text.count(separator))
     sheet, cells, line = Sheet([], [], separator=separator), 0, 1
     try:

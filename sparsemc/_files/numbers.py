@@ -8,6 +8,7 @@ from sparsemc._base.errors import InputError
 from sparsemc._files.cells import Cell, Sheet
 
 MARKS = (".", ",")
+_EITHER = ".,"
 _MISSING = {"", "-", "--", "---", "\u2013", "\u2014", ".", "na", "n/a", "n.a.", "#n/a", "<na>"}
 _MISSING |= {"nan", "null", "none", "nil"}
 _CURRENCY = " $\u20ac\u00a3\u00a5\u20b9"
@@ -36,6 +37,8 @@ def to_number(cell: Cell, mark: str) -> float | None:
     """The finite number in a cell, or None."""
     if isinstance(cell, str):
         text = cell.strip(_CURRENCY)
+        if mark == _EITHER:
+            mark = "." if _PATTERNS["."].fullmatch(text) else ","
         if not _PATTERNS[mark].fullmatch(text):
             return None
         cell = float(text.translate(_PLAIN[mark]))
@@ -43,7 +46,7 @@ def to_number(cell: Cell, mark: str) -> float | None:
 
 
 def is_number(cell: Cell) -> bool:
-    return any(to_number(cell, mark) is not None for mark in MARKS)
+    return to_number(cell, _EITHER) is not None
 
 
 def decimal_mark(sheet: Sheet, start: int, columns: Iterable[int]) -> str:
@@ -56,10 +59,11 @@ def decimal_mark(sheet: Sheet, start: int, columns: Iterable[int]) -> str:
     remedy = 'say which with decimal="." or decimal="," (--decimal)'
     if len(proofs) == 2:
         (a, point), (b, comma) = proofs["."], proofs[","]
-        raise InputError(
-            f"line {a} has a decimal point ({point!r:.40}) and line {b} a decimal comma "
-            f"({comma!r:.40}); correct the wrong one, or {remedy}"
-        )
+        mixed = f"line {a} has a decimal point ({point!r:.40}) and line {b} a comma ({comma!r:.40})"
+        if doubt:
+            raise InputError(f"{mixed}, so {doubt[1]!r} is ambiguous; correct them, or {remedy}")
+        sheet.notes.append(f"{mixed}; both are read")
+        return _EITHER
     if proofs or not doubt:
         return next(iter(proofs), ".")
     line, cell = doubt
@@ -83,7 +87,8 @@ def _evidence(
         for index, cell in enumerate(row):
             if index in columns and isinstance(cell, str) and cell not in seen:
                 seen.add(cell)
-                if "," in cell or ("." in cell and "." not in proofs):
+                grouped = cell.rstrip(_CURRENCY)[-4:-3] == "."
+                if "," in cell or grouped or ("." in cell and "." not in proofs):
                     marks = [mark for mark in MARKS if to_number(cell, mark) is not None]
                     if len(marks) == 1:
                         proofs.setdefault(marks[0], (line, cell))

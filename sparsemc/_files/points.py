@@ -139,7 +139,13 @@ def _header(table: Sheet, given: bool | None) -> tuple[list[str], int]:
         top = (named or full)[-1] if full else None
     # A row with any number or gap in it may be a damaged point, so it is read and not skipped.
     first = 0 if top is None else top + 1
-    while given is None and first < start and not any(map(_may_be_data, rows[first])):
+    while (
+        given is None
+        and first < start
+        and not any(c != "-" and _may_be_data(c) for c in rows[first])
+    ):
+        if top is not None:
+            table.notes.append(f"line {table.lines[first]} holds no numbers, and is left out")
         first += 1
     if first == len(rows):
         raise InputError("it has a header and no points")

@@ -11,7 +11,7 @@ from sparsemc._base.errors import InputError
 from sparsemc._files.cells import MAX_BYTES, Sheet, as_cell, as_text, require_size, width
 from sparsemc._files.delimited import SEPARATORS, read_delimited
 from sparsemc._files.numbers import MARKS
-from sparsemc._files.text import decode, read_bytes
+from sparsemc._files.text import decode, read_bytes, unfenced
 from sparsemc._files.workbook import read_workbook
 
 _FOREIGN = {
@@ -75,7 +75,7 @@ def _from_file(path: Path, separator: str | None, decimal: str | None) -> list[S
         if raw.startswith(start) or raw[:100].lstrip().lower().startswith(start):
             raise InputError(f"this is {kind}")
     text, note = decode(raw)
-    sheet = read_delimited(text, separator, decimal)
+    sheet = read_delimited(unfenced(text), separator, decimal)
     if note:
         sheet.notes.append(note)
     return [sheet]

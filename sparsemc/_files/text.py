@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import re
 from pathlib import Path
 
 from sparsemc._base.errors import InputError
@@ -42,6 +43,11 @@ def decode(raw: bytes) -> tuple[str, str | None]:
         note = f"line {line} is not UTF-8; reading the file as Windows-1252"
         text = raw.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
     return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a"), note
+
+
+def unfenced(text: str) -> str:
+    """Without the fence of a block that was copied from Markdown. Lines keep their numbers."""
+    return re.sub(r"(?m)^```\w* *$", "", text) if text.lstrip().startswith("```") else text
 
 
 def _unmarked(raw: bytes) -> str:

@@ -18,6 +18,8 @@ from sparsemc._market.slices import Slice
 
 PARITY = "put-call parity"
 _LOOSE = 0.02  # a discount with a larger standard error says nothing
+_ROUGH = 0.005
+_LOWEST, _HIGHEST = 0.2, 1.2  # discounts that can be believed
 _LARGEST = {"forward": 1e15, "discount": 2}
 _DEEP = 0.9  # an option whose price moves this much with the strike has little time value
 _REMEDY = (
@@ -29,8 +31,8 @@ _CAVEATS = {
     "less the dividend if one is given; forwards= (--forward) overrides it",
     "deepest option": "nothing gives the forward at {}, so it is a rough guess, from the option "
     f"that is deepest in the money; {_REMEDY}",
-    "other expiries": "too few put-call pairs at {}, so other expiries fill in the forward or "
-    "discount",
+    "other expiries": "put-call parity does not settle the forward or the discount at {}, so "
+    "other expiries fill it in",
     "file's rate": "the discount at {} is from the file's rate, taken as continuous, and as per "
     "cent only if it is above 0.25; rate= (--rate) overrides it",
     "unknown": f"nothing gives the forward at {{}}; {_REMEDY}",
@@ -44,6 +46,7 @@ class _Draft:
     records: list[Record]
     forward: float = math.nan
     discount: float = math.nan
+    line: parity.Line | None = None
     sources: dict[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -102,6 +105,7 @@ def make_slices(
             draft.offer("discount", options.spot / draft.forward, "given spot")
         if draft.years is not None and (rate := _rate(draft.records, "rate", mark)) is not None:
             draft.offer("discount", math.exp(-rate * draft.years), "file's rate")
+    _check_parity(drafts, ledger)
     _from_neighbours(drafts, "discount", None if today is None else in_years(today))
     for draft in drafts:
         draft.offer("discount", 1.0, "assumed")
@@ -146,11 +150,24 @@ def _from_parity(draft: _Draft, prices: str) -> None:
         draft.offer("forward", parity.fit_coin_forward(draft.pairs), PARITY)
     elif prices == "undiscounted":
         draft.offer("forward", parity.fit_forward(draft.pairs, 1.0), PARITY)
-    elif "discount" not in draft.sources and (line := parity.fit_line(draft.pairs)):
-        if line.error < _LOOSE and 0.2 < line.discount < 1.2:
+    elif "discount" not in draft.sources:
+        line = draft.line = parity.fit_line(draft.pairs)
+        if line and line.error < _LOOSE and _LOWEST < line.discount < _HIGHEST:
             draft.offer("discount", line.discount, PARITY)
             draft.offer("forward", line.forward, PARITY)
-        elif line.error < 0.1 * line.discount and len(draft.pairs.strike) >= 5:
+
+
+def _check_parity(drafts: list[_Draft], ledger: Ledger) -> None:
+    lines = [(draft, draft.line) for draft in drafts if draft.line]
+    used = [(draft, line) for draft, line in lines if draft.sources.get("discount") == PARITY]
+    if loose := [show_expiry(draft.expiry) for draft, line in used if line.error > _ROUGH]:
+        ledger.notes.append(
+            f"put-call parity fixes the discount at {listed(loose)} to no better than {_ROUGH:.1%}; "
+            "rate= (--rate) overrides it"
+        )
+    for draft, line in [] if used else lines:
+        sure = line.error < 0.1 * line.discount and len(draft.pairs.strike) >= 5
+        if sure and not _LOWEST < line.discount < _HIGHEST:
             raise InputError(
                 f"at {show_expiry(draft.expiry)}, put-call parity gives a discount of "
                 f"{line.discount:.3g}, so prices and strikes are not in one unit; say "

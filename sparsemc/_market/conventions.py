@@ -13,6 +13,7 @@ from sparsemc._market.records import Record
 # Listed options in the United States are American, but for those on these indices.
 _EUROPEAN = {"SPX", "XSP", "NDX", "XND", "NQX", "RUT", "MRUT", "RUI", "DJX", "XEO", "VIX", "MXEA"}
 _EUROPEAN |= {"MXEF", "NANOS", "SPESG", "SOX", "XAU", "HGX", "OSX", "BKX", "MNX", "CBTX", "MBTX"}
+_STEEP = 20  # no price can move by more than its strike does, though stale ones seem to
 _FLAT = 0.002  # in money, some price moves with the strike by more than this
 
 
@@ -102,6 +103,11 @@ def settle_units(records: list[Record], layout: Layout, options: Options, ledger
     elif divisor is None:
         round_ = prices != "coin" and all(r.strike % 10 == 0 and r.strike >= 500 for r in records)
         divisor = 1000 if round_ and _thousandfold(records, steep, price / strike, metrics) else 1
+    if len(slopes) >= 5 and (usual := median(slopes) * divisor) > _STEEP:
+        raise InputError(
+            f"prices move {usual:.3g} times as much as strikes do, so they are not in one unit; "
+            "check the decimal marks, or say strike_divisor= (--strike-divisor)"
+        )
     if divisor != 1:
         for record in records:
             record.strike /= divisor

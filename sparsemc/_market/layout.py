@@ -90,8 +90,10 @@ def find_layout(sheet: Sheet, header: int, given: dict[str, str | int]) -> Layou
     best = {
         role: [i for rank, i in pairs if rank == min(pairs)[0]] for role, pairs in found.items()
     }
+    if "symbol" in best and "type" in best and min(found["type"])[0] > 0:
+        del best["type"]  # letters under an unknown name may be codes of exchanges
     for role in {role.removeprefix("call_").removeprefix("put_") for role in chosen}:
-        taken = {role.split("_")[0] == "call" for role in chosen if "_" in role}
+        taken = {side == "call" for side in ("call", "put") if f"{side}_{role}" in chosen}
         best[role] = [
             i
             for i in best.get(role, [])
@@ -134,7 +136,8 @@ def _roles(name: Name, cells: list[Cell]) -> dict[str, int]:
 
     if mostly(sum(to_symbol(cell) is not None for cell in cells)):
         return {"symbol": 0}
-    if mostly(sum(to_type(cell) is not None for cell in cells)):
+    named_otherwise = {"underlying", "root", "settlement"} & set(name.roles)  # C is a ticker too
+    if mostly(sum(to_type(cell) is not None for cell in cells)) and not named_otherwise:
         known = any(word in name.key for word in ("typ", "cp", "put", "right", "flag"))
         return {"type": 0 if known else 1}
     if mostly(sum(as_text(cell).lower().rstrip(".") in QUOTE_KINDS for cell in cells)):
