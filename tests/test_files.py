@@ -46,6 +46,7 @@ def test_encodings(read, encoding, end):
         "name,x,weight\na,990.5,0.25\nb,1000,0.5\nc,1234.25,0.25\nTotal,3224.75,1\n",
         "Rows,3\nMade,today\n" + CLEAN.replace("weight\n", "weight\nUSD,share\n"),
         "x;weight\n-;-\n990,5;0,25\n1000.0;5.0E-1\n1234,25;0,25\n",
+        "990.5,25%\n1000,50 %\n1234.25,25.0%\n",
         f"```csv\n{CLEAN}```\n",
     ],
 )
@@ -76,6 +77,8 @@ def test_dimensions_and_equal_weights(read, caplog):
         ("x;y\n1.234;2\n5;6\n", "line 2: the mark in '1.234'"),
         ("x;y\n1.5;2\n5,5;6.125\n", "line 2 has a decimal point"),
         ('x\n1.5\n""\n2.5\n', "line 3"),
+        ("x;w\n950;0,5\n1,000;0,5\n", "line 3: the mark in '1,000'"),
+        ("90,1/3\n100,2/3\n", "'1/3' is not a finite number"),
         ("x,y\n1,5,2\n3,4\n5,6\n", "line 2 has 3 cells"),
         ("x,w\n1,0.333\n2,0.333\n3,0.333\n", "normalize=True"),
         ("x,w\n1,-1\n2,2\n", "line 2, column 'w'"),

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable
 
 from sparsemc._base.errors import InputError
-from sparsemc._files.cells import Cell, Sheet
+from sparsemc._files.cells import Cell, Sheet, column
 
 MARKS = (".", ",")
 _EITHER = ".,"
@@ -64,10 +64,14 @@ def decimal_mark(sheet: Sheet, start: int, columns: Iterable[int]) -> str:
             raise InputError(f"{mixed}, so {doubt[1]!r} is ambiguous; correct them, or {remedy}")
         sheet.notes.append(f"{mixed}; both are read")
         return _EITHER
-    if proofs or not doubt:
+    if not doubt:
         return next(iter(proofs), ".")
+    if proofs:
+        (mark,) = proofs
+        if not (doubt := _grouped_anyway(sheet, start, used, mark)):
+            return mark
     line, cell = doubt
-    if "," in cell or sheet.separator == ";":
+    if proofs or "," in cell or sheet.separator == ";":
         raise InputError(
             f"line {line}: the mark in {cell!r} may be a decimal mark or may group thousands, and "
             f"nothing in the file tells; {remedy}"
@@ -75,6 +79,20 @@ def decimal_mark(sheet: Sheet, start: int, columns: Iterable[int]) -> str:
     if sheet.separator != ",":
         sheet.notes.append(f"line {line}: the point in {cell!r} is taken for a decimal mark")
     return "."
+
+
+def _grouped_anyway(
+    sheet: Sheet, start: int, columns: set[int], mark: str
+) -> tuple[int, str] | None:
+    """A column such as 900, 950, 1,000 among others in which the comma is the decimal mark."""
+    shape = re.compile(rf"[1-9](?:\d\d|[{mark}]\d{{3}})|")
+    for index in sorted(columns):
+        cells = column(sheet.rows[start:], index)
+        if all(isinstance(cell, str) and shape.fullmatch(cell) for cell in cells):
+            lengths = [len(str(cell)) for cell in cells]
+            if 3 in lengths and 5 in lengths:
+                return sheet.lines[start + lengths.index(5)], str(cells[lengths.index(5)])
+    return None
 
 
 def _evidence(

@@ -3,7 +3,6 @@
 import logging
 import math
 import re
-from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,17 +11,17 @@ import numpy as np
 from sparsemc._base import checks
 from sparsemc._base.arrays import Floats
 from sparsemc._base.errors import InputError
-from sparsemc._files.cells import Cell, Sheet, as_text, column, is_total, require_size, width
-from sparsemc._files.numbers import decimal_mark, is_missing, is_number, to_number
+from sparsemc._files.cells import Cell, Sheet, as_text, column, is_total
+from sparsemc._files.dates import to_date
+from sparsemc._files.numbers import decimal_mark, is_number, to_number
+from sparsemc._files.point_header import WEIGHT, find_header, word
 from sparsemc._files.tables import naming, read_sheets
 from sparsemc._laws.measure import Measure
 
 log = logging.getLogger(__name__)
 
-_WEIGHT = re.compile(
-    r"w|p|wt|wgt|pr|pmf|weights?|probs?|proba|probabilit(y|ies)|mass(es)?|counts?|freq(uency)?"
-)
 _INDEX = re.compile(r"|#|i|id|idx|index|no|row|unnamed")
+_PER_CENT = re.compile(r"(-?\d{1,3}(?:[.,]\d+)?) ?%")
 _DIGITS = 1e-13  # a spreadsheet keeps 15 digits
 _NEARLY = 0.02  # a column whose sum is this close to 1 may be weights that were rounded
 
@@ -74,7 +73,7 @@ def read_measure(
     """
     with naming(source) as name:
         table = _sheet_of_numbers(read_sheets(source, sheet, separator, decimal))
-        names, start = _header(table, True if table.labelled else header)
+        names, start = find_header(table, True if table.labelled else header)
         if len(table.rows) - start > 1 and is_total(table.rows[-1]):
             table.notes.append(f"line {table.lines.pop()} is a total, and is left out")
             table.rows.pop()
@@ -107,7 +106,14 @@ def read_measure(
     return measure
 
 
+def _from_per_cent(cell: Cell) -> Cell:
+    found = _PER_CENT.fullmatch(cell) if isinstance(cell, str) and cell.endswith("%") else None
+    return f"{found[1]}e-2" if found else cell
+
+
 def _sheet_of_numbers(sheets: list[Sheet]) -> Sheet:
+    for row in (row for sheet in sheets for row in sheet.rows):
+        row[:] = map(_from_per_cent, row)
     found = [s for s in sheets if any(is_number(cell) for row in s.rows for cell in row)]
     if not found:
         raise InputError("it holds no numbers")
@@ -115,77 +121,6 @@ def _sheet_of_numbers(sheets: list[Sheet]) -> Sheet:
         names = ", ".join(repr(sheet.name) for sheet in found)
         raise InputError(f"the sheets {names} all hold numbers; choose one with sheet=")
     return found[0]
-
-
-def _header(table: Sheet, given: bool | None) -> tuple[list[str], int]:
-    """The columns' names, empty if there are none, and the first row of points."""
-    rows = table.rows
-    shapes = [tuple(i for i, cell in enumerate(row) if is_number(cell)) for row in rows[:200]]
-    usual = Counter(filter(None, reversed(shapes))).most_common(1)
-    if not usual:
-        raise InputError("its first 200 rows hold no numbers")
-    start = shapes.index(usual[0][0])
-    if given is None and [as_text(c) for c in rows[0]] == ["", *map(str, range(len(rows[0]) - 1))]:
-        given = True  # as pandas writes an array
-    if given is None and start == 0 and _may_be_numbered(rows):
-        raise InputError(
-            f"line {table.lines[0]} may be a point or may number the columns; "
-            "say header=False or header=True"
-        )
-    top = 0 if given else None
-    if given is None:
-        full = [i for i in range(start) if _names_columns(rows[i], usual[0][0])]
-        named = [i for i in full if any(_WEIGHT.fullmatch(_word(cell)) for cell in rows[i])]
-        top = (named or full)[-1] if full else None
-    # A row with any number or gap in it may be a damaged point, so it is read and not skipped.
-    first = 0 if top is None else top + 1
-    while (
-        given is None
-        and first < start
-        and not any(c != "-" and _may_be_data(c) for c in rows[first])
-    ):
-        if top is not None:
-            table.notes.append(f"line {table.lines[first]} holds no numbers, and is left out")
-        first += 1
-    if first == len(rows):
-        raise InputError("it has a header and no points")
-    size = max(map(width, rows[first:]))
-    require_size(len(rows), len(rows) * max(size, len(rows[top or 0])))
-    if top is None:
-        return [""] * size, first
-    if size > len(rows[top]):
-        line = next(table.lines[i] for i in range(first, len(rows)) if width(rows[i]) == size)
-        raise InputError(
-            f"line {line} has {size} cells and the header {len(rows[top])}; name every column, "
-            "and put numbers that hold the separator in quotation marks"
-        )
-    return [as_text(cell) for cell in rows[top]], first
-
-
-def _may_be_numbered(rows: list[list[Cell]]) -> bool:
-    """A first row 0, 1, ... of whole numbers, above numbers that all have a point."""
-    return rows[0] == [str(i) for i in range(len(rows[0]))] and (
-        len(rows) > 3 and all("." in as_text(cell) for row in rows[1:200] for cell in row)
-    )
-
-
-def _may_be_data(cell: Cell) -> bool:
-    text = as_text(cell)
-    odd = re.fullmatch(r"[+-]?inf(inity)?|#\S+[!?]|(\S+ |[~<>])-?[\d.,]+", text, re.IGNORECASE)
-    return text != "" and (is_number(cell) or is_missing(cell) or odd is not None)
-
-
-def _names_columns(row: list[Cell], numeric: tuple[int, ...]) -> bool:
-    cells = [row[i] if i < len(row) else "" for i in numeric]
-    if any(is_number(cell) for cell in row) or "" in cells[len(cells) > 1 :]:
-        return False
-    # "asset 1, asset 2" is a header, and a lone "about 1.5" is not.
-    return not any(_may_be_data(c) and not re.fullmatch(r"\S+ \d", as_text(c)) for c in cells)
-
-
-def _word(cell: Cell) -> str:
-    """A name without its case, unit or comment sign."""
-    return re.sub(r"^# *(?=.)|\s*[(\[:].*|\.$", "", as_text(cell)[:100].lower(), flags=re.DOTALL)
 
 
 def _label(index: int, names: list[str]) -> str:
@@ -204,7 +139,7 @@ def _position(wanted: Any, names: list[str]) -> int:
 
 
 def _named_weight(names: list[str]) -> int | None:
-    found = [i for i, name in enumerate(names) if _WEIGHT.fullmatch(_word(name))]
+    found = [i for i, name in enumerate(names) if WEIGHT.fullmatch(word(name))]
     if len(found) > 1:
         which = " or ".join(_label(i, names) for i in found)
         raise InputError(f"the weights may be {which}; choose with weights=")
@@ -215,12 +150,14 @@ def _coordinates(table: Sheet, start: int, names: list[str]) -> list[int]:
     rows, found = table.rows[start:], []
     for i, name in enumerate(names):
         cells = column(rows, i)
-        if not any(map(is_number, cells)):
+        # Cells such as 1/3 are meant as numbers, and must not pass for labels.
+        meant = all(re.match(r"[-(]?\d", as_text(c)) and not to_date(c, "dmy") for c in cells[:20])
+        if not meant and not any(map(is_number, cells)):
             if name or any(cells):
                 table.notes.append(f"{_label(i, names)} holds no numbers, and is left out")
             continue
         counts = ([str(n + first) for n in range(len(rows))] for first in (0, 1))
-        if any(names[:i] + names[i + 1 :]) and _INDEX.fullmatch(_word(name)):
+        if any(names[:i] + names[i + 1 :]) and _INDEX.fullmatch(word(name)):
             if list(map(as_text, cells)) in counts:
                 continue
             raise InputError(

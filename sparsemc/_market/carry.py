@@ -162,8 +162,8 @@ def _check_parity(drafts: list[_Draft], ledger: Ledger) -> None:
     used = [(draft, line) for draft, line in lines if draft.sources.get("discount") == PARITY]
     if loose := [show_expiry(draft.expiry) for draft, line in used if line.error > _ROUGH]:
         ledger.notes.append(
-            f"put-call parity fixes the discount at {listed(loose)} to no better than {_ROUGH:.1%}; "
-            "rate= (--rate) overrides it"
+            f"put-call parity fixes the discount at {listed(loose)} to no better than "
+            f"{_ROUGH:.1%}; rate= (--rate) overrides it"
         )
     for draft, line in [] if used else lines:
         sure = line.error < 0.1 * line.discount and len(draft.pairs.strike) >= 5

@@ -200,7 +200,8 @@ def _split_sides(layout: Layout, best: dict[str, list[int]]) -> None:
         columns = {}
         for role, indices in best.items():
             own = [i for i in indices if kind is not None and names[i].side == kind]
-            if not own and len(indices) == count:
+            twins = role in (*PRICES, "symbol", "type") or len({names[i].key for i in indices}) == 1
+            if not own and len(indices) == count and twins:
                 own = [indices[n]]
             columns[role] = (own or indices)[0]
             if role in ("strike", "expiry") and not own:
