@@ -102,7 +102,7 @@ def title_spot(layout: Layout) -> float | None:
     for row in layout.sheet.rows[: layout.header]:
         for cell, following in zip(row[:20], [*row[1:], ""], strict=False):
             found = _TITLE_SPOT.fullmatch(text := as_text(cell)[:100])
-            if found or re.fullmatch(r"\^?[A-Z.]{1,6} ?\(.+\)", text):
+            if found or re.fullmatch(r"\^?[A-Za-z.]{1,5} ?\(.+\)", text):
                 value = found[1] if found and found[1] else following
                 spot = to_number(value, ".") or to_number(value, ",")
                 if spot and spot > 0:
