@@ -1,9 +1,10 @@
 """Reading a model file, and saying where it is wrong."""
 
-import codecs
 import json
 import logging
+import re
 import tomllib
+import unicodedata
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -13,18 +14,12 @@ from sparsemc._base.errors import InputError
 from sparsemc._cli import schema
 from sparsemc._cli.asks import AnyQuestion
 from sparsemc._cli.formula import suggestion
+from sparsemc._files.text import decode, read_bytes, unfenced
 
 log = logging.getLogger(__name__)
 
 FORMAT = 1
 MAX_BYTES = 10_000_000
-_MARKS = (
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 
 
 class ModelFile(schema.Table):
@@ -37,13 +32,14 @@ class ModelFile(schema.Table):
 
 
 def read_model_file(path: Path) -> ModelFile:
+    text, note = decode(read_bytes(path, MAX_BYTES, "a model file"))
+    if note:
+        log.warning("%s: %s", path, note)
     try:
-        data = tomllib.loads(_read_text(path))
+        data = tomllib.loads(unfenced(text))
     except tomllib.TOMLDecodeError as error:
-        raise InputError(f"not valid TOML: {error}") from None
-    except (RecursionError, ValueError) as error:
-        if isinstance(error, InputError):
-            raise
+        raise InputError(f"not valid TOML: {error}{_hint(text, note, str(error))}") from None
+    except (RecursionError, ValueError):
         raise InputError("not valid TOML: a value is too long or too deeply nested") from None
     if isinstance(data.get("format"), int) and data["format"] > FORMAT:
         raise InputError(f"format: this release reads format {FORMAT}; upgrade sparsemc")
@@ -55,26 +51,15 @@ def read_model_file(path: Path) -> ModelFile:
         raise InputError(_explain(first)) from None
 
 
-def _read_text(path: Path) -> str:
-    try:
-        with path.open("rb") as file:
-            raw = file.read(MAX_BYTES + 1)
-    except OSError as error:
-        raise InputError(f"cannot be read: {error.strerror}") from None
-    if len(raw) > MAX_BYTES:
-        raise InputError(f"a model file may have at most {MAX_BYTES:,} bytes")
-    unmarked = {0: "utf-16-be", 1: "utf-16-le"}.get(raw[:2].find(0), "utf-8")
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), unmarked)
-    try:
-        text = raw.decode(encoding)
-    except UnicodeDecodeError as error:
-        line = raw.count(b"\n", 0, error.start) + 1
-        if encoding != "utf-8":
-            raise InputError(f"line {line} is not valid {encoding}; save it as UTF-8") from None
-        # Keys, numbers and formulas are ASCII, so the guess can touch only names and comments.
-        log.warning("%s: line %d is not UTF-8; reading the file as Windows-1252", path, line)
-        text = raw.decode("cp1252", errors="replace")
-    return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+def _hint(text: str, note: str | None, error: str) -> str:
+    """The cause of a syntax error that cannot be seen on the screen."""
+    found = re.search(r"at line (\d+)", error)
+    line = text.split("\n")[int(found[1]) - 1] if found else ""
+    if note and not line.isascii():
+        return "; save the file as UTF-8"
+    if odd := re.search("[\u00a0\u200b\u202f\u2018\u2019\u201c\u201d\u2212]", line):
+        return f"; the line has a {unicodedata.name(odd[0]).lower()}, so type it again"
+    return ""
 
 
 def _explain(error: Any) -> str:
