@@ -13,6 +13,11 @@ from ._chain.chain import Chain as Chain
 from ._chain.transitions import transition_matrix as transition_matrix
 from ._expectation.backward import ValueFunctions as ValueFunctions
 from ._files.points import read_measure as read_measure
+from ._hedging.bounds import QuoteBound as QuoteBound
+from ._hedging.bounds import QuoteBounds as QuoteBounds
+from ._hedging.bounds import quote_bound as quote_bound
+from ._hedging.bounds import quote_bounds as quote_bounds
+from ._hedging.hedge import QuoteHedge as QuoteHedge
 from ._laws.measure import Measure as Measure
 from ._market.arbitrage import Arbitrage as Arbitrage
 from ._market.arbitrage import ArbitrageError as ArbitrageError
@@ -35,12 +40,12 @@ from ._quantize.voronoi import baker_quantize as baker_quantize
 from ._quantize.voronoi import voronoi_quantize as voronoi_quantize
 from ._transport.bounds import mot_bound as mot_bound
 from ._transport.bounds import mot_bounds as mot_bounds
-from ._transport.result import Bound as Bound
-from ._transport.result import Bounds as Bounds
-from ._transport.hedge import Hedge as Hedge
-from ._transport.dates import FreeDate as FreeDate
 from ._transport.constraints import Constraint as Constraint
 from ._transport.constraints import NoModelFits as NoModelFits
+from ._transport.dates import FreeDate as FreeDate
+from ._transport.hedge import Hedge as Hedge
+from ._transport.result import Bound as Bound
+from ._transport.result import Bounds as Bounds
 from ._transport.weak import WeakBound as WeakBound
 from ._transport.weak import weak_mot_bound as weak_mot_bound
 

@@ -13,7 +13,7 @@ from sparsemc._base.errors import InputError, NumericalError
 from sparsemc._chain.chain import Chain
 from sparsemc._lp.deadline import Deadline
 from sparsemc._transport.assemble import Terms, assemble
-from sparsemc._transport.constraints import Constraint, NoModelFits, on_dates
+from sparsemc._transport.constraints import Constraint, NoModelFits, on_dates, require_sides
 from sparsemc._transport.cover import recheck
 from sparsemc._transport.dates import checked_dates, first_couplings, require_ordered
 from sparsemc._transport.flow import audit
@@ -131,11 +131,7 @@ class _Transport:
             raise InputError("constraints must be a list of sm.Constraint")
         payoffs = [on_dates(payoff), *(constraint.payoff for constraint in constraints)]
         tracks = [Track(p, self._times, dates[0].shape, not c) for c, p in enumerate(payoffs)]
-        if tracks[0].automaton.stops and "lower" in sides:
-            raise InputError(
-                "with a right to stop only the upper bound is a linear program: the least price "
-                'is a minimum of maxima. Call mot_bound with side="upper"'
-            )
+        require_sides(tracks[0].automaton, sides)
         if (drift := checks.number(drift, "drift")) < 0:
             raise InputError(f"drift cannot be negative, and is {drift:g}")
         most = None if max_states is None else checks.integer(max_states, "max_states")

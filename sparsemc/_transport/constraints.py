@@ -5,7 +5,7 @@ from typing import Any
 
 from sparsemc._base import checks
 from sparsemc._base.errors import InputError
-from sparsemc._payoffs.automaton import Payoff
+from sparsemc._payoffs.automaton import Automaton, Payoff
 from sparsemc._payoffs.contracts import Path
 from sparsemc._transport.hedge import Hedge
 
@@ -59,6 +59,14 @@ class Constraint:
 def on_dates(payoff: Any) -> Payoff:
     """A payoff for a transport problem, where a plain function takes the whole path."""
     return payoff if isinstance(payoff, Payoff) else Path(checks.function(payoff, "payoff"))
+
+
+def require_sides(automaton: Automaton, sides: list[str]) -> None:
+    if automaton.stops and "lower" in sides:
+        raise InputError(
+            "with a right to stop only the upper bound is a linear program, since the least price "
+            'is a minimum of maxima; ask for side="upper" alone'
+        )
 
 
 class NoModelFits(InputError):

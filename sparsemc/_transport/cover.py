@@ -102,10 +102,11 @@ def _blocks(step: Step) -> int:
 def _envelopes(step: Step, worth: Floats, caps: Floats) -> tuple[Floats, Floats, Ints]:
     (count, d), arguments = step.x.shape, _arguments(step, worth)
     values, holdings, support = np.empty(count), np.zeros((count, d)), np.full((count, d + 1), -1)
+    aim = step.x if step.aim is None else step.aim
     best = envelope.line_holdings if d == 1 else envelope.space_holdings
 
     def work(start: int, stop: int) -> None:
-        best(*arguments, start, stop, caps, holdings, support)  # type: ignore[call-arg]
+        best(*arguments[:4], aim, arguments[5], start, stop, caps, holdings, support)  # type: ignore[call-arg]
         envelope.capitals(*arguments, start, stop, holdings, values)  # type: ignore[call-arg]
 
     list(map_blocks(work, count, _blocks(step)))

@@ -124,7 +124,9 @@ class _Weak:
         kernel = self._polished(self._kernel.value.clip(min=0))
         costs, rng = self._at(kernel), np.random.default_rng(0)
         for others in rng.random((4, len(kernel))) < 0.5:
-            mixed = self._at(np.where(others[:, None], rng.dirichlet(np.ones(len(self._q))), kernel))
+            mixed = self._at(
+                np.where(others[:, None], rng.dirichlet(np.ones(len(self._q))), kernel)
+            )
             if not np.allclose(mixed[~others], costs[~others], 1e-9, 1e-12 * self._size):
                 raise InputError("each entry of the cost must depend on its own row of the kernel")
         return kernel, float(self.p @ costs)

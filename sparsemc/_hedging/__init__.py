@@ -1,0 +1,1 @@
+"""Bounds from option quotes, with hedges that hold between the strikes too."""

@@ -1,0 +1,127 @@
+"""A payoff of the prices at some expiries, as a function of ``x = S / forward`` in today's money."""
+
+from collections.abc import Sequence
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from sparsemc._base.arrays import Floats, Function
+from sparsemc._hedging.trace import Traced, trace
+from sparsemc._market.slices import Slice
+from sparsemc._payoffs import contracts
+from sparsemc._payoffs.automaton import Automaton, Payoff
+from sparsemc._payoffs.vanilla import Vanilla
+
+_PROBES = 2000
+
+
+class Claim:
+    """With a right to stop it has several *branches*: one a date of exercise, the last first."""
+
+    def __init__(self, payoff: Payoff, slices: Sequence[Slice], bottom: float, top: float) -> None:
+        self.payoff, self.count = payoff, len(slices)
+        self.forwards, self.discount = [one.forward for one in slices], slices[-1].discount
+        self.automaton = Automaton(payoff, np.arange(float(self.count)), ())
+        rng = np.random.default_rng(0)
+        wide = rng.uniform(bottom, top, (self.count, _PROBES))
+        near = np.exp(rng.normal(0, 0.15, wide.shape)).clip(bottom, top)
+        self._probes = np.where(rng.random(_PROBES) < 0.5, wide, near)
+        values = self._values(self._probes)
+        self.stops = list(values)  # the date of each branch
+        self.size = max(
+            float(np.median(np.abs(v[v != 0]))) if v.any() else 0 for v in values.values()
+        )
+        self.size = self.size or self.discount * self.forwards[-1]
+        self.final, self.traced = self._trace(values)
+
+    def __call__(self, branch: int, path: Sequence[Any]) -> Floats:
+        return self._values(path)[self.stops[branch]]
+
+    def dates(self) -> list[int]:
+        """The expiries that it depends on. For a black box on whole paths, as far as is seen."""
+        steps = self.automaton.steps
+        if not isinstance(self.payoff, contracts.Path):
+            return steps
+        if self.traced:
+            return [k for k in steps if self.traced[0].pieces[:, k + 1].any()]
+        found, usual = [], self(0, self._probes)
+        for k in steps:
+            moved = [np.roll(x, j == k) for j, x in enumerate(self._probes)]
+            found += [k] * bool((self(0, moved) != usual).any())
+        return found
+
+    def barriers(self, k: int) -> list[float]:
+        """The values of x at which a barrier's memory jumps."""
+        payoff = self.payoff
+        if not isinstance(payoff, contracts.Barrier) or payoff.on or k not in self.automaton.steps:
+            return []
+        return [level / self.forwards[k] for level in (payoff.lower, payoff.upper) if level]
+
+    def _values(self, path: Any) -> dict[int, Floats]:
+        automaton, arrays = self.automaton, np.broadcast_arrays(*path)
+        memory, early = tuple(np.full((1,) * arrays[0].ndim, m) for m in automaton.initial), {}
+        for i, k in enumerate(automaton.steps):
+            s = self.forwards[k] * arrays[k]
+            memory = automaton.update(i, memory, s)
+            if (paid := automaton.exercise(i, memory, s)) is not None:
+                early[k] = paid
+        last = automaton.value(memory, s)
+        found = {k: np.maximum(last, early.pop(k)) if k in early else last} | early
+        return {k: self.discount * np.broadcast_to(v, s.shape) for k, v in found.items()}
+
+    def _trace(self, values: dict[int, Floats]) -> tuple[Traced | None, list[Traced] | None]:
+        """The function at the end of a contract, on its own arguments; and each branch, on x."""
+        payoff, steps = self.payoff, self.automaton.steps
+        if type(payoff).__module__ != contracts.__name__ or getattr(payoff, "on", None):
+            return None, None
+        f = _symbolic(payoff.f)  # type: ignore[attr-defined]
+        summary = isinstance(payoff, contracts.Asian | contracts.Lookback)
+        if summary and isinstance(payoff.f, Vanilla):  # type: ignore[attr-defined]
+            f = _of_second(f)
+        final = trace(f, len(steps) if isinstance(payoff, contracts.Path) else 1 + summary)
+        if final is None or not _agrees(final, f, self._probes[-1] * self.forwards[-1]):
+            return None, None
+        if isinstance(payoff, contracts.Barrier):
+            return final, None
+
+        def branch(stop: int) -> Traced | None:
+            def whole(*path: Any) -> Any:
+                prices = [self.forwards[k] * path[k] for k in steps if k <= stop]
+                if isinstance(payoff, contracts.Path):
+                    return self.discount * f(*prices)
+                return self.discount * f(prices[-1], *[_summary(payoff, prices)] * summary)
+
+            found, box = trace(whole, self.count), [(x, x) for x in self._probes]
+            fits = found is not None and _close(found.enclose(box)[0], values[stop])
+            return found if fits else None
+
+        branches = [found for stop in values if (found := branch(stop)) is not None]
+        return final, branches if len(branches) == len(values) else None
+
+
+def _symbolic(f: Function) -> Function:
+    if isinstance(f, Vanilla):
+        return lambda x: np.maximum(f.sign * (x - f.strike), 0)
+    return f
+
+
+def _of_second(f: Function) -> Function:
+    return lambda _, summary: f(summary)
+
+
+def _summary(payoff: Any, prices: list[Any]) -> Any:
+    seen = [*prices, *getattr(payoff, "fixings", ())]
+    if isinstance(payoff, contracts.Lookback):
+        return reduce(np.maximum if payoff.of == "max" else np.minimum, seen)
+    return sum(seen) / len(seen)
+
+
+def _agrees(traced: Traced, f: Function, prices: Floats) -> bool:
+    """A function could treat symbols in a way of its own."""
+    arguments = [np.roll(prices, k) for k in range(traced.pieces.shape[1] - 1)]
+    return _close(traced.enclose([(x, x) for x in arguments])[0], f(*(x.copy() for x in arguments)))
+
+
+def _close(a: Any, b: Any) -> bool:
+    return bool(np.abs(a - b).max() <= 1e-11 * np.abs(b).max())
