@@ -21,7 +21,14 @@ from ._models.discrete import MartingaleKernel as MartingaleKernel
 from ._noise.finite import QuantizedGaussian as QuantizedGaussian
 from ._noise.finite import Rademacher as Rademacher
 from ._noise.gaussian import TruncatedGaussian as TruncatedGaussian
+from ._order.models import ModelComparison as ModelComparison
+from ._order.models import compare_models as compare_models
 from ._order.quantized import quantize_in_order as quantize_in_order
+from ._order.repair import RepairedMeasure as RepairedMeasure
+from ._order.repair import convex_infimum as convex_infimum
+from ._order.repair import convex_supremum as convex_supremum
+from ._order.repair import project_convex_order as project_convex_order
+from ._order.repair import repair_convex_order as repair_convex_order
 from ._order.result import OrderResult as OrderResult
 from ._order.verdict import convex_order as convex_order
 from ._quantize.dual import dual_quantize as dual_quantize

@@ -6,13 +6,14 @@ which words an answer and its evidence.
 
 from typing import TypeAlias
 
-from sparsemc._cli.asks import bounds, bracket, error_bounds, order, quantize, value
+from sparsemc._cli.asks import bounds, bracket, compare, error_bounds, order, quantize, value
 
 ASKS = {
     "expectation": value,
     "price": value,
     "bracket": bracket,
     "order": order,
+    "compare": compare,
     "bounds": bounds,
     "quantize": quantize,
     "error-bounds": error_bounds,
@@ -22,6 +23,7 @@ AnyQuestion: TypeAlias = (
     value.Question
     | bracket.Question
     | order.Question
+    | compare.Question
     | bounds.Question
     | quantize.Question
     | error_bounds.Question
