@@ -1,5 +1,7 @@
 """Convex order of measures: verdicts against Strassen's linear program, and the certificates."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import twins
@@ -7,13 +9,14 @@ import twins
 import sparsemc as sm
 
 
-def check_evidence(a, b, result):
+def check_evidence(a, b, result, error=1e-13):
+    assert result.check()
     if result.holds:
         plan, x, y = result.coupling.toarray(), a.points, b.points
         assert plan.min() >= 0
-        assert plan.sum(axis=1) == pytest.approx(a.weights, abs=1e-13)
-        assert plan.sum(axis=0) == pytest.approx(b.weights, abs=1e-13)
-        assert np.abs(plan @ y - (plan.sum(axis=1) * x.T).T).max() <= 1e-12 * np.abs(y).max()
+        assert plan.sum(axis=1) == pytest.approx(a.weights, abs=error)
+        assert plan.sum(axis=0) == pytest.approx(b.weights, abs=error)
+        assert np.abs(plan @ y - (plan.sum(axis=1) * x.T).T).max() <= 10 * error * np.abs(y).max()
     else:
         assert a.expect(result.witness) - b.expect(result.witness) == result.margin > 0
         ends = np.random.default_rng(0).choice(np.concatenate([a.points, b.points]), (2, 50))
@@ -83,3 +86,25 @@ def test_tails_that_are_light_but_carry_the_mean():
 def test_a_verdict_is_not_a_bool():
     with pytest.raises(TypeError, match="holds"):
         bool(sm.convex_order(sm.Measure([-1, 1]), sm.Measure([0])))
+
+
+@pytest.mark.parametrize("shrink", [0.5, 1 - 1e-9, 1])
+def test_a_large_coupling_is_sparse_and_exact(shrink):
+    rng = np.random.default_rng(0)
+    b = sm.Measure(rng.standard_t(3, 50_000), rng.dirichlet(np.ones(50_000)))
+    order = rng.permutation(len(b))
+    a = sm.Measure(b.mean + shrink * (b.points[order] - b.mean), b.weights[order])
+    plan = sm.convex_order(a, b).coupling
+    assert plan.nnz <= 2 * len(a) + len(b)
+    assert np.abs(plan.sum(axis=0) - b.weights).sum() < 1e-13
+    assert np.abs(plan @ b.points - a.weights * a.points).sum() < 1e-12
+
+
+def test_the_recheck_rejects_false_evidence():
+    a, b = sm.Measure([-1, 1]), sm.Measure([-2, 0, 2])
+    good, refuted = sm.convex_order(a, b), sm.convex_order(b, a)
+    independent = type(good.coupling)(np.outer(a.weights, b.weights))
+    signed = good.coupling + type(good.coupling)([[1, -2, 1], [-1, 2, -1]])
+    for plan in independent, signed, 1.001 * good.coupling, np.nan * good.coupling:
+        assert not replace(good, coupling=plan).check()
+    assert not replace(refuted, witness=lambda x: 0 * x).check()

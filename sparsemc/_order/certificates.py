@@ -4,7 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparsemc._base.arrays import Floats, Sparse
+from sparsemc._base.arrays import Floats, Sparse, as_columns
+from sparsemc._laws.measure import Measure
+
+MOST_DEFECT = 1e-10
 
 
 class Residuals(NamedTuple):
@@ -28,3 +31,22 @@ def residuals(coupling: Sparse, x: Floats, p: Floats, y: Floats, q: Floats) -> R
         np.bincount(coupling.indices, coupling.data, len(y)) - q,
         np.bincount(rows, moves, len(x)).astype(float, copy=False),
     )
+
+
+def coupling_defect(coupling: Sparse, a: Measure, b: Measure, scales: Floats) -> float:
+    """The worst error in a marginal, or in a row's drift relative to the scale of its axis.
+
+    It is infinite if an entry is negative or not a number.
+    """
+    if coupling.shape != (len(a), len(b)) or not coupling.data.min(initial=0) >= 0:
+        return np.inf
+    x, y = as_columns(a.points), as_columns(b.points)
+    centre = np.einsum("n,ni->i", a.weights, x)
+    # One pass gives each row's mass and moments.
+    table = np.ones((len(y), 1 + len(centre)))
+    np.subtract(y, centre, out=table[:, 1:])
+    sums = coupling @ table
+    errors = [sums[:, 0] - a.weights, np.ones(len(x)) @ coupling - b.weights]
+    for axis, scale in enumerate(scales):
+        errors.append((sums[:, 1 + axis] - sums[:, 0] * (x[:, axis] - centre[axis])) / scale)
+    return float(np.max([(error.max(), -error.min()) for error in errors]))

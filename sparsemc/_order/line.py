@@ -1,21 +1,27 @@
 """Convex order on a line, in O(N log N): equal means, and ordered option prices at the atoms."""
 
 import numpy as np
-from scipy.sparse import coo_array
 
-from sparsemc._base.arrays import EPS, Floats, Ints, Sparse
+from sparsemc._base.arrays import EPS, Floats, Sparse, as_columns
 from sparsemc._base.jit import kernel
 from sparsemc._laws.measure import Measure
-from sparsemc._order.result import LineWitness
+from sparsemc._order.shadows import shadow_coupling
+from sparsemc._order.witnesses import LineWitness
 
 TOLERANCE = 1e-12  # of the spread: a violation this small is taken for rounding
 
 
-def spread(a: Measure, b: Measure) -> float:
+def spread(a: Measure, b: Measure, axis: int = 0) -> float:
     """The scale of the pair: mean absolute deviations about a's mean, and the points' rounding."""
-    centre = float((a.weights * a.points.ravel()).sum())
-    deviation = max(float((m.weights * np.abs(m.points.ravel() - centre)).sum()) for m in (a, b))
-    return max(deviation + 8 * EPS * abs(centre) / TOLERANCE, 1e-290)
+    x, y = as_columns(a.points)[:, axis], as_columns(b.points)[:, axis]
+    centre = float(np.einsum("i,i", a.weights, x))
+    deviation = max(np.einsum("i,i", m.weights, np.abs(z - centre)) for z, m in ((x, a), (y, b)))
+    return max(float(deviation) + 8 * EPS * abs(centre) / TOLERANCE, 1e-290)
+
+
+def spreads(a: Measure, b: Measure) -> Floats:
+    """The scale of each axis."""
+    return np.array([spread(a, b, axis) for axis in range(a.dimension)])
 
 
 class SortedPair:
@@ -44,11 +50,7 @@ class SortedPair:
 
     def coupling(self) -> Sparse:
         """A martingale coupling, if there is no witness."""
-        rows, columns, masses = _couple(self.x, self.p, self.y, self.q)
-        places = (self._rows[rows], self._columns[columns])
-        matrix = coo_array((masses, places), shape=(len(self.x), len(self.y))).tocsr()
-        matrix.eliminate_zeros()
-        return matrix
+        return shadow_coupling(self.x, self.p, self._rows, self.y, self.q, self._columns)
 
 
 @kernel
@@ -66,59 +68,3 @@ def _worst_put(x: Floats, p: Floats, y: Floats, q: Floats, stop: float) -> tuple
         if excess > worst:
             worst, where = excess, strike
     return worst, where
-
-
-@kernel
-def _quantile_pieces(p: Floats, q: Floats, rows: Ints, columns: Ints, masses: Floats) -> int:
-    """Write the quantile coupling in increasing order, using up p and q. Returns its length.
-
-    It is swept from both ends, so that what rounding leaves over is in the middle, and light tails
-    that lie far out keep their digits.
-    """
-    top, i, j, taken = len(masses), len(p) - 1, len(q) - 1, 0.0
-    while taken < 0.5 and i >= 0 and j >= 0:
-        top -= 1
-        rows[top], columns[top], masses[top] = i, j, min(p[i], q[j])
-        p[i], q[j], taken = p[i] - masses[top], q[j] - masses[top], taken + masses[top]
-        i, j = i - (p[i] == 0), j - (q[j] == 0)
-    end = low = left = 0
-    while low <= i and left <= j:
-        rows[end], columns[end], masses[end] = low, left, min(p[low], q[left])
-        p[low], q[left] = p[low] - masses[end], q[left] - masses[end]
-        low, left, end = low + (p[low] == 0), left + (q[left] == 0), end + 1
-    for k in range(top, len(masses)):
-        rows[end], columns[end], masses[end] = rows[k], columns[k], masses[k]
-        end += 1
-    return end
-
-
-@kernel
-def _couple(x: Floats, p: Floats, y: Floats, q: Floats) -> tuple[Ints, Ints, Floats]:
-    """The inverse transform martingale coupling of Jourdain and Margheriti.
-
-    Start from the quantile coupling. Each of its pieces that moves up swaps part of its mass with
-    the earliest pieces that move down, until the drifts of both vanish.
-    """
-    room = len(x) + len(y)
-    rows, columns = np.empty(3 * room, np.int32), np.empty(3 * room, np.int32)
-    masses, debts, queue = np.empty(3 * room), np.empty(room), np.empty(room, np.int64)
-    end = pieces = _quantile_pieces(p.copy(), q.copy(), rows, columns, masses)
-    head = tail = 0
-    for piece in range(pieces):
-        i, j = rows[piece], columns[piece]
-        drift = masses[piece] * (y[j] - x[i])
-        if drift < 0:
-            queue[tail], debts[tail] = piece, -drift
-            tail += 1
-        while drift > 0 and head < tail:
-            other, paid = queue[head], min(drift, debts[head])
-            swapped = min(paid / (y[j] - y[columns[other]]), masses[piece], masses[other])
-            masses[piece] -= swapped
-            masses[other] -= swapped
-            rows[end], columns[end], masses[end] = i, columns[other], swapped
-            rows[end + 1], columns[end + 1], masses[end + 1] = rows[other], j, swapped
-            end += 2
-            drift -= paid
-            debts[head] -= paid
-            head += debts[head] == 0
-    return rows[:end], columns[:end], masses[:end]

@@ -1,12 +1,17 @@
-"""The verdict on convex order, and the convex functions that refute it."""
+"""The verdict on convex order, with its evidence."""
 
-from dataclasses import dataclass
-from typing import NoReturn
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, NoReturn
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from sparsemc._base.arrays import Floats, Function, Sparse
+from sparsemc._base.arrays import Sparse
+from sparsemc._chain.chain import Chain
+from sparsemc._laws.measure import Measure
+from sparsemc._order.certificates import MOST_DEFECT, coupling_defect
+from sparsemc._order.envelope import envelope_proof, obstacle
+from sparsemc._order.line import spreads
+from sparsemc._order.paths import expected_excess, path_law
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -16,53 +21,90 @@ class OrderResult:
     Attributes
     ----------
     holds : bool or None
+        None, for chains only, means undecided.
+    evidence : {"coupling", "envelope", "identical", "witness"} or None
+        What the verdict rests on: a coupling, the envelope proof, equal chains, or a witness.
     coupling : scipy.sparse.csr_array or None
-        If it holds: a joint law of the two, indexed like their points, that is a martingale.
+        A joint law of the two, indexed like their points, that is a martingale. For chains it is
+        indexed like `paths`, and given a path of a, the mean of b's whole path is that path.
     defect : float or None
-        The coupling's worst error: in a marginal, or in a row's drift relative to the spread of b.
-    witness : callable or None
+        The coupling's worst error: in a marginal, or in a row's drift relative to the spread.
+    witness : callable, payoff or None
         If it fails: a convex function with ``a.expect(witness) > b.expect(witness)``.
     margin : float or None
-        The difference of those two expectations.
+        The difference of those two expectations. If undecided, it is negative: the smallest margin
+        by which b exceeded a, among the best calls on each number that was tried.
+    tried : tuple of str
+        For chains: each method in turn, and what came of it.
+    proof_margin, failed_mass : float or None
+        If the envelope proof was tried: the least slack that was found in its condition, and the
+        probability that a meets a state where that fails. Stopped at those states, a is below b.
+    a, b : Measure or Chain
+        What was compared.
     """
 
     holds: bool | None
     coupling: Sparse | None = None
     defect: float | None = None
-    witness: Function | None = None
+    witness: Any = None
     margin: float | None = None
+    _: KW_ONLY
+    evidence: str | None = None
+    tried: tuple[str, ...] = ()
+    proof_margin: float | None = None
+    failed_mass: float | None = None
+    a: Any = None
+    b: Any = None
+
+    @property
+    def paths(self) -> tuple[Measure, Measure] | None:
+        """For a coupling of chains: the two laws of paths. A point lists a path's states in turn."""
+        if self.coupling is None or not isinstance(self.a, Chain):
+            return None
+        return path_law(self.a), path_law(self.b)
+
+    def check(self) -> bool:
+        """Whether the evidence stands, worked out afresh from a and b. False if undecided.
+
+        A coupling must be non-negative, with a defect of at most 1e-10. A witness, which is convex
+        by its form, must be worth more under a. The envelope proof is run again.
+
+        Examples
+        --------
+        >>> sm.convex_order(sm.Measure([0]), sm.Measure([-1, 1])).check()
+        True
+        """
+        a, b = self.a, self.b
+        if self.holds is False and self.witness is not None:
+            if isinstance(a, Chain):
+                return expected_excess(a, b, self.witness) > 0
+            return bool(a.expect(self.witness) > b.expect(self.witness))
+        if not self.holds:
+            return False
+        if self.coupling is not None:
+            a, b = self.paths or (a, b)
+            return coupling_defect(self.coupling, a, b, spreads(a, b)) <= MOST_DEFECT
+        return isinstance(a, Chain) and (
+            identical(a, b) or (obstacle(a, b) is None and envelope_proof(a, b).holds)
+        )
 
     def __bool__(self) -> NoReturn:
         raise TypeError("an OrderResult is not a bool; test its .holds")
 
     def __repr__(self) -> str:
+        if self.holds is None:
+            return "\n  ".join(["OrderResult(holds=None, undecided)", *self.tried])
         if self.coupling is not None:
             evidence = f"coupling of {self.coupling.nnz:,} non-zeros, defect {self.defect:.1e}"
+        elif self.holds:
+            evidence = "envelope proof" if self.evidence == "envelope" else "identical chains"
         else:
             evidence = f"witness {self.witness!r}, margin {self.margin:.6g}"
         return f"OrderResult(holds={self.holds}, {evidence})"
 
 
-@dataclass(frozen=True, repr=False)
-class LineWitness:
-    """``sign * (x - level)``, or its positive part if `kinked`."""
-
-    level: float
-    sign: int
-    kinked: bool
-    axis: int | None  # the coordinate that it reads, if points are vectors
-
-    def __call__(self, x: ArrayLike) -> Floats:
-        points = np.asarray(x, dtype=float)
-        values: Floats = self.sign * (
-            (points if self.axis is None else points[..., self.axis]) - self.level
-        )
-        return np.maximum(values, 0.0) if self.kinked else values
-
-    def formula(self, name: str) -> str:
-        level = f"({self.level!r})" if self.level < 0 else repr(self.level)
-        line = f"{name} - {level}" if self.sign > 0 else f"{level} - {name}"
-        return f"max({line}, 0)" if self.kinked else line
-
-    def __repr__(self) -> str:
-        return self.formula("x" if self.axis is None else f"x[..., {self.axis}]")
+def identical(a: Chain, b: Chain) -> bool:
+    arrays = zip([a._masses[0], *a.grids], [b._masses[0], *b.grids], strict=True)
+    return all(np.array_equal(*pair) for pair in arrays) and not any(
+        (first != second).nnz for first, second in zip(a.transitions, b.transitions, strict=True)
+    )

@@ -1,28 +1,39 @@
 """The public verdict on convex order."""
 
-from dataclasses import replace
+from typing import Any, overload
 
-from sparsemc._base.arrays import as_columns
-from sparsemc._base.errors import InputError, NotInConvexOrder, NumericalError
+import numpy as np
+
+from sparsemc._base.arrays import show
+from sparsemc._base.errors import InputError, NotInConvexOrder
+from sparsemc._chain.chain import Chain
 from sparsemc._laws.measure import Measure
-from sparsemc._order.certificates import residuals
+from sparsemc._order.chains import chain_order
 from sparsemc._order.line import SortedPair
+from sparsemc._order.measures import decide, pair_of
 from sparsemc._order.result import OrderResult
 
-_COUPLING_DEFECT = 1e-10
 
-
-def convex_order(a: Measure, b: Measure) -> OrderResult:
+@overload
+def convex_order(a: Measure, b: Measure) -> OrderResult: ...
+@overload
+def convex_order(a: Chain, b: Chain) -> OrderResult: ...
+def convex_order(a: Any, b: Any) -> OrderResult:
     """Whether ``a.expect(f) <= b.expect(f)`` for every convex f.
 
-    True comes with a martingale coupling, and False with a convex function that separates. Both
-    are rechecked before they are returned. A violation below 1e-12 of the measures' spread, or
-    below the rounding of their points, counts as rounding: the coupling's `defect` then shows it.
+    For measures, True comes with a martingale coupling, and False with a convex function that
+    separates. Both are rechecked before they are returned. A violation below about 1e-12 of the
+    measures' spread, or below the rounding of their points, counts as rounding: the coupling's
+    `defect` then shows it.
+
+    Chains are compared as laws of whole paths of X, so f is any convex functional of the path, and
+    the witness is a payoff. Small chains are always decided. Large ones may be proved in order, if
+    they are scalar martingales, or refuted; otherwise `holds` is None.
 
     Parameters
     ----------
-    a, b : Measure
-        On the line.
+    a, b : Measure, or Chain
+        Of one dimension. Chains must have the same times.
 
     Examples
     --------
@@ -32,34 +43,62 @@ def convex_order(a: Measure, b: Measure) -> OrderResult:
     >>> sm.convex_order(wide, narrow)
     OrderResult(holds=False, witness max(x - 1.0, 0), margin 0.333333)
     """
-    check_line_measures({"a": a, "b": b})
-    pair = SortedPair(a, b)
-    if (witness := pair.witness()) is not None:
-        margin = a.expect(witness) - b.expect(witness)
-        if not margin > 0:
-            raise NumericalError(f"the witness {witness!r} failed its recheck, by {-margin:.2g}")
-        return OrderResult(False, witness=witness, margin=margin)
-    coupling = pair.coupling()
-    missed = residuals(coupling, a.points.ravel(), a.weights, b.points.ravel(), b.weights)
-    defect = missed.defect(pair.spread)
-    if not (defect <= _COUPLING_DEFECT and coupling.data.min() >= 0):
-        raise NumericalError(f"the coupling failed its recheck, with a defect of {defect:.2g}")
-    return OrderResult(True, coupling, defect)
+    if isinstance(a, Chain) and isinstance(b, Chain):
+        check_alike(a.grids[0].shape[1:], b.grids[0].shape[1:], "a and b")
+        check_same_times(a.times, b.times)
+        return chain_order(a, b)
+    if not (isinstance(a, Measure) and isinstance(b, Measure)):
+        raise InputError(
+            f"a and b must be two Measures or two Chains, not {type(a).__name__} and "
+            f"{type(b).__name__}. Use Measure(samples), chain.marginal(k) or quantize_in_order to "
+            "get Measures; for two models, use build_chain or compare_models"
+        )
+    check_measures({"a": a, "b": b})
+    return decide(a, b, pair_of(a, b))
 
 
 def require_order(a: Measure, b: Measure, dates: tuple[int, int], problem: str) -> None:
-    """Raise if some coordinate of a is not below that of b. On a line, that is the whole test."""
-    for axis in range(a.dimension):
-        lines = [Measure(as_columns(m.points)[:, axis], m.weights) for m in (a, b)]
-        if (found := SortedPair(*lines).witness()) is not None:
-            witness = replace(found, axis=axis if a.points.ndim == 2 else None)
-            raise NotInConvexOrder(
-                f"{problem}: the convex function {witness!r} has expectation "
-                f"{a.expect(witness):.12g} at date {dates[0]} and only {b.expect(witness):.12g} at "
-                f"date {dates[1]}. The means must agree, and the later law must be the wider one",
-                witness,
-                dates,
-            )
+    """Raise unless a is below b, in any dimension. On a line no coupling is built."""
+    pair = pair_of(a, b)
+    witness = pair.witness() if isinstance(pair, SortedPair) else decide(a, b, pair).witness
+    if witness is not None:
+        raise not_in_order(witness, a.expect(witness), b.expect(witness), dates, problem)
+
+
+def not_in_order(
+    witness: Any, before: float, after: float, dates: tuple[int, int], problem: str
+) -> NotInConvexOrder:
+    return NotInConvexOrder(
+        f"{problem}: the convex function {witness!r} has expectation {before:.12g} at date "
+        f"{dates[0]} and only {after:.12g} at date {dates[1]}. The means must agree, and the later "
+        "law must be the wider one; repair_convex_order moves measures into order",
+        witness,
+        dates,
+    )
+
+
+def check_alike(first: tuple[int, ...], second: tuple[int, ...], names: str) -> None:
+    """Refuse states of different shapes."""
+    if first != second:
+        shown = " and ".join(f"(N, {shape[0]})" if shape else "(N,)" for shape in (first, second))
+        raise InputError(f"{names} must have points of one shape, not {shown}")
+
+
+def check_same_times(first: Any, second: Any) -> None:
+    if len(first) != len(second) or np.abs(first - second).max() > 1e-10 * np.abs(first).max():
+        raise InputError(
+            f"paths are compared date by date, so a and b must have the same times, not "
+            f"{show(first):.100} and {show(second):.100}"
+        )
+
+
+def check_measures(measures: dict[str, Any]) -> None:
+    """Refuse anything but Measures whose points have one shape."""
+    for name, measure in measures.items():
+        if not isinstance(measure, Measure):
+            raise InputError(f"{name} must be a Measure, not {measure!r:.80}")
+        first, other = next(iter(measures.items()))
+        check_alike(other.points.shape[1:], measure.points.shape[1:], f"{first} and {name}")
 
 
 def check_line_measures(measures: dict[str, object]) -> None:

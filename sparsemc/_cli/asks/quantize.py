@@ -39,6 +39,8 @@ def _quantize(laws: list[FileLaw], question: Question) -> Answer:
         found = [voronoi_quantize(law, size, product=method == "product") for law in given]
     parts = ("points", "weights", "distortion", "outside")
     results = [{p: plain(getattr(q, p)) for p in parts} | {"sampled": q.sampled} for q in found]
+    for result, law in zip(results, found, strict=True):
+        result["moved"] = getattr(law, "distance", 0.0)
     return {"laws": [law.label for law in laws], "quantizers": results}
 
 
@@ -49,4 +51,6 @@ def describe(answer: Answer) -> tuple[str, str]:
     notes += ["from a sample"] * any(law["sampled"] for law in found)
     if outside := max(law["outside"] for law in found):
         notes.append(f"mass {outside:.1e} moved in from outside the hull")
+    if moved := max(law["moved"] for law in found):
+        notes.append(f"moved into order by at most {moved:.3g}")
     return f"{sizes} points (--json lists them)", "; ".join(notes)
