@@ -62,16 +62,16 @@ def test_verdicts_agree_with_strassen_in_any_units(d, screens, monkeypatch):
     assert 8 < sum(verdicts) < 32
 
 
-@pytest.mark.parametrize("method", ["interior_point", "column_generation"])
-def test_each_solver_alone_decides_pairs_on_the_boundary(method, monkeypatch):
-    monkeypatch.setattr(strassen, method, lambda problem: None)
+def test_pairs_on_the_boundary_and_just_beyond(monkeypatch):
     monkeypatch.setattr(strassen.SpatialPair, "simple_witness", lambda _: None)
     rng = np.random.default_rng(0)
     for size in 10, 40, 150:
         b = centred(rng.normal(size=(size, 2)))
         a = sm.voronoi_quantize(b, size // 4)  # no cell can be any further out
         assert decided(a, b)
-        assert not decided(sm.Measure(a.points * (1 + 1e-7), a.weights), b)
+        assert not decided(sm.Measure(a.points * (1 + 1e-9), a.weights), b)
+        # Its coupling has entries of every size, down to underflow.
+        assert decided(fused(b, np.exp(-30 * ((b.points[:, None] - b.points) ** 2).sum(2))), b)
 
 
 def test_projections_in_order_are_not_enough():

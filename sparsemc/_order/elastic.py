@@ -54,8 +54,12 @@ class Elastic:
         slopes = slopes.clip(-1, 1)
         levels = -self.prices(np.zeros(len(slopes)), slopes, v).max(axis=1)
         levels -= levels[self.p.argmax()]
-        values = self.prices(levels, slopes, np.zeros(len(v))).max(axis=0)
-        if (margin := float(self.p @ levels - self.q @ values)) > self.margin:
+        pieces = np.column_stack([levels - (slopes * self.x).sum(axis=1), slopes])
+        worth = levels
+        if len(self.x) <= 4 * len(self.y):  # or else each source's own piece stands for the maximum
+            worth = (np.column_stack([np.ones(len(worth)), self.x]) @ pieces.T).max(axis=1)
+        margin = float(self.p @ worth - self.q @ (self.lifted @ pieces.T).max(axis=1))
+        if margin > self.margin:
             self.levels, self.slopes, self.margin = levels, slopes, margin
 
     @property

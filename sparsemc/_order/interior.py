@@ -1,44 +1,49 @@
-"""Mehrotra's interior point method on the elastic program, using its structure.
+"""Mehrotra's interior point method on the elastic program.
 
-Each source has 1 + d rows of its own, and each target one. Scaled so that both blocks are the
-identity, the normal equations are ``[[I, K], [K', I]]``, and a step costs one symmetric product and
-one Cholesky factorisation of the smaller side. No vertex is needed: the method stops as soon as an
-iterate is a coupling, or gives a function that separates.
+No vertex is needed, nor an optimum: it stops as soon as an iterate is a martingale coupling, or
+gives a function that separates.
 """
 
 import logging
 import math
 
 import numpy as np
-from scipy.linalg import blas, lapack
 
 from sparsemc._base.arrays import Floats
-from sparsemc._base.jit import reduction
 from sparsemc._order.elastic import Elastic
+from sparsemc._order.normal_equations import NormalEquations
 
 log = logging.getLogger(__name__)
 
 _MOST_STEPS = 150
-_PATIENCE = 6
-_RIDGES = (2e-15, 3e-14, 1e-12, 1e-9)
-_TO_THE_BOUNDARY = 0.995
-
-
-def work(n: float, m: float, d: int) -> tuple[float, float]:
-    """The bytes that `interior_point` needs, and the operations of one of its steps."""
-    small, large = sorted((n * (1 + d), m))
-    return 8 * n * m * (d + 16) + 16 * small * small, small * large * (small + 8 * d + 200)
+_RIGID = 1e-18  # the weight of the drifts while polishing
+_MOST_POLISHES = 25
+_PATIENCE = 4
+_SMALL_GAP = 1e-6
+# Dual slacks at the start. Small ones make the drifts dear from the first step, which is quickest.
+_STARTS = (0.05, 3.0)
+_NEAR_ENOUGH = 10  # times the tolerance: a plan that is not worth a second attempt
 
 
 def interior_point(problem: Elastic) -> None:
     """Offer the problem ever better solutions, until it is settled or progress ends."""
+    space = NormalEquations(problem)
+    with np.errstate(all="ignore"):  # a step that breaks down is noticed, and ends the attempt
+        for start in _STARTS:
+            _follow_path(problem, space, start)
+            if problem.plan.size and not (problem.settled or problem.refuted):
+                _polish(problem, space)
+            if problem.refuted or problem.error <= _NEAR_ENOUGH * problem.tolerance:
+                break
+
+
+def _follow_path(problem: Elastic, space: NormalEquations, start: float) -> None:
     (n, d), m = problem.x.shape, len(problem.y)
-    space = _Space(problem)
     # A centred start with feasible duals, in which light atoms have light entries.
-    u, v = -0.5 / (n * problem.p), -0.5 / (m * problem.q)
+    u, v = -start / (n * problem.p), -start / (m * problem.q)
     dual = np.concatenate([np.column_stack([u, np.zeros((n, d))]).ravel(), v])
     s = space.cost - space.transposed(dual)
-    z = 1 / (n * m * s)
+    z = 2 * start / (n * m * s)
     best, idle = math.inf, 0
     for step in range(1, _MOST_STEPS + 1):
         if not space.factor(z / s):
@@ -49,9 +54,12 @@ def interior_point(problem: Elastic) -> None:
         primal_step, dual_step = _reach(z, dz), _reach(s, ds)
         hoped = gap + primal_step * (dz @ s) + dual_step * (z @ ds + primal_step * (dz @ ds))
         target = max(hoped / gap, 0.0) ** 3 * gap / len(z)
+        # After a short predictor the second-order term is mostly noise, so it is damped.
+        dz *= min(1.0, 2 * primal_step, 2 * dual_step)
         dz, dy, ds = space.direction((target - dz * ds) / s - z, missed, drifted)
-        z += _reach(z, dz, _TO_THE_BOUNDARY) * dz
-        dual_step = _reach(s, ds, _TO_THE_BOUNDARY)
+        share = min(max(0.95, 1 - gap), 0.9999)
+        z += _reach(z, dz, share) * dz
+        dual_step = _reach(s, ds, share)
         s += dual_step * ds
         dual += dual_step * dy
         if not (np.isfinite(dual).all() and math.isfinite(z @ s)):
@@ -61,144 +69,37 @@ def interior_point(problem: Elastic) -> None:
         log.debug(
             "step %d: gap %.2g, error %.2g, margin %.2g", step, gap, problem.error, problem.margin
         )
+        if problem.settled:
+            return
         # While the gap is open, the method is at work even if the plan does not improve.
-        idle = 0 if problem.error < 0.7 * best or gap > problem.error else idle + 1
-        best = problem.error if idle == 0 else best
-        if problem.settled or idle == _PATIENCE:
+        stuck = gap < min(problem.error, _SMALL_GAP) and problem.error > 0.7 * best
+        idle, best = (idle + 1, best) if stuck else (0, problem.error)
+        if idle == _PATIENCE:
+            break
+
+
+def _polish(problem: Elastic, space: NormalEquations) -> None:
+    """Newton's method for a coupling alone, with each entry changed in proportion to its size.
+
+    On the boundary of the order, the weights of the interior point method span the square of the
+    range of the entries, and rounding stops it near 1e-8. These weights span only the range.
+    """
+    z = np.zeros(len(space.cost))
+    plan, none = z[: problem.plan.size], np.zeros(len(z))
+    plan[:] = problem.plan.ravel()
+    for step in range(1, _MOST_POLISHES + 1):
+        theta = z.copy()
+        theta[len(plan) :] = _RIGID
+        if not space.factor(theta):
+            break
+        dz = space.direction(none, space.wanted - space.times(z), none)[0][: len(plan)]
+        plan += np.maximum(dz, -0.9 * plan)
+        problem.offer_plan(plan.reshape(problem.plan.shape))
+        log.debug("polish %d: error %.2g", step, problem.error)
+        if problem.settled:
             break
 
 
 def _reach(point: Floats, direction: Floats, share: float = 1.0) -> float:
     """The longest step up to 1 that goes at most this share of the way to the boundary."""
     return share / max(-float((direction / point).min()), share)
-
-
-class _Space:
-    """The constraint matrix A, on the plan's entries and then the drifts' two signed parts."""
-
-    def __init__(self, problem: Elastic) -> None:
-        self._problem = problem
-        (self._n, self._d), self._m = problem.x.shape, len(problem.y)
-        n, m, d = self._n, self._m, self._d
-        self.cost = np.concatenate([np.zeros(n * m), np.ones(2 * n * d)])
-        rows = np.column_stack([problem.p, np.zeros((n, d))])
-        self.wanted = np.concatenate([rows.ravel(), problem.q])
-        self._coupled, self._local = np.empty((n * (1 + d), m)), np.empty((n, 1 + d, 1 + d))
-
-    def _split(self, z: Floats) -> tuple[Floats, Floats]:
-        size = self._n * self._m
-        return z[:size].reshape(self._n, self._m), z[size:].reshape(2, self._n, self._d)
-
-    def times(self, z: Floats) -> Floats:
-        plan, drifts = self._split(z)
-        rows = self._problem.row_sums(plan)
-        rows[:, 1:] += drifts[0] - drifts[1]
-        return np.concatenate([rows.ravel(), plan.sum(axis=0)])
-
-    def transposed(self, dual: Floats) -> Floats:
-        rows = dual[: -self._m].reshape(self._n, -1)
-        prices = self._problem.prices(rows[:, 0], rows[:, 1:], dual[-self._m :])
-        return np.concatenate([prices.ravel(), rows[:, 1:].ravel(), -rows[:, 1:].ravel()])
-
-    def factor(self, theta: Floats) -> bool:
-        """Prepare to solve with ``A diag(theta) A'``. Returns False if that cannot be done."""
-        plan, drifts = self._split(theta)
-        self._theta, self._scales = theta, 1 / np.sqrt(plan.sum(axis=0))
-        x, y, k = self._problem.x, self._problem.y.T.copy(), self._coupled
-        scratch = np.empty((2 + self._d, self._m + self._d))
-        _whiten(x, y, plan, drifts.sum(axis=0), self._scales, scratch, self._local, k)
-        self._by_targets = self._m <= len(k)
-        schur = blas.dsyrk(-1.0, k.T, trans=int(not self._by_targets), lower=1)
-        # The marginals' rows are dependent, and more rows become so on the boundary.
-        diagonal = 1 + schur.diagonal()
-        for ridge in _RIDGES:
-            np.fill_diagonal(schur, diagonal + ridge)
-            self._cholesky, failed = lapack.dpotrf(schur, lower=1, clean=0)
-            if not failed:
-                return True
-        return False
-
-    def _solve(self, right: Floats) -> Floats:
-        k, rows = self._coupled, right[: -self._m].reshape(self._n, -1)
-        first = np.einsum("nij,nj->ni", self._local, rows).ravel()
-        second = right[-self._m :] * self._scales
-        if self._by_targets:
-            second = lapack.dpotrs(self._cholesky, second - first @ k, lower=1)[0]
-            first -= k @ second
-        else:
-            first = lapack.dpotrs(self._cholesky, first - k @ second, lower=1)[0]
-            second -= first @ k
-        rows = np.einsum("nij,ni->nj", self._local, first.reshape(rows.shape))
-        return np.concatenate([rows.ravel(), second * self._scales])
-
-    def direction(
-        self, pull: Floats, missed: Floats, drifted: Floats
-    ) -> tuple[Floats, Floats, Floats]:
-        """Solve ``A dz = missed``, ``A' dy + ds = drifted`` and ``dz + theta ds = pull``."""
-        dz = pull - self._theta * drifted
-        dy, ds = np.zeros(len(missed)), drifted.copy()
-        for _ in range(2):  # the second round mends the rounding of the first
-            left = missed - self.times(dz)
-            if dy.any() and np.abs(left).sum() < max(1e-3 * np.abs(missed).sum(), 1e-14):
-                break
-            more = self._solve(left)
-            change = self.transposed(more)
-            dy += more
-            ds -= change
-            change *= self._theta
-            dz += change
-        return dz, dy, ds
-
-
-@reduction
-def _whiten(
-    x: Floats,
-    y: Floats,
-    theta: Floats,
-    elastic: Floats,
-    scales: Floats,
-    scratch: Floats,
-    local: Floats,
-    coupled: Floats,
-) -> None:
-    """Orthonormalise each source's rows of ``A sqrt(theta)``, by Gram-Schmidt done twice.
-
-    `local` gets the triangular matrices that do it, and `coupled` gets K. Forming each source's
-    Gram matrix instead would square its condition number.
-    """
-    d, m = y.shape
-    roots = scratch[d + 1]
-    for i in range(len(x)):
-        for j in range(m):
-            roots[j] = math.sqrt(theta[i, j])
-        for k in range(d + 1):
-            row = scratch[k]
-            for j in range(d):
-                row[m + j] = math.sqrt(elastic[i, j]) if j == k - 1 else 0.0
-            if k == 0:
-                for j in range(m):
-                    row[j] = roots[j]
-            else:
-                targets, source = y[k - 1], x[i, k - 1]
-                for j in range(m):
-                    row[j] = roots[j] * (targets[j] - source)
-            for j in range(d + 1):
-                local[i, k, j] = j == k
-            for turn in range(2 * k):
-                other, overlap = scratch[turn % k], 0.0
-                for j in range(m + d):
-                    overlap += row[j] * other[j]
-                for j in range(m + d):
-                    row[j] -= overlap * other[j]
-                for j in range(k):
-                    local[i, k, j] -= overlap * local[i, turn % k, j]
-            square = 0.0
-            for j in range(m + d):
-                square += row[j] * row[j]
-            shrink, out = 1 / math.sqrt(square), coupled[i * (d + 1) + k]
-            for j in range(m + d):
-                row[j] *= shrink
-            for j in range(k + 1):
-                local[i, k, j] *= shrink
-            for j in range(m):
-                out[j] = row[j] * roots[j] * scales[j]

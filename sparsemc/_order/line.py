@@ -55,14 +55,15 @@ class SortedPair:
 
 @kernel
 def _worst_put(x: Floats, p: Floats, y: Floats, q: Floats, stop: float) -> tuple[float, float]:
-    """The largest excess of a's put over b's, for strikes up to the first atom past `stop`."""
+    """The largest excess of a's put over b's, for strikes up to `stop`."""
     i = j = 0
     strike, slope, excess, worst, where = min(x[0], y[0]), 0.0, 0.0, 0.0, stop
-    while strike <= stop and (i < len(x) or j < len(y)):
+    while strike < stop and (i < len(x) or j < len(y)):
         if j == len(y) or (i < len(x) and x[i] <= y[j]):
             following, mass, i = x[i], p[i], i + 1
         else:
             following, mass, j = y[j], -q[j], j + 1
+        following = min(following, stop)
         excess += slope * (following - strike)
         strike, slope = following, slope + mass
         if excess > worst:

@@ -23,7 +23,8 @@ def worst_projection(x: Floats, p: Floats, y: Floats, q: Floats) -> tuple[float,
     directions = directions[: max(1, int(_MOST_ENTRIES / len(points)))]
     directions = np.vstack([directions, -directions, _broken_facets(x, p, y)])
     directions /= np.abs(directions).max(axis=1, keepdims=True)
-    values = directions @ points.T
+    # Strikes below the mean would lose their digits, and are those of the opposite direction.
+    values = np.maximum(directions @ points.T, 0)
     order = np.argsort(-values, axis=1)
     values = np.take_along_axis(values, order, axis=1)
     excess = np.cumsum(np.cumsum(signed[order], axis=1)[:, :-1] * -np.diff(values), axis=1)

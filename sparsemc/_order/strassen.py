@@ -1,24 +1,21 @@
 """Convex order of measures in several dimensions: a martingale coupling, or a witness."""
 
-import contextlib
 from dataclasses import replace
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from sparsemc._base.arrays import Bools, Floats, Ints, Sparse
-from sparsemc._base.errors import NumericalError
 from sparsemc._base.memory import require_memory
 from sparsemc._laws.measure import Measure
 from sparsemc._order.elastic import Elastic
-from sparsemc._order.interior import interior_point, work
+from sparsemc._order.interior import interior_point
 from sparsemc._order.line import TOLERANCE, SortedPair, spreads
+from sparsemc._order.normal_equations import work
 from sparsemc._order.screens import worst_projection
-from sparsemc._order.vertex import column_generation
 from sparsemc._order.witnesses import LineWitness, MaxAffine
 
 _NEGLIGIBLE = 2e-14  # the mass and first moment that the lightest atoms may carry unseen
-_NEAR_ENOUGH = 10  # times the tolerance: a plan that HiGHS is not asked to improve
 
 
 class SpatialPair:
@@ -72,11 +69,7 @@ class SpatialPair:
         mass = self._excess.sum()
         p, q = self._excess / mass, self._shortfall / self._shortfall.sum()
         problem = Elastic(x, p, y, q, TOLERANCE * len(self.scales) / mass)
-        with np.errstate(all="ignore"):  # a step that breaks down is noticed, and ends the method
-            interior_point(problem)
-        if not problem.refuted and problem.error > _NEAR_ENOUGH * problem.tolerance:
-            with contextlib.suppress(NumericalError):  # the best plan so far may yet pass
-                column_generation(problem)
+        interior_point(problem)
         if problem.refuted:
             levels = problem.levels - (problem.slopes * x).sum(axis=1)
             # Pieces that are highest at no source only add to b's side.
@@ -87,11 +80,11 @@ class SpatialPair:
         return None
 
     def _unscaled(self, slopes: Floats, levels: Floats) -> MaxAffine:
-        """In the user's units, with a steepest slope of 1."""
+        """In the user's units, with a steepest slope of 1, and 0 at the mean to keep its digits."""
         flat: Bools = np.ptp(self._points, axis=0) == 0
         slopes = np.where(flat, 0.0, slopes) / self.scales
         steepest = np.abs(slopes).max()
-        return MaxAffine(slopes / steepest, levels / steepest, self._centre)
+        return MaxAffine(slopes / steepest, (levels - levels.max()) / steepest, self._centre)
 
     def coupling(self) -> Sparse:
         """The best coupling that was found, once `witness` has found none."""
