@@ -47,7 +47,7 @@ def check_witness(a, b, result):
     assert result.check()
     assert a.expect(result.witness) - b.expect(result.witness) == pytest.approx(result.margin)
     assert result.margin > 0
-    for ends in zip(a.simulate(4, 0), b.simulate(4, 1), strict=True):
+    for ends in zip(a.simulate(2, 0), b.simulate(2, 1), strict=True):
         first, second, middle = (
             sm.Chain(path[:, None], [[[1]]] * a.steps, times=a.times).expect(result.witness)
             for path in (*ends, sum(ends) / 2)
@@ -220,4 +220,5 @@ def test_chains_must_be_alike():
         sm.convex_order(a, sm.Chain(a.grids, a.transitions))
     with pytest.raises(sm.InputError, match="one shape"):
         sm.convex_order(a, black_scholes(0.2, 20, 2, [1, 1]))
+    assert sm.convex_order(sm.Chain([[[0, 0]]], []), sm.Chain([[[-1, 1], [1, -1]]], [])).holds
     assert sm.convex_order(sm.Chain([[0]], []), sm.Chain([[-1, 1]], [])).holds

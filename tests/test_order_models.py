@@ -165,6 +165,7 @@ def test_failures_say_where():
         .detail
     )
     assert detail.startswith("at step 2, theta has size 2 for a and 1.5 for b at 3.0")
+    assert sm.compare_models(arch(lambda x: np.abs(x) / 500), arch(lambda x: 1)).applies is None
     for theta in np.square, np.sqrt, np.exp:
         assert "linear growth" in sm.compare_models(arch(lambda x: 0, 1), arch(theta, 1)).failed
 

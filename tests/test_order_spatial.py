@@ -165,6 +165,13 @@ def test_a_comfortable_pair_takes_few_steps(caplog):
     assert 0 < len(caplog.records) <= 12
 
 
+def test_large_samples_are_refuted_or_refused():
+    x, y = np.random.default_rng(0).normal(size=(2, 100_000, 2))
+    assert not decided(centred(x), centred(y / 2))
+    with pytest.raises(sm.InputError, match="GB"):
+        sm.convex_order(centred(x / 2), centred(y))
+
+
 def test_bad_input():
     line, plane = sm.Measure([0, 1]), sm.Measure(SQUARE)
     for a, b, message in (

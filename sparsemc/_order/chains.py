@@ -26,12 +26,14 @@ _MOST_COORDINATES = 3e6  # of all the paths of one chain
 _MOST_BYTES = 1e9
 _MOST_OPERATIONS = 3e10  # in one step of the interior point method, on whole paths
 _MOST_FOR_MARGINALS = 2e9  # the same, over all the dates
+_JOINT = "functions of all the assets at one date"
 
 
 def chain_order(a: Chain, b: Chain) -> OrderResult:
     if identical(a, b):
         return OrderResult(True, evidence="identical", a=a, b=b)
-    search, tried = Search(a, b), []
+    search = Search(a, b)
+    tried: list[str] = []
     facts: dict[str, Any] = {"a": a, "b": b}
 
     def refuted(witness: Any, margin: float, method: str) -> OrderResult:
@@ -43,7 +45,7 @@ def chain_order(a: Chain, b: Chain) -> OrderResult:
     # These come first even so, since their witness is the plainest.
     if found := search.best(search.dates()):
         return refuted(*found, "functions of one date")
-    tried.append("functions of one date: none separates")
+    tried.append(f"functions of one date: {search.outcome}")
 
     if reason := obstacle(a, b):
         tried.append(f"envelope proof: does not apply, since {reason}")
@@ -66,14 +68,16 @@ def chain_order(a: Chain, b: Chain) -> OrderResult:
     ):
         if found := search.best(trials()):
             return refuted(*found, f"functions of {family}")
-        tried.append(f"functions of {family}: none separates")
+        tried.append(f"functions of {family}: {search.outcome}")
 
     method, exact = "Strassen's linear program on whole paths", _on_paths(a, b)
     if isinstance(exact, OrderResult):
         return replace(exact, tried=(*tried, f"{method}: decides"), **facts)
     tried.append(f"{method}: {exact}")
     if found := _on_marginals(a, b):
-        return refuted(*found, "convex functions of all the assets at one date")
+        return refuted(*found, _JOINT)
+    if a.grids[0][0].size > 1:
+        tried.append(f"{_JOINT}: none was found that separates")
     return OrderResult(None, margin=search.closest, tried=tuple(tried), **facts)
 
 

@@ -81,7 +81,7 @@ def _moves(matrix: Sparse, sources: Floats, targets: Floats) -> tuple[Ints, Floa
 
 
 class _Rows:
-    """The breakpoints (u, H) of the rows at the states that ``sign * X`` reaches, in their order."""
+    """The breakpoints (u, H) of the rows at the states that ``sign * X`` reaches, in order."""
 
     def __init__(self, chain: Chain, k: int, sign: int) -> None:
         x, y = sign * chain.grids[k].ravel(), sign * chain.grids[k + 1].ravel()

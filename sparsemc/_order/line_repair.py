@@ -9,7 +9,7 @@ import numpy as np
 from scipy.optimize import isotonic_regression
 
 from sparsemc._base.arrays import Floats
-from sparsemc._order.quantiles import quantile_pieces
+from sparsemc._order.quantiles import quantile_pieces, sums
 
 
 def distance(x: Floats, p: Floats, y: Floats, q: Floats) -> float:
@@ -26,9 +26,9 @@ def projected(x: Floats, p: Floats, y: Floats, q: Floats) -> Floats:
     difference of the two quantile functions. That slope is an isotonic regression.
     """
     i, j, masses = quantile_pieces(p, q)
-    totals = np.bincount(i, masses, len(x))
+    totals = sums(i, masses, len(x))
     met = totals > 0  # an atom that is lighter than rounding may get no piece
-    means = np.bincount(i, masses / totals[i] * y[j], len(x))
+    means = sums(i, masses / totals[i] * y[j], len(x))
     means = np.interp(np.arange(len(x)), np.flatnonzero(met), means[met])
     blocks = isotonic_regression(x - means, weights=p).blocks[:-1]
     labels = np.repeat(np.arange(len(blocks)), np.diff(blocks, append=len(x)))
@@ -42,8 +42,8 @@ def projected(x: Floats, p: Floats, y: Floats, q: Floats) -> Floats:
 def supremum(x: Floats, p: Floats, y: Floats, q: Floats) -> tuple[Floats, Floats]:
     """The law whose calls are the dearer of the two laws'. Its mean is the larger one."""
     knots, places = np.unique(np.append(x, y), return_inverse=True)[:2]
-    first = np.bincount(places[: len(x)], p, len(knots))
-    second = np.bincount(places[len(x) :], q, len(knots))
+    first = sums(places[: len(x)], p, len(knots))
+    second = sums(places[len(x) :], q, len(knots))
     # Of the difference of the calls, between knots: each from the tail in which it has its digits.
     upper, lower = np.cumsum((first - second)[:0:-1])[::-1], np.cumsum(second - first)[:-1]
     slopes = np.where(np.cumsum(first + second)[:-1] < 1, lower, upper)

@@ -78,7 +78,7 @@ def compare_models(
     Parameters
     ----------
     a, b : ARCH
-        With the same times and dimension. For a diffusion, pass ``diffusion.euler(horizon, steps)``.
+        With the same times and dimension. For a diffusion, pass its Euler scheme.
     noise_a, noise_b : a noise or a centred Measure, or one a step, optional
         Standard Gaussian by default.
 
@@ -141,8 +141,8 @@ def _routes(
     """Add the findings on theta. Returns the lists of hypotheses of which any one is enough."""
     found[_COMMON[3]] = thetas.order()
     shapes = [thetas.shapes(k) for k in range(len(kinds[0]))]
-    for name, steps in zip(_SHAPES, zip(*shapes, strict=True), strict=True):
-        found[name] = at_every_step(steps)
+    for name, findings in zip(_SHAPES, zip(*shapes, strict=True), strict=True):
+        found[name] = at_every_step(findings)
     routes = []
     for side, name in ((1, "b"), (0, "a")):
         found[convex := f"convex theta of {name}"] = thetas.convexity(side)

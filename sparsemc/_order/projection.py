@@ -10,7 +10,7 @@ import warnings
 
 import numpy as np
 
-from sparsemc._base.arrays import Floats
+from sparsemc._base.arrays import EPS, Floats
 from sparsemc._base.errors import NumericalError
 from sparsemc._base.memory import require_memory
 
@@ -24,15 +24,16 @@ def projected(x: Floats, p: Floats, y: Floats, q: Floats) -> tuple[Floats, Float
     what = f"projecting {len(x):,} atoms below {len(y):,}"
     require_memory(_BYTES_AN_ENTRY * float(len(x)) * len(y), what, "quantize them first")
     # The means differ by a translation, which is orthogonal to the rest of the move.
-    shift, centre = q @ y - p @ x, q @ y
-    x, y = x - p @ x, y - centre
+    shift, targets = q @ y - p @ x, y
+    x, y = x - p @ x, y - q @ y
     unit = float(max(np.abs(x).max(), np.abs(y).max())) or 1.0
     unit *= (
         math.sqrt(max(p @ ((x / unit) ** 2).sum(axis=1), q @ ((y / unit) ** 2).sum(axis=1))) or 1
     )
     kernel, prices = _solve(x / unit, p, y / unit, q)
     plan = _coupling(p[:, None] * np.maximum(kernel, 0), p, q)
-    moved = (plan / plan.sum(axis=1, keepdims=True)) @ y
+    kernel = plan / plan.sum(axis=1, keepdims=True)
+    moved = kernel @ y
     moves = (moved - x) / unit
     reached = float(p @ (moves**2).sum(axis=1))
     # The tangent at the answer, minimised over all couplings by way of the solver's prices.
@@ -44,7 +45,7 @@ def projected(x: Floats, p: Floats, y: Floats, q: Floats) -> tuple[Floats, Float
             f"the projection failed its recheck, with a duality gap of {reached - bound:.2g}; "
             "drop atoms that are very light and very far out"
         )
-    return centre + moved, plan, math.hypot(unit * math.sqrt(bound), *shift)
+    return kernel @ targets, plan, math.hypot(unit * math.sqrt(bound), *shift)
 
 
 def _solve(x: Floats, p: Floats, y: Floats, q: Floats) -> tuple[Floats, Floats]:
@@ -72,4 +73,5 @@ def _coupling(plan: Floats, p: Floats, q: Floats) -> Floats:
     plan = plan * (p / np.maximum(plan.sum(axis=1), p))[:, None]
     plan *= q / np.maximum(plan.sum(axis=0), q)
     rows, columns = np.maximum(p - plan.sum(axis=1), 0), np.maximum(q - plan.sum(axis=0), 0)
-    return plan + np.outer(rows, columns) / (max(rows.sum(), columns.sum()) or 1)
+    rows += 8 * EPS * p  # what rounding leaves over goes to the heavy rows
+    return np.asarray(plan + np.outer(rows / rows.sum(), columns))

@@ -1,9 +1,13 @@
-"""The quantile coupling of two lists of masses."""
+"""Lists of masses: their sums by label, and their quantile coupling."""
 
 import numpy as np
 
 from sparsemc._base.arrays import Floats, Ints
 from sparsemc._base.jit import kernel
+
+
+def sums(labels: Ints, masses: Floats, count: int) -> Floats:
+    return np.asarray(np.bincount(labels, masses, count), dtype=float)
 
 
 def quantile_pieces(p: Floats, q: Floats) -> tuple[Ints, Ints, Floats]:

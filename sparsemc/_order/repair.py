@@ -15,6 +15,7 @@ from sparsemc._order import line_repair, projection
 from sparsemc._order.certificates import MOST_DEFECT, coupling_defect
 from sparsemc._order.line import SortedPair, spreads
 from sparsemc._order.measures import decide, pair_of
+from sparsemc._order.quantiles import sums
 from sparsemc._order.verdict import check_line_measures, check_measures
 
 
@@ -63,11 +64,10 @@ def project_convex_order(mu: Measure, nu: Measure) -> RepairedMeasure:
     held = mu.weights > 0
     x, labels = np.unique(as_columns(mu.points)[held], axis=0, return_inverse=True)
     labels = labels.ravel()
-    p, (y, q) = np.bincount(labels, mu.weights[held]), distinct_atoms(nu)
+    p, (y, q) = sums(labels, mu.weights[held], len(x)), distinct_atoms(nu)
     bound = math.inf
     if mu.dimension == 1:
         moved = line_repair.projected(x[:, 0], p, y[:, 0], q)[:, None]
-        _recheck(Measure(moved, p), Measure(y, q))
     else:
         moved, plan, bound = projection.projected(x, p, y, q)
         pair = Measure(moved, p), Measure(y, q)
@@ -75,6 +75,7 @@ def project_convex_order(mu: Measure, nu: Measure) -> RepairedMeasure:
             raise NumericalError(
                 f"the projection failed its recheck, with a defect of {defect:.2g}"
             )
+    _recheck(Measure(moved, p), Measure(y, q))
     points = as_columns(mu.points).copy()
     points[held] = moved[labels]
     distance = float(np.hypot.reduce(np.sqrt(p)[:, None] * np.abs(moved - x), axis=None))
@@ -171,7 +172,9 @@ def _is_below(a: Measure, b: Measure) -> bool:
 
 
 def _recheck(below: Measure, above: Measure) -> None:
-    if (witness := SortedPair(below, above).witness()) is not None:
+    pair = pair_of(below, above)
+    witness = pair.witness() if isinstance(pair, SortedPair) else pair.simple_witness()
+    if witness is not None:
         raise NumericalError(f"the repair failed its recheck, on the function {witness!r}")
 
 

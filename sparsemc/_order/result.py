@@ -58,7 +58,7 @@ class OrderResult:
 
     @property
     def paths(self) -> tuple[Measure, Measure] | None:
-        """For a coupling of chains: the two laws of paths. A point lists a path's states in turn."""
+        """For a coupling of chains: the two laws of paths. A point is a path, flattened."""
         if self.coupling is None or not isinstance(self.a, Chain):
             return None
         return path_law(self.a), path_law(self.b)

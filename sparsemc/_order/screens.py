@@ -1,4 +1,4 @@
-"""Cheap refutations in several dimensions: calls on projections. They are never a proof of order."""
+"""Cheap refutations in several dimensions: calls on projections. They never prove an order."""
 
 import numpy as np
 from scipy.spatial import ConvexHull, QhullError

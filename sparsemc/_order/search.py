@@ -4,11 +4,12 @@ Each family is the calls, at all strikes at once, on one number that is linear o
 path. Its law comes from the transition matrices, and never from sampling.
 """
 
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import combinations
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -24,7 +25,8 @@ from sparsemc._payoffs.contracts import Asian, European, ForwardStart, Lookback
 
 # Of the spread. It is above the tolerance for measures, since each step adds its rounding.
 _TOLERANCE = 1e-10
-_MOST_PAIRS = 3e7  # of states, over all the increments of more than one step
+_MOST_PAIRS = 1e7  # of states, over all the increments of more than one step
+_JOINT_WORK = 1e11  # operations to find their laws
 _MEMORY_WORK = 2e10  # entries times memories, over the averages and the extremes
 _MOST_TRIES = 3
 
@@ -55,7 +57,8 @@ class Call:
 
     def formula(self, spec: str = "") -> str:
         several = sum(name is None for _, name in self.terms) > 1
-        coefficients, names = [], []
+        coefficients: list[float] = []
+        names: list[str] = []
         for n, (weight, name) in reversed(list(enumerate(self.terms, start=1))):
             direction = self.on.direction.ravel()
             coefficients += [weight] if name else list(weight * direction)
@@ -68,7 +71,10 @@ class Call:
 
 
 class Search:
-    """The families for two chains. `closest` is the nearest miss so far, as an excess below 0."""
+    """The families for two chains.
+
+    `closest` is the nearest miss so far, as an excess below 0, and `outcome` words the last miss.
+    """
 
     def __init__(self, a: Chain, b: Chain) -> None:
         self._chains, self._times = (a, b), a.times.tolist()
@@ -77,24 +83,28 @@ class Search:
         self._scales = np.max([spreads(*pair) for pair in laws], axis=0)
         self._moving = self._scales > 1e-280
         self.closest: float | None = None
+        self.outcome = ""
 
     def best(self, trials: Iterator[Trial]) -> tuple[Payoff, float] | None:
         """The payoff of a family that separates the most, with its margin by `Chain.expect`."""
-        found: list[tuple[float, Payoff]] = []
-        for direction, first, second, make in trials:
+        found: list[tuple[float, float, Payoff]] = []
+        self.outcome = "none was tried, for the number of dates or states"
+        for count, (direction, first, second, make) in enumerate(trials, start=1):
+            self.outcome = f"no call separates, on {count:,} quantit{'y' if count == 1 else 'ies'}"
             strikes, excess = calls(first, second)
             scale, worst = np.abs(direction) @ self._scales, int(excess.argmax())
             if excess[worst] > _TOLERANCE * scale:
-                found.append((excess[worst] / scale, make(float(strikes[worst]))))
+                found.append((excess[worst] / scale, scale, make(float(strikes[worst]))))
             elif excess.min() < -_TOLERANCE * scale:
                 self.closest = max(float(excess.min()), self.closest or -np.inf)
-        for _, payoff in sorted(found, key=lambda pair: -pair[0])[:_MOST_TRIES]:
+        for _, scale, payoff in sorted(found, key=lambda entry: -entry[0])[:_MOST_TRIES]:
             try:
-                margin = self._chains[0].expect(payoff) - self._chains[1].expect(payoff)
-            except InputError:  # its table does not fit, so the user could not evaluate it either
+                dearer, cheaper = (chain.expect(payoff) for chain in self._chains)
+            except InputError:
+                self.outcome = f"{payoff!r} seems to separate, but is too large to evaluate"
                 continue
-            if margin > 0:
-                return payoff, margin
+            if dearer - cheaper > _TOLERANCE * (scale + dearer) / 2:
+                return payoff, dearer - cheaper
         return None
 
     def dates(self) -> Iterator[Trial]:
@@ -119,10 +129,13 @@ class Search:
         n = len(self._times) - 1
         size = max(len(grid) for chain in self._chains for grid in chain.grids)
         room = int(_MOST_PAIRS / (size * size * len(self._scales) ** 2))
-        stride = next((s for s in range(1, n) if (n // s) ** 2 <= 2 * room), n)
+        starts = min(math.sqrt(2 * room), _JOINT_WORK / (2 * max(n, 1) * size**3))
+        if n < 2 or starts < 1:
+            return
+        stride = min(math.ceil((n - 1) / starts), max(n // 2, 1))
         # From the first date, which is mostly one point, they would repeat the marginals.
         first = 0 if max(len(chain.grids[0]) for chain in self._chains) > 1 else stride
-        for k in range(first, n - 1 if room else 0, stride):
+        for k in range(first, n - 1, stride):
             joints = [np.diag(chain._masses[k]) for chain in self._chains]
             for last in range(k + 1, n + 1):
                 joints = [
@@ -133,7 +146,7 @@ class Search:
                     entries = [(*np.nonzero(j)[::-1], j[j != 0]) for j in joints]
                     yield from self._increments(k, last, entries)
 
-    def _increments(self, k: int, last: int, entries: list[tuple[Floats, ...]]) -> Iterator[Trial]:
+    def _increments(self, k: int, last: int, entries: Sequence[Any]) -> Iterator[Trial]:
         for u in self._directions(partial(self._gained, first=k, last=last)):
             first, second = (
                 (self._along(chain, last, u)[j] - self._along(chain, k, u)[i], masses)
@@ -148,7 +161,9 @@ class Search:
     def extremes(self) -> Iterator[Trial]:
         return self._running(Lookback, np.maximum, "max")
 
-    def _running(self, kind: type[Payoff], combine: np.ufunc, name: str) -> Iterator[Trial]:
+    def _running(
+        self, kind: Callable[..., Payoff], combine: np.ufunc, name: str
+    ) -> Iterator[Trial]:
         """Calls on the summary, and on its excess over the last state, over a few windows."""
         n = len(self._times) - 1
         directions = self._directions(partial(self._covariance, k=n))

@@ -6,6 +6,8 @@ taken from both tails inwards, so that what rounding leaves over falls on the mi
 tails keep their digits.
 """
 
+from typing import Any
+
 import numpy as np
 from scipy.sparse import csr_array
 
@@ -18,7 +20,7 @@ def shadow_coupling(
 ) -> Sparse:
     """For increasing x and y, whose places in the result are `rows` and `columns`."""
     n, room = len(x), 2 * len(x) + len(y)
-    index = np.int32 if room < 2**31 else np.int64
+    index: Any = np.int32 if room < 2**31 else np.int64
     starts, counts = np.empty(n, index), np.empty(n, index)
     places, masses = np.empty(room, index), np.empty(room)
     left, stack = q.copy(), np.empty(len(y), index)

@@ -12,6 +12,7 @@ from sparsemc._order.elastic import Elastic
 from sparsemc._order.interior import interior_point
 from sparsemc._order.line import TOLERANCE, SortedPair, spreads
 from sparsemc._order.normal_equations import work
+from sparsemc._order.quantiles import sums
 from sparsemc._order.screens import worst_projection
 from sparsemc._order.witnesses import LineWitness, MaxAffine
 
@@ -30,20 +31,20 @@ class SpatialPair:
         points, labels = np.unique(np.vstack([a.points, b.points]), axis=0, return_inverse=True)
         self._points = (points - self._centre) / self.scales
         self._rows, self._columns = np.split(labels.ravel(), [len(a)])
-        self._p = np.bincount(self._rows, a.weights, len(points))
-        self._q = np.bincount(self._columns, b.weights, len(points))
+        self._p = sums(self._rows, a.weights, len(points))
+        self._q = sums(self._columns, b.weights, len(points))
         net = self._p - self._q
         sizes = np.abs(net) * (1 + np.abs(self._points).sum(axis=1))
         order, seen = sizes.argsort(), np.empty(len(net), np.bool_)
         seen[order] = np.cumsum(sizes[order]) > _NEGLIGIBLE
         self._sources, self._targets = (np.flatnonzero(seen & (sign * net > 0)) for sign in (1, -1))
         self._excess, self._shortfall = net[self._sources], -net[self._targets]
-        self._plan = np.zeros((len(self._sources), len(self._targets)))
+        self._shape, self._plan = (len(self._sources), len(self._targets)), np.empty((0, 0))
 
     @property
     def work(self) -> tuple[float, float]:
         """The bytes that `witness` may need, and the operations of one of its steps."""
-        return work(*self._plan.shape, len(self.scales))
+        return work(*self._shape, len(self.scales))
 
     def simple_witness(self) -> LineWitness | MaxAffine | None:
         """A function of one coordinate or projection that separates, if one is quickly found."""
@@ -51,7 +52,7 @@ class SpatialPair:
             lines = [Measure(m.points[:, axis], m.weights) for m in (self._a, self._b)]
             if (found := SortedPair(*lines).witness()) is not None:
                 return replace(found, axis=axis)
-        if not self._plan.size:
+        if 0 in self._shape:
             return None
         x, y = self._points[self._sources], self._points[self._targets]
         excess, direction, strike = worst_projection(x, self._excess, y, self._shortfall)
@@ -61,9 +62,9 @@ class SpatialPair:
 
     def witness(self) -> LineWitness | MaxAffine | None:
         """A convex function that separates, if there is one beyond rounding."""
-        if (found := self.simple_witness()) is not None or not self._plan.size:
+        if (found := self.simple_witness()) is not None or 0 in self._shape:
             return found
-        n, m = self._plan.shape
+        n, m = self._shape
         require_memory(self.work[0], f"comparing {n:,} with {m:,} atoms", "quantize them first")
         x, y = self._points[self._sources], self._points[self._targets]
         mass = self._excess.sum()
@@ -75,8 +76,7 @@ class SpatialPair:
             # Pieces that are highest at no source only add to b's side.
             needed = np.unique(MaxAffine(problem.slopes, levels, 0 * x[0]).highest(x)[1])
             return self._unscaled(problem.slopes[needed], levels[needed])
-        if problem.plan.size:
-            self._plan = mass * problem.plan
+        self._plan = mass * problem.plan
         return None
 
     def _unscaled(self, slopes: Floats, levels: Floats) -> MaxAffine:

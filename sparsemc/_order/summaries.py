@@ -6,11 +6,13 @@ import numpy as np
 
 from sparsemc._base.arrays import Floats, Ints, Sparse
 from sparsemc._chain.chain import Chain
+from sparsemc._order.quantiles import sums
 
 Atoms: TypeAlias = tuple[Floats, Floats]  # values and masses, flat
 
 _MOST_SORTED = 20_000
 _STRIKES = 1000
+_MASS_ROUNDING = 1e-11
 _DENSE = 0.05
 _MOST_DENSE_ENTRIES = 2e7
 
@@ -25,11 +27,14 @@ def calls(first: Atoms, second: Atoms) -> tuple[Floats, Floats]:
         nodes = Nodes(values, np.abs(signed), _STRIKES)
         cells, share = nodes.locate(values)
         # Splitting each atom over its cell changes no call that is struck at a node.
-        upper = np.bincount(cells + 1, signed * share, _STRIKES)
-        values, signed = nodes.values, upper + np.bincount(cells, signed * (1 - share), _STRIKES)
+        upper = sums(cells + 1, signed * share, _STRIKES)
+        values, signed = nodes.values, upper + sums(cells, signed * (1 - share), _STRIKES)
     order = np.argsort(-values)
     values = values[order]
-    return values, np.append(0, np.cumsum(np.cumsum(signed[order])[:-1] * -np.diff(values)))
+    excess = np.append(0, np.cumsum(np.cumsum(signed[order])[:-1] * -np.diff(values)))
+    # Deep in the money, the rounding of the total masses is multiplied by the distance.
+    rounding = _MASS_ROUNDING * np.maximum(first[0] @ first[1] - values, 0)
+    return values, np.sign(excess) * np.maximum(np.abs(excess) - rounding, 0)
 
 
 class Nodes:
@@ -68,9 +73,9 @@ def running(
     """The running sum or maximum of `watched` over the dates, and its masses, by last state.
 
     The memory is held to `count` values a state. If `above`, it is split over nodes, which can only
-    raise a convex, non-decreasing function of it. Otherwise it goes to the means of cells, which can
-    only lower one. So a call that is dearer from below on one chain than from above on another is
-    truly dearer.
+    raise a convex, non-decreasing function of it. Otherwise it goes to the means of cells, which
+    can only lower one. So a call that is dearer from below on one chain than from above on another
+    is truly dearer.
     """
     masses = chain._masses[dates[0]][:, None]
     memory = watched[dates[0]][:, None]
@@ -81,7 +86,7 @@ def running(
         nodes = Nodes(values, masses, count)
         cells, share = nodes.locate(values)
         lower, upper = (
-            np.bincount(row * count + cells, part, states * count).reshape(states, count)
+            sums(row * count + cells, part, states * count).reshape(states, count)
             for part in (masses * (1 - share), masses * share)
         )
         if above:

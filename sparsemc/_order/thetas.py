@@ -48,7 +48,11 @@ class Thetas:
                 wide_paths(model, start, model.steps)
                 for model, start in zip(self._models, self._starts, strict=True)
             )
-        return np.where(np.random.default_rng(1).random((len(first), 1, 1)) < 0.5, first, second)
+        rng, shape = np.random.default_rng(1), (len(first), 1, 1)
+        paths = np.where(rng.random(shape) < 0.5, first, second)
+        # The hypotheses are about every state, so a fifth of the paths are stretched far out.
+        stretch = 10 ** rng.uniform(-12, 3, shape).clip(min=0) - 1
+        return np.asarray(paths + stretch * (paths - paths[:, :1]))
 
     def _sampled(self, k: int) -> tuple[Floats, Floats, Floats]:
         """States that step k starts from or reaches, and both coefficients there."""
