@@ -100,6 +100,11 @@ def test_a_large_coupling_is_sparse_and_exact(shrink):
     assert np.abs(plan @ b.points - a.weights * a.points).sum() < 1e-12
 
 
+def test_millions_of_equal_masses_do_not_round_into_a_violation():
+    points = np.sort(np.random.default_rng(0).normal(size=3_000_000))
+    assert sm.convex_order(sm.Measure(points.reshape(2, -1).mean(axis=1)), sm.Measure(points)).holds
+
+
 def test_the_recheck_rejects_false_evidence():
     a, b = sm.Measure([-1, 1]), sm.Measure([-2, 0, 2])
     good, refuted = sm.convex_order(a, b), sm.convex_order(b, a)

@@ -116,6 +116,13 @@ def test_a_sequence_of_samples(method, shape):
     assert not any(m.distance for m in sm.repair_convex_order(found, method=method))
 
 
+@pytest.mark.parametrize("repair", [sm.project_convex_order, sm.convex_infimum])
+def test_a_million_samples_against_two_atoms(repair):
+    many, few = sm.Measure(np.random.default_rng(0).normal(size=1_000_000)), sm.Measure([-1, 1])
+    for mu, nu in (many, few), (few, many):
+        assert sm.convex_order(repair(mu, nu), nu).holds
+
+
 def normal(*variances, mean=(0, 0)):
     return stats.multivariate_normal(mean, np.diag(variances))
 

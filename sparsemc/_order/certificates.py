@@ -4,10 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparsemc._base.arrays import Floats, Sparse, as_columns
+from sparsemc._base.arrays import EPS, Floats, Sparse, as_columns
 from sparsemc._laws.measure import Measure
-
-MOST_DEFECT = 1e-10
 
 
 class Residuals(NamedTuple):
@@ -33,6 +31,11 @@ def residuals(coupling: Sparse, x: Floats, p: Floats, y: Floats, q: Floats) -> R
     )
 
 
+def most_defect(a: Measure, b: Measure) -> float:
+    """The largest that passes: 1e-10, and up to 1e-9 where millions of terms are added up."""
+    return min(max(1e-10, EPS * max(len(a), len(b))), 1e-9)
+
+
 def coupling_defect(coupling: Sparse, a: Measure, b: Measure, scales: Floats) -> float:
     """The worst error in a marginal, or in a row's drift relative to the scale of its axis.
 
@@ -49,4 +52,4 @@ def coupling_defect(coupling: Sparse, a: Measure, b: Measure, scales: Floats) ->
     errors = [sums[:, 0] - a.weights, np.ones(len(x)) @ coupling - b.weights]
     for axis, scale in enumerate(scales):
         errors.append((sums[:, 1 + axis] - sums[:, 0] * (x[:, axis] - centre[axis])) / scale)
-    return float(np.max([(error.max(), -error.min()) for error in errors]))
+    return float(np.abs([(error.max(), error.min()) for error in errors]).max())

@@ -57,6 +57,7 @@ class SortedPair:
 def _worst_put(x: Floats, p: Floats, y: Floats, q: Floats, stop: float) -> tuple[float, float]:
     """The largest excess of a's put over b's, for strikes up to `stop`."""
     i = j = 0
+    lost = 0.0  # Kahan's term: a million equal masses would all round the same way
     strike, slope, excess, worst, where = min(x[0], y[0]), 0.0, 0.0, 0.0, stop
     while strike < stop and (i < len(x) or j < len(y)):
         if j == len(y) or (i < len(x) and x[i] <= y[j]):
@@ -65,7 +66,9 @@ def _worst_put(x: Floats, p: Floats, y: Floats, q: Floats, stop: float) -> tuple
             following, mass, j = y[j], -q[j], j + 1
         following = min(following, stop)
         excess += slope * (following - strike)
-        strike, slope = following, slope + mass
+        mass -= lost
+        total = slope + mass
+        strike, slope, lost = following, total, (total - slope) - mass
         if excess > worst:
             worst, where = excess, strike
     return worst, where

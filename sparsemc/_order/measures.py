@@ -6,7 +6,7 @@ import numpy as np
 
 from sparsemc._base.errors import NumericalError
 from sparsemc._laws.measure import Measure
-from sparsemc._order.certificates import MOST_DEFECT, coupling_defect
+from sparsemc._order.certificates import coupling_defect, most_defect
 from sparsemc._order.line import SortedPair
 from sparsemc._order.result import OrderResult
 from sparsemc._order.strassen import SpatialPair
@@ -27,7 +27,7 @@ def decide(a: Measure, b: Measure, pair: Pair) -> OrderResult:
     coupling = pair.coupling()
     scales = np.array([pair.spread]) if isinstance(pair, SortedPair) else pair.scales
     defect = coupling_defect(coupling, a, b, scales)
-    if not defect <= MOST_DEFECT:
+    if not defect <= most_defect(a, b):
         raise NumericalError(
             f"no function separates the measures, yet the best coupling has a defect of "
             f"{defect:.2g}: they are too near the boundary of the order to be decided"

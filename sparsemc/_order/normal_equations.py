@@ -5,10 +5,11 @@ identity, the matrix is ``[[I, K], [K', I]]``. It costs one symmetric product an
 factorisation, of the smaller side.
 """
 
+import contextlib
 import math
 
 import numpy as np
-from scipy.linalg import blas, lapack
+from scipy.linalg import blas
 
 from sparsemc._base.arrays import Floats
 from sparsemc._base.jit import reduction
@@ -58,25 +59,30 @@ class NormalEquations:
         scratch = np.empty((2 + self._d, self._m + self._d))
         _whiten(x, y, plan, drifts.sum(axis=0), self._scales, scratch, self._local, k)
         self._by_targets = self._m <= len(k)
-        schur = blas.dsyrk(-1.0, k.T, trans=int(not self._by_targets), lower=1)
+        # NumPy's BLAS throughout: SciPy has its own, and their waiting threads would compete.
+        schur = k.T @ k if self._by_targets else k @ k.T
+        np.negative(schur, out=schur)
         # The marginals' rows are dependent, and more rows become so on the boundary.
         diagonal = 1 + schur.diagonal()
         for ridge in _RIDGES:
             np.fill_diagonal(schur, diagonal + ridge)
-            self._cholesky, failed = lapack.dpotrf(schur, lower=1, clean=0)
-            if not failed:
+            with contextlib.suppress(np.linalg.LinAlgError):
+                self._upper = np.linalg.cholesky(schur).T
                 return True
         return False
+
+    def _reduced(self, right: Floats) -> Floats:
+        return np.asarray(blas.dtrsv(self._upper, blas.dtrsv(self._upper, right, trans=1)))
 
     def _solve(self, right: Floats) -> Floats:
         k, rows = self._coupled, right[: -self._m].reshape(self._n, -1)
         first = np.einsum("nij,nj->ni", self._local, rows).ravel()
         second = right[-self._m :] * self._scales
         if self._by_targets:
-            second = lapack.dpotrs(self._cholesky, second - first @ k, lower=1)[0]
+            second = self._reduced(second - first @ k)
             first -= k @ second
         else:
-            first = lapack.dpotrs(self._cholesky, first - k @ second, lower=1)[0]
+            first = self._reduced(first - k @ second)
             second -= first @ k
         rows = np.einsum("nij,ni->nj", self._local, first.reshape(rows.shape))
         return np.concatenate([rows.ravel(), second * self._scales])

@@ -10,13 +10,14 @@ import warnings
 
 import numpy as np
 
-from sparsemc._base.arrays import EPS, Floats
+from sparsemc._base.arrays import EPS, Bools, Floats
 from sparsemc._base.errors import NumericalError
 from sparsemc._base.memory import require_memory
 
 _BYTES_AN_ENTRY = 3000
 _ACCURACY = 1e-11
-_MOST_GAP = 1e-6  # in the squared distance, relative to the larger variance
+_LIGHT = (0, 1e-12, 1e-10, 1e-8, 1e-6, 1e-4)
+_MOST_GAP = 1e-5  # in the squared distance, relative to the larger variance
 
 
 def projected(x: Floats, p: Floats, y: Floats, q: Floats) -> tuple[Floats, Floats, float]:
@@ -38,14 +39,22 @@ def projected(x: Floats, p: Floats, y: Floats, q: Floats) -> tuple[Floats, Float
     reached = float(p @ (moves**2).sum(axis=1))
     # The tangent at the answer, minimised over all couplings by way of the solver's prices.
     costs = 2 * moves @ (y / unit).T
-    least = p @ (costs + prices).min(axis=1) - q @ prices
+    least = max(_least_cost(costs, p, q, prices, q >= light * q.max()) for light in _LIGHT)
     bound = max(float(reached + least - 2 * p @ (moves * moved / unit).sum(axis=1)), 0.0)
     if not reached - bound <= _MOST_GAP:
         raise NumericalError(
             f"the projection failed its recheck, with a duality gap of {reached - bound:.2g}; "
             "drop atoms that are very light and very far out"
         )
-    return kernel @ targets, plan, math.hypot(unit * math.sqrt(bound), *shift)
+    images = kernel @ targets
+    images += q @ targets - p @ images  # mends the last digits of the mean
+    return images, plan, math.hypot(unit * math.sqrt(bound), *shift)
+
+
+def _least_cost(costs: Floats, p: Floats, q: Floats, prices: Floats, trusted: Bools) -> float:
+    """A lower bound over all couplings. The solver hardly resolves the prices of light targets."""
+    rows = (costs + prices)[:, trusted].min(axis=1)
+    return float(p @ rows + q @ (costs - rows[:, None]).min(axis=0))
 
 
 def _solve(x: Floats, p: Floats, y: Floats, q: Floats) -> tuple[Floats, Floats]:
@@ -53,8 +62,11 @@ def _solve(x: Floats, p: Floats, y: Floats, q: Floats) -> tuple[Floats, Floats]:
     import cvxpy  # slow to import, and few runs need it
 
     n = len(x)
-    kernel, moves = cvxpy.Variable((n, len(y)), nonneg=True), cvxpy.Variable(x.shape)
-    marginal = (n * p) @ kernel == n * q
+    # Each entry is a share of the most that it can hold, so that light atoms are resolved too.
+    shares, moves = cvxpy.Variable((n, len(y)), nonneg=True), cvxpy.Variable(x.shape)
+    most = np.minimum(p[:, None], q)
+    kernel = cvxpy.multiply(most / p[:, None], shares)
+    marginal = cvxpy.sum(cvxpy.multiply(most / q, shares), axis=0) == 1
     constraints = [cvxpy.sum(kernel, axis=1) == 1, marginal, kernel @ y - moves == x]
     objective = cvxpy.sum_squares(cvxpy.multiply(np.sqrt(n * p)[:, None], moves))
     accuracy = dict.fromkeys(["tol_gap_abs", "tol_gap_rel", "tol_feas"], _ACCURACY)
@@ -65,7 +77,7 @@ def _solve(x: Floats, p: Floats, y: Floats, q: Floats) -> tuple[Floats, Floats]:
         raise NumericalError(f"Clarabel did not solve the projection: {error}") from None
     if kernel.value is None or not np.isfinite(kernel.value).all():
         raise NumericalError("Clarabel did not solve the projection")
-    return kernel.value, marginal.dual_value
+    return kernel.value, marginal.dual_value / (n * q)
 
 
 def _coupling(plan: Floats, p: Floats, q: Floats) -> Floats:

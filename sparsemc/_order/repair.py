@@ -12,7 +12,7 @@ from sparsemc._base.arrays import Floats, as_columns
 from sparsemc._base.errors import InputError, NumericalError
 from sparsemc._laws.measure import Measure, distinct_atoms
 from sparsemc._order import line_repair, projection
-from sparsemc._order.certificates import MOST_DEFECT, coupling_defect
+from sparsemc._order.certificates import coupling_defect, most_defect
 from sparsemc._order.line import SortedPair, spreads
 from sparsemc._order.measures import decide, pair_of
 from sparsemc._order.quantiles import sums
@@ -71,7 +71,9 @@ def project_convex_order(mu: Measure, nu: Measure) -> RepairedMeasure:
     else:
         moved, plan, bound = projection.projected(x, p, y, q)
         pair = Measure(moved, p), Measure(y, q)
-        if not (defect := coupling_defect(csr_array(plan), *pair, spreads(*pair))) <= MOST_DEFECT:
+        if not (defect := coupling_defect(csr_array(plan), *pair, spreads(*pair))) <= most_defect(
+            *pair
+        ):
             raise NumericalError(
                 f"the projection failed its recheck, with a defect of {defect:.2g}"
             )

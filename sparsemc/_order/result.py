@@ -8,7 +8,7 @@ import numpy as np
 from sparsemc._base.arrays import Sparse
 from sparsemc._chain.chain import Chain
 from sparsemc._laws.measure import Measure
-from sparsemc._order.certificates import MOST_DEFECT, coupling_defect
+from sparsemc._order.certificates import coupling_defect, most_defect
 from sparsemc._order.envelope import envelope_proof, obstacle
 from sparsemc._order.line import spreads
 from sparsemc._order.paths import expected_excess, path_law
@@ -66,8 +66,9 @@ class OrderResult:
     def check(self) -> bool:
         """Whether the evidence stands, worked out afresh from a and b. False if undecided.
 
-        A coupling must be non-negative, with a defect of at most 1e-10. A witness, which is convex
-        by its form, must be worth more under a. The envelope proof is run again.
+        A coupling must be non-negative, with a defect of at most 1e-10 (1e-9 for millions of
+        atoms). A witness, which is convex by its form, must be worth more under a.
+        The envelope proof is run again.
 
         Examples
         --------
@@ -83,7 +84,7 @@ class OrderResult:
             return False
         if self.coupling is not None:
             a, b = self.paths or (a, b)
-            return coupling_defect(self.coupling, a, b, spreads(a, b)) <= MOST_DEFECT
+            return coupling_defect(self.coupling, a, b, spreads(a, b)) <= most_defect(a, b)
         return isinstance(a, Chain) and (
             identical(a, b) or (obstacle(a, b) is None and envelope_proof(a, b).holds)
         )

@@ -63,6 +63,7 @@ def _sweep(
             depth += left[ahead] > 0
             ahead += way
         starts[i], need, from_behind, from_ahead = end, p[i], 0.0, 0.0
+        lost = 0.0  # Kahan's term, for a source that takes very many targets
         while need > 0 and (depth > 0 or ahead != stop):
             behind = stack[depth - 1] if depth > 0 else ahead
             if depth > 0 and ahead != stop:
@@ -73,7 +74,8 @@ def _sweep(
             most_behind = left[behind] / back if back > 0 else np.inf
             most_ahead = left[ahead] / forth if forth > 0 else np.inf
             taken = min(need, most_behind, most_ahead)
-            need -= taken
+            rest = 0.0 if taken == need else need - (taken + lost)
+            need, lost = rest, (taken + lost) - (need - rest)
             if back > 0:
                 part = left[behind] if taken == most_behind else min(taken * back, left[behind])
                 left[behind] -= part
