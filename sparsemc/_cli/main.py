@@ -8,6 +8,7 @@ import click
 
 from sparsemc import __version__
 from sparsemc._cli.commands.quotes import quotes
+from sparsemc._cli.commands.order import order
 from sparsemc._cli.commands.run import run
 
 
@@ -22,3 +23,4 @@ def main() -> None:
 
 main.add_command(run)
 main.add_command(quotes)
+main.add_command(order)
