@@ -1,4 +1,5 @@
 from . import payoffs as payoffs
+from . import plot as plot
 from ._base.errors import InputError as InputError
 from ._base.errors import NotInConvexOrder as NotInConvexOrder
 from ._base.errors import NumericalError as NumericalError
@@ -10,6 +11,7 @@ from ._chain.bounds import ErrorBound as ErrorBound
 from ._chain.bounds import ErrorBounds as ErrorBounds
 from ._chain.build import build_chain as build_chain
 from ._chain.chain import Chain as Chain
+from ._chain.chain import load as load
 from ._chain.transitions import transition_matrix as transition_matrix
 from ._expectation.backward import ValueFunctions as ValueFunctions
 from ._laws.measure import Measure as Measure

@@ -7,6 +7,7 @@ import sys
 import click
 
 from sparsemc import __version__
+from sparsemc._cli.commands.init import init
 from sparsemc._cli.commands.run import run
 
 
@@ -20,3 +21,4 @@ def main() -> None:
 
 
 main.add_command(run)
+main.add_command(init)
