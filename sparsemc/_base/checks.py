@@ -3,7 +3,9 @@
 import inspect
 import math
 import numbers
+import os
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -84,6 +86,14 @@ def arguments(f: Function, count: int, meaning: str) -> None:
             f"the function must take {count} argument{'s' * (count > 1)} ({meaning}), and its "
             f"arguments are ({', '.join(signature.parameters)})"
         ) from None
+
+
+def path(value: Any, name: str = "path") -> Path:
+    if isinstance(value, str | bytes | os.PathLike):
+        text = os.fsdecode(value)
+        if text and "\0" not in text:
+            return Path(text)
+    raise InputError(f"{name} must be the name of a file, not {value!r:.80}")
 
 
 def sequence(value: Any, name: str) -> list[Any]:

@@ -4,12 +4,50 @@ Numba's cache does not notice a change to a callee in another file. After editin
 another file calls, delete the ``__pycache__`` folders.
 """
 
+import logging
 from collections.abc import Callable
+from contextlib import ExitStack
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import event
+
+from sparsemc._base.progress import progress
+
+log = logging.getLogger(__name__)
 
 F = TypeVar("F", bound=Callable[..., Any])
+
+
+class _Announcer(event.Listener):  # type: ignore[misc]
+    """Says that a kernel is being compiled. Numba calls it with its own lock held."""
+
+    def __init__(self) -> None:
+        self.cached, self._said = True, False
+        self._open: list[ExitStack] = []
+
+    def on_start(self, started: Any) -> None:
+        self._open.append(ExitStack())
+        function = getattr(started.data["dispatcher"], "py_func", None)
+        if not str(getattr(function, "__module__", "")).startswith("sparsemc."):
+            return
+        if not self._said:
+            self._said = True
+            log.info(
+                "compiling kernels, which takes some seconds; %s",
+                "later runs will reuse them"
+                if self.cached
+                else "no cache folder is writable, so set NUMBA_CACHE_DIR to keep them",
+            )
+        self._open[-1].enter_context(progress("compiling"))
+
+    def on_end(self, _: Any) -> None:
+        if self._open:
+            self._open.pop().close()
+
+
+_announcer = _Announcer()
+event.register("numba:compile", _announcer)
 
 
 def _compile(function: F, **options: Any) -> F:
@@ -17,6 +55,7 @@ def _compile(function: F, **options: Any) -> F:
     try:
         return cast(F, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # no cache folder is writable
+        _announcer.cached = False
         return cast(F, numba.njit(**options)(function))
 
 

@@ -4,16 +4,30 @@ Kernels release the interpreter lock, so plain threads suffice. Unlike an OpenMP
 nothing behind that would break a forked child.
 """
 
+import contextlib
 import os
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextvars import ContextVar
 from itertools import pairwise
 from typing import TypeVar
 
 from sparsemc._base.errors import InputError
 
 T = TypeVar("T")
+
+_one_core = ContextVar("one_core", default=False)
+
+
+@contextlib.contextmanager
+def one_core() -> Iterator[None]:
+    """For a task of an executor, whose other tasks have the other cores."""
+    token = _one_core.set(True)
+    try:
+        yield
+    finally:
+        _one_core.reset(token)
 
 
 def thread_count() -> int:
@@ -23,6 +37,8 @@ def thread_count() -> int:
         if not setting.isdecimal() or int(setting) < 1:
             raise InputError(f"SPARSEMC_THREADS must be a positive whole number, not {setting!r}")
         return int(setting)
+    if _one_core.get():
+        return 1
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1

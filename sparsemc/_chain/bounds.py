@@ -14,14 +14,17 @@ import numpy as np
 
 from sparsemc._base.arrays import Floats, as_columns, frozen
 from sparsemc._base.errors import InputError
+from sparsemc._base.tables import Columns, Tabular
 from sparsemc._chain.constants import Lipschitz, lipschitz_constants
 from sparsemc._chain.step import Origin
 from sparsemc._models.discrete import ARCH
 from sparsemc._noise.finite import FiniteNoise
 
+FORMS = ("theorem", "diagonal", "proposition", "proposition_diagonal", "kernel")
+
 
 @dataclass(frozen=True, eq=False, repr=False)
-class ErrorBound:
+class ErrorBound(Tabular):
     """``E |X^_k - X_k|^2 <= start[k] + noise[k] + grid[k]``, at each time k.
 
     Attributes
@@ -48,13 +51,17 @@ class ErrorBound:
     def doob(self) -> float:
         return float(2 * self.rms[-1] if self._martingale else np.linalg.norm(self.rms))
 
+    def _columns(self) -> Columns:
+        terms: Columns = {"start": self.start, "noise": self.noise, "grid": self.grid}
+        return {"step": range(len(self.start)), "rms": self.rms, **terms}
+
     def __repr__(self) -> str:
         terms = f"start {self.start[-1]:.3g}, noise {self.noise[-1]:.3g}, grid {self.grid[-1]:.3g}"
         return f"ErrorBound(rms {self.rms[-1]:.4g} at the end; squared terms: {terms})"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class ErrorBounds:
+class ErrorBounds(Tabular):
     """The error bounds of a chain. Those that do not apply to it are None.
 
     Attributes
@@ -85,6 +92,11 @@ class ErrorBounds:
         """The bound for the chain that is least at the last time."""
         bounds = [bound for bound in (self.theorem, self.diagonal, self.kernel) if bound]
         return min(bounds, key=lambda bound: bound.rms[-1])
+
+    def _columns(self) -> Columns:
+        """The `rms` of each bound that applies."""
+        found = {form: bound.rms for form in FORMS if (bound := getattr(self, form))}
+        return {"step": range(len(self.lipschitz) + 1), **found}
 
     def __repr__(self) -> str:
         lines = [f"ErrorBounds: {self.constants} constants, Lipschitz {self.lipschitz.max():.4g}"]

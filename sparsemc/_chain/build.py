@@ -9,6 +9,8 @@ from numpy.typing import ArrayLike
 
 from sparsemc._base.arrays import Floats, as_columns
 from sparsemc._base.errors import InputError
+from sparsemc._base.executors import checked_executor, using
+from sparsemc._base.progress import Task, progress
 from sparsemc._chain.chain import Chain
 from sparsemc._chain.dual import dual_step, fits_as_tree, optimised_grid, tree_step
 from sparsemc._chain.grids import NextLaw, next_grid
@@ -39,6 +41,7 @@ def build_chain(
     noise: Any = None,
     scheme: str = "dual",
     grids: Sequence[ArrayLike] | str | None = None,
+    executor: Any = None,
 ) -> Chain:
     """Discretise a model into a finite chain.
 
@@ -59,6 +62,8 @@ def build_chain(
     grids : sequence of array_like, or "optimal", optional
         Your own grids for X, in place of `size`: one for each step, with or without the start's.
         "optimal" minimises each step's dual distortion, at some cost in time.
+    executor : concurrent.futures.Executor or a Dask client, optional
+        Builds the rows of each matrix, in place of this machine's threads. The chain is the same.
 
     Examples
     --------
@@ -67,6 +72,11 @@ def build_chain(
     7.978
     """
     plan = checked_plan(model, size, noise, scheme, grids)
+    with using(checked_executor(executor)), progress("building the chain", model.steps) as task:
+        return _build(model, plan, task)
+
+
+def _build(model: DiscreteModel, plan: Plan, task: Task) -> Chain:
     start = _start(model, plan)
     states, weights = [as_columns(start.law.points)], start.law.weights
     steps: list[Step] = []
@@ -84,6 +94,7 @@ def build_chain(
         states.append(step.grid)
         weights = weights @ step.matrix
         log.debug("step %d: %d points, %d non-zeros", k + 1, len(step.grid), step.matrix.nnz)
+        task.advance()
     chain = Chain.__new__(Chain)
     shaped = [grid.reshape(-1, *model._shape) for grid in states]
     chain._fill(shaped, [s.matrix for s in steps], start.law.weights, model.times, model._rates)

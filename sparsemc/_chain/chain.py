@@ -1,5 +1,6 @@
 """A finite Markov chain in time."""
 
+import os
 from collections.abc import Sequence
 from functools import cached_property
 from itertools import pairwise
@@ -11,10 +12,15 @@ from numpy.typing import ArrayLike
 from sparsemc._base import checks
 from sparsemc._base.arrays import Floats, Function, Sparse, as_columns, frozen
 from sparsemc._base.errors import InputError
+from sparsemc._base.graphs import layered_graph
 from sparsemc._base.memory import require_memory
+from sparsemc._base.tables import Columns, Tabular
+from sparsemc._chain.archive import Contents, read_chain, write_chain
 from sparsemc._chain.bounds import ErrorBounds, error_bounds
-from sparsemc._chain.matrices import stochastic_matrix
+from sparsemc._chain.display import ValueTables, caption, step_columns, step_lines
+from sparsemc._chain.given import checked_grids, checked_initial, checked_times, checked_transitions
 from sparsemc._chain.moments import row_defects
+from sparsemc._chain.record import Record, record_of, with_bounds
 from sparsemc._chain.step import Origin
 from sparsemc._expectation.backward import ValueFunctions, solve
 from sparsemc._expectation.lattice import Lattice
@@ -24,10 +30,8 @@ from sparsemc._noise.base import Noise
 from sparsemc._payoffs.automaton import Payoff
 from sparsemc._payoffs.contracts import on_a_model
 
-_SHOWN_STEPS = 14
 
-
-class Chain:
+class Chain(Tabular):
     """A Markov chain X with a grid of states at each time, and a sparse matrix for each step.
 
     `build_chain` makes one from a model. This constructor takes your own, which need not be a
@@ -64,26 +68,12 @@ class Chain:
         dividend: Any = 0,
     ) -> None:
         states = checked_grids(grids)
-        matrices = checks.sequence(transitions, "transitions")
-        if len(matrices) != len(states) - 1:
-            raise InputError(
-                f"{len(states)} grids need {len(states) - 1} transitions, not {len(matrices)}"
-            )
-        matrices = [
-            stochastic_matrix(matrices[k], (len(before), len(after)), f"transitions[{k}]")
-            for k, (before, after) in enumerate(pairwise(states))
-        ]
-        if isinstance(initial, Measure):
-            if not np.array_equal(initial.points, states[0]):
-                raise InputError("initial must be a Measure on grids[0], in the same order")
-            initial = initial.weights
-        size = len(states[0])
-        weights = np.full(size, 1 / size) if initial is None else initial
-        clock = checks.finite_array(range(len(states)) if times is None else times, "times")
-        if clock.shape != (len(states),) or (np.diff(clock) <= 0).any():
-            raise InputError(f"times must be {len(states)} increasing numbers, one a grid")
-        rates = Rates(rate, dividend, states[0].shape[1:])
-        self._fill(states, matrices, checks.probabilities(weights, size, "initial"), clock, rates)
+        matrices, weights = (
+            checked_transitions(transitions, states),
+            checked_initial(initial, states[0]),
+        )
+        clock, rates = checked_times(times, len(states)), Rates(rate, dividend, states[0].shape[1:])
+        self._fill(states, matrices, weights, clock, rates)
 
     def _fill(
         self,
@@ -94,10 +84,19 @@ class Chain:
         rates: Rates,
     ) -> None:
         """Take arrays that are checked already, without copying them."""
-        self._grids, self._transitions = [frozen(grid) for grid in grids], transitions
-        self._initial, self._times = frozen(initial), frozen(times)
-        self._discounts, self._growth = rates.discount(times), rates.growth(times)
+        factors = rates.discount(times), rates.growth(times)
+        self._hold(Contents(grids, transitions, initial, times, *factors, Record()))
+
+    def _hold(self, contents: Contents) -> None:
+        self._grids = [frozen(grid) for grid in contents.grids]
+        self._transitions, self._kept = contents.transitions, contents.record
+        self._initial, self._times = frozen(contents.initial), frozen(contents.times)
+        self._discounts, self._growth = frozen(contents.discounts), frozen(contents.growth)
         self._origin: Origin | None = None
+
+    @property
+    def _record(self) -> Record:
+        return self._kept if self._origin is None else record_of(self._origin)
 
     @property
     def grids(self) -> list[Floats]:
@@ -120,12 +119,12 @@ class Chain:
     @property
     def noises(self) -> list[Noise]:
         """The noise of each step, given or chosen; empty for a chain of your own."""
-        return list(self._origin.noises) if self._origin else []
+        return list(self._record.noises)
 
     @property
     def scheme(self) -> str | None:
         """How it was built; None for a chain of your own."""
-        return self._origin.scheme if self._origin else None
+        return self._record.scheme
 
     @property
     def unmatched(self) -> Floats | None:
@@ -133,9 +132,7 @@ class Chain:
 
         Such a row's cell is too wide for its theta, or the hull too tight. It keeps its mean.
         """
-        if self._origin is None or self.scheme != "matched":
-            return None
-        return np.array([step.unmatched for step in self._origin.steps])
+        return self._record.unmatched
 
     def error_bounds(self) -> ErrorBounds:
         """The paper's bounds on the distance to the model, split by what to refine.
@@ -151,9 +148,16 @@ class Chain:
         >>> bounds.constants, round(float(bounds.best.rms[-1]), 1)
         ('exact', 0.1)
         """
-        if self._origin is None:
-            raise InputError("only a chain from build_chain has a model to be compared with")
-        return error_bounds(self._origin)
+        if self._origin is not None:
+            return error_bounds(self._origin)
+        if self._kept.bounds is not None:
+            return self._kept.bounds
+        if self.scheme is not None:
+            raise InputError(
+                "this chain was saved without error bounds, and a loaded chain has no model to "
+                "work them out from; build it again"
+            )
+        raise InputError("only a chain from build_chain has a model to be compared with")
 
     @cached_property
     def martingale_defect(self) -> float:
@@ -212,7 +216,8 @@ class Chain:
         >>> round(found.value, 2), round(found.prices[25][found.exercise[25]].max())
         (4.48, 35)
         """
-        return solve(self._lattice(priced), on_a_model(payoff), resolution, keep=True)
+        found = solve(self._lattice(priced), on_a_model(payoff), resolution, keep=True)
+        return ValueTables(**vars(found))
 
     def _lattice(self, priced: bool) -> Lattice:
         prices, discounts = self._grids, np.ones(len(self._times))
@@ -236,37 +241,63 @@ class Chain:
         states = self._lattice(False).draw(paths, generator, self.steps)
         return np.stack([grid[at] for grid, at in zip(self._grids, states, strict=True)], axis=1)
 
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the chain to an ``.npz`` file of exactly this name, for `sparsemc.load`.
+
+        A file that is there already is replaced only once the new one is whole. The model is not
+        saved, since it is code; the error bounds, which need it, are worked out now and kept.
+        """
+        file, record = checks.path(path), self._record
+        if self._origin is not None:
+            record = with_bounds(record, self._origin)
+        law = self._grids, self._transitions, self._initial
+        write_chain(file, Contents(*law, self._times, self._discounts, self._growth, record))
+
+    def to_networkx(self) -> Any:
+        """A ``networkx.DiGraph`` in which the node ``(k, i)`` is the state ``grids[k][i]``.
+
+        Nodes have the attributes `step`, `time`, `point` and `mass`. There is an edge for each
+        transition that can happen, and its `weight` is the probability.
+
+        Examples
+        --------
+        >>> graph = sm.Chain([[100], [90, 130]], [[[0.75, 0.25]]]).to_networkx()
+        >>> graph.nodes[1, 1]["point"], graph.edges[(0, 0), (1, 1)]
+        (130.0, {'weight': 0.25})
+        """
+        return layered_graph(self._grids, self._masses, self._transitions, self._times)
+
+    @property
+    def _entries(self) -> list[int]:
+        return [matrix.nnz for matrix in self._transitions]
+
+    def _columns(self) -> Columns:
+        return step_columns(self._times, self._grids, self._masses, self._entries)
+
+    def _caption(self) -> str:
+        return caption(self._grids, self._entries, self.martingale_defect, self._record)
+
     def __repr__(self) -> str:
-        entries = [matrix.nnz for matrix in self._transitions]
-        lines = [
-            f"Chain: {self.steps} steps, dimension {self._grids[0][0].size}, "
-            f"{sum(entries):,} non-zeros, worst martingale defect {self.martingale_defect:.1e}"
-        ]
-        if self._origin:
-            lines.append(
-                f"{self.scheme} scheme; " + ", ".join(dict.fromkeys(map(repr, self.noises)))
-            )
-        if self.unmatched is not None:
-            lines.append(f"mass of unmatched rows: at most {self.unmatched.max():.1e} a step")
-        counts = ["", *(f" {count:>12,}" for count in entries)]
-        rows = [
-            f"{k:>6} {time:>10.5g} {len(grid):>9,}{counts[k]}"
-            for k, (time, grid) in enumerate(zip(self._times, self._grids, strict=True))
-        ]
-        if len(rows) > _SHOWN_STEPS:
-            rows = [*rows[:4], f"{'...':>6}", *rows[-3:]]
-        return "\n".join(
-            [*lines, f"{'step':>6} {'time':>10} {'points':>9} {'non-zeros':>12}", *rows]
-        )
+        table = step_lines(self._times, [len(grid) for grid in self._grids], self._entries)
+        return "\n".join([self._caption(), *table])
 
 
-def checked_grids(grids: Any) -> list[Floats]:
-    states = [
-        checks.points(grid, f"grids[{k}]") for k, grid in enumerate(checks.sequence(grids, "grids"))
-    ]
-    if len({grid.shape[1:] for grid in states}) != 1:
-        raise InputError(
-            "grids must be a non-empty list, all of shape (N,) or all of shape (N, d); "
-            f"the shapes are {[grid.shape for grid in states]!r:.200}"
-        )
-    return states
+def load(path: str | os.PathLike[str]) -> Chain:
+    """Read a chain that `Chain.save` wrote. Its answers are those of the original, bit for bit.
+
+    Nothing in the file is run. One that is cut, altered, from a newer version or too large is
+    refused with an `InputError` that says so. The chain has no model: to refine it, build it again.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> chain = sm.build_chain(sm.BlackScholes(100, 0.2, rate=0.05).euler(1, 4), 50)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     chain.save(pathlib.Path(folder, "chain.npz"))
+    ...     again = sm.load(pathlib.Path(folder, "chain.npz"))
+    >>> again.price(sm.payoffs.put(100)) == chain.price(sm.payoffs.put(100))
+    True
+    """
+    chain = Chain.__new__(Chain)
+    chain._hold(read_chain(checks.path(path)))
+    return chain

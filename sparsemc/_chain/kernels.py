@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy.special import roots_legendre
@@ -42,11 +43,7 @@ def kernel_noise(model: MartingaleKernel, noise: Noise) -> tuple[Floats, Floats]
 
 def kernel_move(model: MartingaleKernel, k: int, sources: Floats, noise: Noise) -> AtomMove:
     """The move from `sources`, refused unless it is centred."""
-
-    def displacements(rows: slice, z: Floats) -> Floats:
-        x = np.repeat(sources[rows], z.shape[1], axis=0)
-        return (model._images(k, x, z.reshape(len(x), -1)) - x).reshape(*z.shape[:2], -1)
-
+    displacements = partial(_displacements, model, k, sources)
     z, weights = kernel_noise(model, noise)
     what = f"{len(sources):,} states with {len(z):,} values of the noise each"
     require_memory(48.0 * sources.size * len(z), what, "use fewer of either")
@@ -66,6 +63,19 @@ def kernel_move(model: MartingaleKernel, k: int, sources: Floats, noise: Noise) 
         )
         return CurveMove(sources, steps, weights, displacements, curves, noise.radius)
     return AtomMove(sources, steps, weights)
+
+
+def _displacements(
+    model: MartingaleKernel, k: int, sources: Floats, rows: slice, z: Floats
+) -> Floats:
+    x = np.repeat(sources[rows], z.shape[1], axis=0)
+    return (model._images(k, x, z.reshape(len(x), -1)) - x).reshape(*z.shape[:2], -1)
+
+
+def _scaled(
+    displacements: Callable[[slice, Floats], Floats], factor: Floats, rows: slice, z: Floats
+) -> Floats:
+    return displacements(rows, z) * factor
 
 
 @dataclass(frozen=True)
@@ -97,17 +107,17 @@ class CurveMove(AtomMove):
             sources=sources,
             steps=self.steps * matrix,
             curves=self.curves * matrix,
-            displacements=lambda rows, z: self.displacements(rows, z) * matrix,
+            displacements=partial(_scaled, self.displacements, matrix),
         )
 
     def rows(self, mesh: Mesh) -> Sparse:
         nodes = np.unique(mesh.nodes)
+        each = len(self.weights) + 3 * len(nodes)
+        return atom_rows(partial(self._cut_atoms, nodes), len(self.sources), each, mesh)
 
-        def atoms(rows: slice) -> tuple[Floats, Floats]:
-            z, weights = _gaussian_rule(self._cuts(rows, nodes), self.radius)
-            return self.sources[rows, None] + self.displacements(rows, z[:, :, None]), weights
-
-        return atom_rows(atoms, len(self.sources), len(self.weights) + 3 * len(nodes), mesh)
+    def _cut_atoms(self, nodes: Floats, rows: slice) -> tuple[Floats, Floats]:
+        z, weights = _gaussian_rule(self._cuts(rows, nodes), self.radius)
+        return self.sources[rows, None] + self.displacements(rows, z[:, :, None]), weights
 
     def _cuts(self, rows: slice, nodes: Floats) -> Floats:
         """Each row's panel ends and crossings, in order. Shorter rows repeat the last end."""

@@ -102,10 +102,10 @@ class AtomMove(Move):
         return AtomMove(sources, self.steps @ matrix.T, self.weights)
 
     def rows(self, mesh: Mesh) -> Sparse:
-        def atoms(rows: slice) -> tuple[Floats, Floats]:
-            return self.sources[rows, None] + self.steps[rows], self.weights
+        return atom_rows(self._atoms, len(self.sources), len(self.weights), mesh)
 
-        return atom_rows(atoms, len(self.sources), len(self.weights), mesh)
+    def _atoms(self, rows: slice) -> tuple[Floats, Floats]:
+        return self.sources[rows, None] + self.steps[rows], self.weights
 
 
 def square_root(covariance: Floats) -> Floats:

@@ -7,6 +7,8 @@ from sparsemc._laws.measure import Measure
 from sparsemc._models.discrete import DiscreteModel
 from sparsemc._noise.base import Noise
 
+SCHEMES = ("dual", "matched", "primal", "tree")
+
 
 @dataclass(frozen=True)
 class Start:

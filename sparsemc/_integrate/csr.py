@@ -1,6 +1,9 @@
 """Collecting the weights of cells into the rows of a CSR matrix."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Generator, Iterable
+from contextlib import closing
+from functools import partial
+from itertools import pairwise
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -8,12 +11,16 @@ from numba.cpython.unsafe.numbers import trailing_zeros
 from scipy.sparse import csr_array
 
 from sparsemc._base.arrays import Floats, Ints, Sparse
+from sparsemc._base.executors import checked_executor, ordered_results
 from sparsemc._base.jit import fused
 from sparsemc._base.memory import require_memory
+from sparsemc._base.progress import progress
 from sparsemc._base.threads import map_blocks
 
 ENTRY_BYTES = 12
 SMALLER = "use fewer points, or a noise of smaller reach"
+_LEAST_SENT = 32  # fewer rows are not worth a journey
+_MOST_TASKS = 32  # for one matrix: each carries its own copy of the mesh
 
 Marks: TypeAlias = tuple[Floats, Any]  # a total and a bit for each node, all zero between rows
 
@@ -87,17 +94,47 @@ def append_row(
     return int(np.int64(end))
 
 
-def stack_rows(work: Callable[[int, int], Iterable[Rows]], shape: tuple[int, int]) -> Sparse:
-    """Build a matrix from blocks of rows, on every core.
+Work: TypeAlias = Callable[[int, int], Iterable[Rows]]
 
-    The arrays grow in place as the blocks arrive, so no second copy of the matrix is ever held.
+
+def goes_to_executor(rows: int) -> bool:
+    return rows >= _LEAST_SENT and checked_executor(None) is not None
+
+
+def stack_rows(work: Work, shape: tuple[int, int]) -> Sparse:
+    """Build a matrix from blocks of rows, on every core or on the executor that is in use.
+
+    `work` gives the rows from a start to a stop, and is what the executor is sent.
     """
+    with closing(_blocks(work, shape[0])) as blocks:
+        return _stacked(blocks, shape)
+
+
+def _blocks(work: Work, rows: int) -> Generator[list[Rows], None, None]:
+    # The blocks depend on the size alone, so the result does not depend on where they are built.
+    count = max(1, min(rows // 32, 16 + rows // 512))
+    if goes_to_executor(rows):
+        ranges = list(pairwise(rows * i // count for i in range(count + 1)))
+        tasks = min(count // 2 + 1, _MOST_TASKS)
+        shares = [ranges[count * i // tasks : count * (i + 1) // tasks] for i in range(tasks)]
+        yield from ordered_results(partial(_share, work), shares, checked_executor(None), "rows")
+        return
+    with progress("rows", count) as task:
+        for parts in map_blocks(lambda start, stop: list(work(start, stop)), rows, count):
+            yield parts
+            task.advance()
+
+
+def _share(work: Work, ranges: list[tuple[int, int]]) -> list[Rows]:
+    return [part for start, stop in ranges for part in work(start, stop)]
+
+
+def _stacked(blocks: Iterable[list[Rows]], shape: tuple[int, int]) -> Sparse:
+    """The arrays grow in place as the blocks arrive, so no second copy of the matrix is held."""
     offsets = np.zeros(shape[0] + 1, np.int64)
     indices, data = np.empty(0, np.int32), np.empty(0)
-    # The blocks depend on the size alone, so the result does not depend on the threads.
-    blocks = min(shape[0] // 32, 16 + shape[0] // 512)
     row = 0
-    for parts in map_blocks(lambda start, stop: list(work(start, stop)), shape[0], blocks):
+    for parts in blocks:
         end = int(offsets[row]) + sum(len(part.data) for part in parts)
         done = row + sum(len(part.counts) for part in parts)
         expected = end * shape[0] // done

@@ -1,6 +1,7 @@
 """Rows for scalar truncated Gaussian noise on a line, written straight into CSR arrays."""
 
 import math
+from functools import partial
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -9,7 +10,7 @@ from sparsemc._base.arrays import Floats, Ints, Sparse
 from sparsemc._base.jit import fused, kernel
 from sparsemc._base.memory import require_memory
 from sparsemc._base.threads import map_blocks
-from sparsemc._integrate.csr import ENTRY_BYTES, SMALLER, index_type
+from sparsemc._integrate.csr import ENTRY_BYTES, SMALLER, Rows, index_type, stack_rows
 from sparsemc._integrate.normal import hats, is_narrow, narrow_hats
 
 _UNDERFLOW = 37.0  # the density is below 1e-297 beyond this radius
@@ -34,6 +35,18 @@ def line_rows(sources: Floats, scales: Floats, nodes: Floats, radius: float) -> 
     return csr_array(
         (data, indices, offsets.astype(indices.dtype)), shape=(len(sources), len(nodes))
     )
+
+
+def sent_line_rows(sources: Floats, scales: Floats, nodes: Floats, radius: float) -> Sparse:
+    """The same, in blocks that an executor can take."""
+    return stack_rows(partial(_block, sources, scales, nodes, radius), (len(sources), len(nodes)))
+
+
+def _block(
+    sources: Floats, scales: Floats, nodes: Floats, radius: float, start: int, stop: int
+) -> list[Rows]:
+    matrix = line_rows(sources[start:stop], scales[start:stop], nodes, radius)
+    return [Rows(np.diff(matrix.indptr), matrix.indices, matrix.data)]
 
 
 @kernel

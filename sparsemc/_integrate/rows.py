@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from functools import partial
 from itertools import combinations
 
 import numpy as np
@@ -25,29 +26,35 @@ _HUGE = 1e3
 def ball_rows(sources: Floats, theta: Floats, mesh: Mesh, radius: float) -> Sparse:
     """``E hat_j(x + theta Z 1{|Z| <= radius})``."""
     mesh.prepare()
-
-    def work(start: int, stop: int) -> Iterator[Rows]:
-        return _rows(sources[start:stop], theta[start:stop], mesh, radius, box=False)
-
+    work = partial(_ball_block, sources, theta, mesh, radius)
     return stack_rows(work, (len(sources), len(mesh.nodes)))
 
 
 def box_rows(sources: Floats, theta: Floats, mesh: Mesh, radius: float) -> Sparse:
     """The same with each coordinate truncated alone: a mixture over the coordinates that move."""
     mesh.prepare()
-    q, tail = theta.shape[2], math.erfc(radius / math.sqrt(2))
-
-    def work(start: int, stop: int) -> Iterator[Rows]:
-        total = csr_array((stop - start, len(mesh.nodes)))
-        for moving in (list(c) for k in range(q + 1) for c in combinations(range(q), k)):
-            if (share := tail ** (q - len(moving))) > _NEGLIGIBLE:
-                parts = _rows(sources[start:stop], theta[start:stop, :, moving], mesh, radius, True)
-                counts, indices, data = map(np.concatenate, zip(*parts, strict=True))
-                offsets = np.concatenate([[0], np.cumsum(counts)])
-                total += csr_array((share * data, indices, offsets), shape=total.shape)
-        yield Rows(np.diff(total.indptr), total.indices, total.data)
-
+    work = partial(_box_block, sources, theta, mesh, radius)
     return stack_rows(work, (len(sources), len(mesh.nodes)))
+
+
+def _ball_block(
+    sources: Floats, theta: Floats, mesh: Mesh, radius: float, start: int, stop: int
+) -> Iterator[Rows]:
+    return _rows(sources[start:stop], theta[start:stop], mesh, radius, box=False)
+
+
+def _box_block(
+    sources: Floats, theta: Floats, mesh: Mesh, radius: float, start: int, stop: int
+) -> Iterator[Rows]:
+    q, tail = theta.shape[2], math.erfc(radius / math.sqrt(2))
+    total = csr_array((stop - start, len(mesh.nodes)))
+    for moving in (list(c) for k in range(q + 1) for c in combinations(range(q), k)):
+        if (share := tail ** (q - len(moving))) > _NEGLIGIBLE:
+            parts = _rows(sources[start:stop], theta[start:stop, :, moving], mesh, radius, True)
+            counts, indices, data = map(np.concatenate, zip(*parts, strict=True))
+            offsets = np.concatenate([[0], np.cumsum(counts)])
+            total += csr_array((share * data, indices, offsets), shape=total.shape)
+    yield Rows(np.diff(total.indptr), total.indices, total.data)
 
 
 def _rows(sources: Floats, theta: Floats, mesh: Mesh, radius: float, box: bool) -> Iterator[Rows]:

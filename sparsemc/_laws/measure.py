@@ -7,9 +7,10 @@ from numpy.typing import ArrayLike
 
 from sparsemc._base import checks
 from sparsemc._base.arrays import Floats, Function, as_columns, frozen, show
+from sparsemc._base.tables import Columns, Tabular, point_columns
 
 
-class Measure:
+class Measure(Tabular):
     """The law that puts mass ``weights[i]`` on ``points[i]``.
 
     Points keep their order, and may repeat or have no mass. Both arrays are read-only copies.
@@ -64,6 +65,9 @@ class Measure:
         f = checks.function(f, "f")
         values = checks.evaluate(f, [self._points], self._weights.shape, "the function")
         return float(self._weights @ values)
+
+    def _columns(self) -> Columns:
+        return point_columns("point", self._points) | {"weight": self._weights}
 
     def __len__(self) -> int:
         return len(self._points)

@@ -3,7 +3,7 @@
 import math
 from abc import abstractmethod
 from dataclasses import KW_ONLY, dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import ClassVar
 
 import numpy as np
@@ -53,12 +53,12 @@ class FiniteNoise(Noise):
 
     def _rows(self, sources: Floats, theta: Floats, mesh: Mesh) -> Sparse:
         law = self._measure(theta.shape[2])
+        return atom_rows(partial(_atoms, sources, theta, law), len(sources), len(law), mesh)
 
-        def atoms(rows: slice) -> tuple[Floats, Floats]:
-            moves = np.einsum("ndq,kq->nkd", theta[rows], law.points)
-            return sources[rows, None] + moves, law.weights
 
-        return atom_rows(atoms, len(sources), len(law), mesh)
+def _atoms(sources: Floats, theta: Floats, law: Measure, rows: slice) -> tuple[Floats, Floats]:
+    moves = np.einsum("ndq,kq->nkd", theta[rows], law.points)
+    return sources[rows, None] + moves, law.weights
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,8 @@ from sparsemc._base import checks
 from sparsemc._base.arrays import Floats, Sparse
 from sparsemc._base.errors import InputError
 from sparsemc._geometry.mesh import Mesh
-from sparsemc._integrate.line import line_rows
+from sparsemc._integrate.csr import goes_to_executor
+from sparsemc._integrate.line import line_rows, sent_line_rows
 from sparsemc._integrate.rows import ball_rows, box_rows
 from sparsemc._laws.convert import normal_points
 from sparsemc._noise.base import Noise
@@ -75,7 +76,8 @@ class TruncatedGaussian(Noise):
     def _rows(self, sources: Floats, theta: Floats, mesh: Mesh) -> Sparse:
         d, q = theta.shape[1:]
         if d == q == 1:
-            return line_rows(sources[:, 0], np.abs(theta[:, 0, 0]), mesh.nodes[:, 0], self.radius)
+            line = sent_line_rows if goes_to_executor(len(sources)) else line_rows
+            return line(sources[:, 0], np.abs(theta[:, 0, 0]), mesh.nodes[:, 0], self.radius)
         if d > MAX_DIMENSION or (self.region == "box" and q > MAX_DIMENSION):
             raise InputError(
                 f"exact Gaussian rows need a state, and for a box a noise too, of dimension at "

@@ -1,15 +1,57 @@
-"""Checking a user's own stochastic matrices."""
+"""Checking a user's own grids, matrices, initial law and times."""
 
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array, issparse
 
 from sparsemc._base import checks
-from sparsemc._base.arrays import EPS, Sparse
+from sparsemc._base.arrays import EPS, Floats, Sparse
 from sparsemc._base.errors import InputError
+from sparsemc._laws.measure import Measure
 
 _ROW_SUM = 1e-11  # what our own rows promise, so that they can be handed back
+
+
+def checked_grids(grids: Any) -> list[Floats]:
+    states = [
+        checks.points(grid, f"grids[{k}]") for k, grid in enumerate(checks.sequence(grids, "grids"))
+    ]
+    if len({grid.shape[1:] for grid in states}) != 1:
+        raise InputError(
+            "grids must be a non-empty list, all of shape (N,) or all of shape (N, d); "
+            f"the shapes are {[grid.shape for grid in states]!r:.200}"
+        )
+    return states
+
+
+def checked_transitions(transitions: Any, grids: list[Floats]) -> list[Sparse]:
+    matrices = checks.sequence(transitions, "transitions")
+    if len(matrices) != len(grids) - 1:
+        raise InputError(
+            f"{len(grids)} grids need {len(grids) - 1} transitions, not {len(matrices)}"
+        )
+    return [
+        stochastic_matrix(matrices[k], (len(before), len(after)), f"transitions[{k}]")
+        for k, (before, after) in enumerate(pairwise(grids))
+    ]
+
+
+def checked_initial(initial: Any, grid: Floats) -> Floats:
+    if isinstance(initial, Measure):
+        if not np.array_equal(initial.points, grid):
+            raise InputError("initial must be a Measure on grids[0], in the same order")
+        initial = initial.weights
+    weights = np.full(len(grid), 1 / len(grid)) if initial is None else initial
+    return checks.probabilities(weights, len(grid), "initial")
+
+
+def checked_times(times: Any, count: int) -> Floats:
+    clock = checks.finite_array(range(count) if times is None else times, "times")
+    if clock.shape != (count,) or (clock[1:] <= clock[:-1]).any():
+        raise InputError(f"times must be {count} increasing numbers, one a grid")
+    return clock
 
 
 def stochastic_matrix(value: Any, shape: tuple[int, int], name: str) -> Sparse:

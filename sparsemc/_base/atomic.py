@@ -1,0 +1,32 @@
+"""Writing a file whole, or not at all."""
+
+import contextlib
+import os
+import shutil
+from collections.abc import Iterator
+from pathlib import Path
+from typing import BinaryIO
+
+from sparsemc._base.errors import InputError
+
+
+@contextlib.contextmanager
+def replacing(path: Path) -> Iterator[BinaryIO]:
+    """A new file, which takes the place of `path` only once the block has ended well."""
+    try:
+        target = Path(os.path.realpath(path))  # through a link, as a plain write would go
+        if target.exists() and not target.is_file():
+            raise InputError(f"{path} cannot be written: it is not a regular file")
+        draft = target.with_name(f".sparsemc-{os.urandom(8).hex()}.part")
+        try:
+            with draft.open("xb") as file:
+                if target.exists():
+                    shutil.copymode(target, draft)
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+            os.replace(draft, target)
+        finally:
+            draft.unlink(missing_ok=True)
+    except OSError as error:
+        raise InputError(f"{path} cannot be written: {error.strerror or error}") from error

@@ -1,0 +1,127 @@
+"""The file of a saved chain. docs/saving.md describes it, and a change must raise `VERSION`."""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from sparsemc._base import checks
+from sparsemc._base.arrays import Floats, Sparse
+from sparsemc._base.atomic import replacing
+from sparsemc._base.errors import InputError
+from sparsemc._base.npz import Archive, Arrays, digest, take
+from sparsemc._chain.record import Record, record_arrays, take_record
+
+FORMAT = "sparsemc.chain"
+VERSION = 1
+_TOTAL = 2e-8  # the most by which a row that passed its recheck can miss 1
+
+
+@dataclass(frozen=True)
+class Contents:
+    grids: list[Floats]
+    transitions: list[Sparse]
+    initial: Floats
+    times: Floats
+    discounts: Floats
+    growth: Floats
+    record: Record
+
+
+def write_chain(path: Path, chain: Contents) -> None:
+    arrays: Arrays = {"times": chain.times, "discounts": chain.discounts, "growth": chain.growth}
+    arrays |= {"initial": chain.initial} | {f"grid_{k}": x for k, x in enumerate(chain.grids)}
+    for k, matrix in enumerate(chain.transitions):
+        arrays |= {f"{part}_{k}": getattr(matrix, part) for part in ("data", "indices", "indptr")}
+    try:
+        arrays |= record_arrays(chain.record)
+        _contents(dict(arrays))  # a file that could not be loaded must not replace a good one
+    except InputError as error:
+        raise InputError(f"{path} is not written, since the chain is not valid: {error}") from None
+    arrays = {"format": np.array(FORMAT), "version": np.array(VERSION, np.int64)} | arrays
+    arrays["sha256"] = np.array(digest(arrays))
+    with replacing(path) as file:
+        np.savez(file, **arrays)  # type: ignore[arg-type]
+
+
+def read_chain(path: Path) -> Contents:
+    try:
+        if path.exists() and not path.is_file():  # opening a pipe would wait for ever
+            raise InputError("it is not a regular file")
+        with path.open("rb") as file:
+            arrays = _verified(Archive(file, os.fstat(file.fileno()).st_size))
+        try:
+            return _contents(arrays)
+        except InputError as error:
+            raise InputError(f"it is not a valid chain: {error}") from None
+    except OSError as error:
+        raise InputError(f"{path} cannot be loaded: {error.strerror or error}") from error
+    except InputError as error:
+        raise InputError(f"{path} cannot be loaded: {error}") from None
+
+
+def _verified(archive: Archive) -> Arrays:
+    """The version comes first: a later one may seal its contents in another way."""
+    arrays = {name: archive.read(name) for name in archive.names if name in ("format", "version")}
+    if len(arrays) < 2 or str(arrays["format"]) != FORMAT:
+        raise InputError("it was not written by Chain.save, or has been altered")
+    version = int(take(dict(arrays), "version", "i", ()))
+    if version > VERSION:
+        raise InputError(
+            f"it is from a newer version of sparsemc: its format is version {version}, and this "
+            f"release reads up to {VERSION}; upgrade sparsemc"
+        )
+    arrays |= {name: archive.read(name) for name in archive.names if name not in arrays}
+    if str(arrays.pop("sha256", "")) != digest(arrays) or version < 1:
+        raise InputError("it has been altered since it was saved: its checksum does not match")
+    del arrays["format"], arrays["version"]
+    return arrays
+
+
+def _contents(arrays: Arrays) -> Contents:
+    """The arrays are checked and never changed, so that answers stay the same to the last bit."""
+    times = _finite(arrays, "times", (None,))
+    if not len(times) or (times[1:] <= times[:-1]).any():
+        raise InputError("times must be increasing")
+    # The shape of one state: any of at most one axis, and then the same throughout.
+    state = np.shape(arrays.get("grid_0", 0))[1:2]
+    grids = [_finite(arrays, f"grid_{k}", (None, *state)) for k in range(len(times))]
+    if not all(grid.size for grid in grids):
+        raise InputError("a grid is empty")
+    discounts = _finite(arrays, "discounts", times.shape)
+    growth = _finite(arrays, "growth", (len(times), *state))
+    if min(discounts.min(), growth.min()) <= 0:
+        raise InputError("discounts and growth must be positive")
+    initial = take(arrays, "initial", "f", (len(grids[0]),))
+    checks.probabilities(initial, len(initial), "initial")
+    matrices = [_matrix(arrays, k, len(grids[k]), len(grids[k + 1])) for k in range(len(times) - 1)]
+    record = take_record(arrays, len(matrices))
+    if arrays:
+        raise InputError(f"the array {min(arrays)!r:.60} has no place in it")
+    return Contents(grids, matrices, initial, times, discounts, growth, record)
+
+
+def _finite(arrays: Arrays, name: str, shape: tuple[int | None, ...]) -> Floats:
+    array = take(arrays, name, "f", shape)
+    if not np.isfinite(array).all():
+        raise InputError(f"{name} is not finite")
+    return array
+
+
+def _matrix(arrays: Arrays, k: int, rows: int, columns: int) -> Sparse:
+    data = _finite(arrays, f"data_{k}", (None,))
+    indices = take(arrays, f"indices_{k}", "i", data.shape)
+    offsets = take(arrays, f"indptr_{k}", "i", (rows + 1,))
+    # Compiled code reads through these without looking.
+    if offsets[0] != 0 or offsets[-1] != len(data) or (offsets[1:] <= offsets[:-1]).any():
+        raise InputError(f"indptr_{k} must increase from 0 to the number of entries")
+    if indices.min() < 0 or indices.max() >= columns:
+        raise InputError(f"indices_{k} points outside the next grid")
+    if data.min() < 0 or data.max() > 1 + _TOTAL:
+        raise InputError(f"transition {k} has an entry that is not a probability")
+    sums = np.add.reduceat(data, offsets[:-1])
+    if abs(sums[row := int(np.abs(sums - 1).argmax())] - 1) > _TOTAL:
+        raise InputError(f"row {row} of transition {k} sums to {float(sums[row])!r}, not 1")
+    return csr_array((data, indices, offsets), shape=(rows, columns))

@@ -1,0 +1,1 @@
+"""Pictures, by matplotlib. `sparsemc.plot` is their public face."""

@@ -1,0 +1,14 @@
+"""Pictures. They need matplotlib: ``pip install "sparsemc[plot]"``.
+
+Each function draws on `figure`, an empty matplotlib ``Figure`` or ``SubFigure``, or else on a new
+pyplot figure, and returns it. `title` is plain text, never mathtext. Nothing is shown or saved:
+call ``pyplot.show()`` or the figure's ``savefig``. Views leave out tails of tiny mass, which are
+drawn all the same, so you can zoom out.
+"""
+
+from sparsemc._plot.exercise import exercise
+from sparsemc._plot.marginals import marginals
+from sparsemc._plot.mesh import mesh
+from sparsemc._plot.order import coupling, potentials
+
+__all__ = ["coupling", "exercise", "marginals", "mesh", "potentials"]
