@@ -13,6 +13,10 @@ import numpy as np
 from sparsemc._base.arrays import EPS, Floats, Function, show
 from sparsemc._base.errors import InputError
 
+LARGEST = 1e150  # so that squares stay finite
+_MOST_DIGITS = 100
+_NOT_VECTORISED = ("truth value of an array", "can be converted to Python scalars")
+
 
 def real_array(value: Any, name: str) -> Floats:
     """A copy in float64, which may still hold NaN or infinities."""
@@ -52,9 +56,28 @@ def positive(value: Any, name: str) -> float:
     return result
 
 
+def moderate(array: Floats, name: str) -> Floats:
+    """For values whose squares are needed."""
+    if (size := np.abs(array).max(initial=0)) > LARGEST:
+        raise InputError(
+            f"{name} reaches {size:g}, and the limit is {LARGEST:g}; use a larger unit"
+        )
+    return array
+
+
+def flag(value: Any, name: str) -> bool:
+    if not isinstance(value, int | np.integer | np.bool_) or value not in (0, 1):
+        raise InputError(f"{name} must be True or False, not {value!r:.80}")
+    return bool(value)
+
+
 def integer(value: Any, name: str, least: int | None = 1) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value[()]
+    if isinstance(value, bool | np.timedelta64) or not isinstance(value, numbers.Integral):
         raise InputError(f"{name} must be a whole number (an int), not {value!r:.80}")
+    if abs(int(value)) >= 10**_MOST_DIGITS:
+        raise InputError(f"{name} has more than {_MOST_DIGITS} digits; use a smaller number")
     if least is not None and int(value) < least:
         raise InputError(f"{name} must be at least {least}, not {value}")
     return int(value)
@@ -97,6 +120,8 @@ def path(value: Any, name: str = "path") -> Path:
 
 
 def sequence(value: Any, name: str) -> list[Any]:
+    if hasattr(value, "iloc") and np.ndim(value) == 2:  # its items would be its column names
+        raise InputError(f"{name} must be a list, not a data frame; list its columns or its rows")
     try:
         return list(value)
     except TypeError:
@@ -111,6 +136,15 @@ def points(value: Any, name: str) -> Floats:
             f"{name} must have shape (N,) or (N, d) with at least one point, not {array.shape}"
         )
     return array
+
+
+def stored_dtype(value: Any) -> Any:
+    """The dtype whose rounding an array-like has: of a data frame, that of its coarsest column."""
+    if hasattr(value, "iloc") and np.ndim(value) == 2:
+        kinds = [np.asarray(column).dtype for _, column in value.items()]
+        floats = [kind for kind in kinds if kind.kind == "f"]
+        return min(floats, key=lambda kind: kind.itemsize, default=np.dtype(float))
+    return np.asarray(value).dtype
 
 
 def sum_rounding(dtype: Any, terms: int) -> float:
@@ -130,7 +164,7 @@ def probabilities(value: Any, size: int, name: str) -> Floats:
         worst = int(weights.argmin())
         raise InputError(f"{name}[{worst}] is {weights[worst]:g}; weights cannot be negative")
     total = float(weights.sum())
-    if abs(total - 1) > sum_rounding(np.asarray(value).dtype, size):
+    if abs(total - 1) > sum_rounding(stored_dtype(value), size):
         raise InputError(
             f"{name} sum to {total!r}, not 1; divide them by their sum if that is what you mean"
         )
@@ -145,8 +179,13 @@ def call(f: Function, arguments: Sequence[Floats], name: str) -> Floats:
     """
 
     def on(rows: slice) -> Floats:
-        with np.errstate(all="ignore"):
-            return real_array(f(*(points[rows].copy() for points in arguments)), f"{name}'s result")
+        try:
+            with np.errstate(all="ignore"):
+                result = f(*(points[rows].copy() for points in arguments))
+        except (TypeError, ValueError) as error:
+            _explain_slip(error, name)
+            raise
+        return real_array(result, f"{name}'s result")
 
     values = on(slice(None))
     if values.ndim == 0 and len(arguments[0]) > 1 and np.isfinite(values):
@@ -157,6 +196,20 @@ def call(f: Function, arguments: Sequence[Floats], name: str) -> Floats:
                 "one number a point (np.maximum(x, 0), for instance, and not np.max)"
             )
     return values
+
+
+def _explain_slip(error: Exception, name: str) -> None:
+    """Two common slips get our own error. Any other error of a user's function stays theirs."""
+    if isinstance(error, InputError):
+        return
+    if any(words in str(error) for words in _NOT_VECTORISED):
+        raise InputError(
+            f"{name} is given whole arrays, and fails on them ({error!s:.120}); use np.maximum, "
+            "np.where and np.sqrt in place of max, if and math.sqrt"
+        ) from error
+    entered = error.__traceback__ is not None and error.__traceback__.tb_next is not None
+    if isinstance(error, TypeError) and not entered:
+        raise InputError(f"{name} does not take the arguments that it is given: {error}") from error
 
 
 def apply(f: Function, arguments: Sequence[Floats], shape: tuple[int, ...], name: str) -> Floats:

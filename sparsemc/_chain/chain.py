@@ -216,7 +216,8 @@ class Chain(Tabular):
         >>> round(found.value, 2), round(found.prices[25][found.exercise[25]].max())
         (4.48, 35)
         """
-        found = solve(self._lattice(priced), on_a_model(payoff), resolution, keep=True)
+        lattice = self._lattice(checks.flag(priced, "priced"))
+        found = solve(lattice, on_a_model(payoff), resolution, keep=True)
         return ValueTables(**vars(found))
 
     def _lattice(self, priced: bool) -> Lattice:

@@ -60,9 +60,12 @@ def stochastic_matrix(value: Any, shape: tuple[int, int], name: str) -> Sparse:
     found = value.shape if dense is None else dense.shape
     if found != shape:
         raise InputError(f"{name} must have shape {shape}, to match the grids, not {found}")
-    dtype = value.dtype if dense is None else np.asarray(value).dtype
+    dtype = value.dtype if dense is None else checks.stored_dtype(value)
     try:
-        matrix = csr_array(value if dense is None else dense, copy=True)
+        source = value.copy() if dense is None else dense
+        if hasattr(source, "check_format"):  # converting it would follow a wild index
+            source.check_format(full_check=True)
+        matrix = csr_array(source)
         matrix.check_format(full_check=True)
     except ValueError as error:
         raise InputError(f"{name} is not a valid sparse matrix: {error}") from None

@@ -76,9 +76,7 @@ def checked_plan(model: Any, size: Any, noise: Any, scheme: Any, grids: Any) -> 
 
 def _each(value: Any, name: str, steps: int, start: bool = True) -> list[Any]:
     """One value for each step, and perhaps one before them for the start."""
-    if not isinstance(value, list | tuple | range) and not (
-        isinstance(value, np.ndarray) and value.ndim
-    ):
+    if not isinstance(value, list | tuple | range) and not getattr(value, "ndim", 0):
         return [value] * steps
     if len(value) not in (steps, steps + start):
         also = f", or {steps + 1} with that of the start" if start else ""

@@ -50,6 +50,8 @@ def transition_matrix(sources: ArrayLike, theta: ArrayLike, grid: ArrayLike, noi
     """
     sources, grid = checks.points(sources, "sources"), checks.points(grid, "grid")
     values = checks.coefficients(theta, sources, "theta")
+    for name, array in ("sources", sources), ("theta", values), ("grid", grid):
+        checks.moderate(array, name)
     sources, grid = as_columns(sources), as_columns(grid)
     if sources.shape[1] != grid.shape[1]:
         raise InputError(

@@ -54,11 +54,12 @@ def is_scipy_law(value: Any) -> bool:
 def as_law(value: Any, name: str = "law") -> Law:
     """Samples and discrete scipy.stats laws become Measures."""
     if isinstance(value, Measure):
+        checks.moderate(value.points, name)
         return value
     if not is_scipy_law(value):
         if hasattr(value, "icdf"):
             raise InputError(f"{name} must be a frozen scipy.stats law, such as norm(0, 1)")
-        return Measure(checks.points(value, name))
+        return Measure(checks.moderate(checks.points(value, name), name))
     from scipy import stats
 
     if isinstance(value, stats.rv_continuous | stats.rv_discrete):

@@ -81,9 +81,10 @@ class QuantizedGaussian(FiniteNoise):
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "size", checked_size(self.size))
+        object.__setattr__(self, "product", checks.flag(self.product, "product"))
 
     def _measure(self, q: int) -> Measure:
-        return _quantized(self.size, bool(self.product), q)
+        return _quantized(self.size, self.product, q)
 
 
 @lru_cache(maxsize=64)

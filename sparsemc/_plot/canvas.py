@@ -1,5 +1,6 @@
 """What every picture shares: the figure, plain text, colours and the range in view."""
 
+import textwrap
 from typing import Any, TypeVar
 
 import numpy as np
@@ -29,7 +30,8 @@ def panels(
         figure = library("pyplot").figure(figsize=size(rows, columns), layout="constrained")
     elif not isinstance(figure, library("figure").FigureBase):
         raise InputError(f"figure must be a matplotlib Figure or SubFigure, not {figure!r:.80}")
-    figure.suptitle(printable(title), **PLAIN)
+    lines = [textwrap.fill(line, 30 + 40 * columns) for line in printable(title).split("\n")]
+    figure.suptitle("\n".join(lines), **PLAIN)
     axes = figure.subplots(rows, columns, squeeze=False, **options)
     for ax in axes.flat:
         ax.spines[["top", "right"]].set_visible(False)

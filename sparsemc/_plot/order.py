@@ -38,7 +38,9 @@ def potentials(
     """
     d, names = _dimension(a, b), _names(labels)
     f = convex_order(a, b).witness if witness is None else checks.function(witness, "witness")
-    note = "no witness" if f is None else f"witness: {a.expect(f):.6g} against {b.expect(f):.6g}"
+    note = "no witness"
+    if f is not None:
+        note = f"the witness: {a.expect(f):.6g} under the first, {b.expect(f):.6g} under the second"
     ranges = [view(*((as_columns(m.points)[:, i], m.weights) for m in (a, b))) for i in range(d)]
     if d == 2:
         figure, ((ax,),) = panels(figure, title)
@@ -60,7 +62,7 @@ def potentials(
     figure, axes = panels(figure, title, 2 if f is None else 3, 1, sharex=True)
     top, middle = axes[:2, 0]
     curves = top.plot(x, first, color=BLUE) + top.plot(x, second, "--", color=ORANGE)
-    _legend(top, curves, names)
+    _legend(top, curves, names, loc="upper center")
     top.set(ylabel="E|X - x|", xlim=(low, high))
     top.set_ylim(0, 1.05 * max(first[seen].max(), second[seen].max()))
     middle.plot(x, gap, color="black", linewidth=1)
@@ -159,11 +161,11 @@ def _atoms(ax: Any, a: Measure, b: Measure, names: list[str]) -> None:
     ]
     x, y = (view(*((m.points[:, i], m.weights) for m in (a, b))) for i in range(2))
     ax.set(xlabel="X1", ylabel="X2", xlim=x, ylim=y)
-    _legend(ax, marks, names)
+    _legend(ax, marks, names, loc="upper center", bbox_to_anchor=(0.5, -0.14), ncols=2)
 
 
-def _legend(ax: Any, marks: list[Any], names: list[str]) -> None:
+def _legend(ax: Any, marks: list[Any], names: list[str], **place: Any) -> None:
     # The names go in afterwards: a legend would hide one that starts with an underscore.
-    legend = ax.legend(marks, ["a", "b"], loc="upper center")
+    legend = ax.legend(marks, ["a", "b"], frameon=False, **place)
     for text, name in zip(legend.get_texts(), names, strict=True):
         text.set(text=name, **PLAIN)

@@ -51,7 +51,10 @@ def dual_quantize(law: Any, size: int | None = None, *, grid: ArrayLike | None =
     checked = as_law(law)
     if grid is None:
         return optimal_dual(checked, checked_size(size))
-    nodes, shape = as_columns(checks.points(grid, "grid")), state_shape(checked)
+    nodes, shape = (
+        as_columns(checks.moderate(checks.points(grid, "grid"), "grid")),
+        state_shape(checked),
+    )
     if nodes.shape[1] != math.prod(shape):
         raise InputError(f"the law has dimension {math.prod(shape)}, and so must the grid")
     check_distinct(nodes, nodes)

@@ -47,7 +47,7 @@ def voronoi_quantize(law: Any, size: int, *, product: bool = False) -> Quantizer
     >>> q.points.round(4), round(q.distortion, 8)
     (array([-1.5104, -0.4528,  0.4528,  1.5104]), 0.11748185)
     """
-    return stationary(as_law(law), checked_size(size), product)
+    return stationary(as_law(law), checked_size(size), checks.flag(product, "product"))
 
 
 def stationary(law: Law, size: int, product: bool = False) -> Quantizer:
