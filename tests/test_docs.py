@@ -12,8 +12,19 @@ import sparsemc as sm
 
 ROOT = Path(__file__).parents[1]
 TEXTS = {path.name: path.read_text() for path in [ROOT / "README.md", *ROOT.glob("docs/*.md")]}
-for module in sm, sm.payoffs:
-    TEXTS |= {name: inspect.getdoc(getattr(module, name)) or "" for name in module.__all__}
+for module in sm, sm.payoffs, sm.plot:
+    for name in module.__all__:
+        TEXTS[f"{module.__name__}.{name}"] = inspect.getdoc(getattr(module, name)) or ""
+TEXTS |= {f"Chain.{name}": inspect.getdoc(part) or "" for name, part in vars(sm.Chain).items()}
+
+
+@pytest.fixture(autouse=True)
+def no_windows():
+    from matplotlib import pyplot
+
+    pyplot.switch_backend("agg")
+    yield
+    pyplot.close("all")
 
 
 @pytest.mark.parametrize("name", [name for name, text in TEXTS.items() if ">>>" in text])

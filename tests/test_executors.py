@@ -95,7 +95,7 @@ def test_a_lambda_runs_on_dask_and_is_refused_by_a_pool(client, pool, caplog):
     build = partial(sm.build_chain, model, 70, noise=GAUSSIAN)
     assert bits(build(executor=client)) == bits(build())
     assert "lost" not in caplog.text
-    with pytest.raises(sm.InputError, match="cannot be sent.*top of a module"):
+    with pytest.raises(sm.InputError, match=r"cannot be sent.*top of a module"):
         build(executor=pool)
     assert ordered_map(abs, [-1, 2], pool, "test") == [1, 2]
 

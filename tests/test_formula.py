@@ -2,6 +2,8 @@
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import sparsemc as sm
 from sparsemc._cli.formula import Formula
@@ -53,3 +55,42 @@ def test_values(text, expected):
 def test_refusals(text, message):
     with pytest.raises(sm.InputError, match=message):
         Formula(text, NAMES)
+
+
+seeded = settings(derandomize=True, database=None, deadline=None, max_examples=300)
+TOKENS = "S S1 t pi max where clip log 0 1 2 .5 1e308 0x1 1_0 True None not and or if else in for"
+TOKENS += " ( ) ( ) [ ] { } , : + - * / ^ ** // % < <= == != = := . @ ~ \x00 é await yield lambda"
+
+
+def operations(operands):
+    def binary(a, pair, b):
+        with np.errstate(all="ignore"):
+            return pair[0].format(a[0], b[0]), pair[1](a[1], b[1])
+
+    forms = [("({} + {})", np.add), ("({}-{})", np.subtract), ("({} * {})", np.multiply)]
+    forms += [("({} / {})", np.divide), ("({} ^ {})", np.power), ("max({}, {})", np.maximum)]
+    return st.builds(binary, operands, st.sampled_from(forms), operands)
+
+
+@seeded
+@given(st.lists(st.sampled_from(TOKENS.split()), max_size=9).map(" ".join) | st.text(max_size=12))
+def test_fuzz_any_text_is_refused_or_gives_numbers(text):
+    try:
+        formula = Formula(text, NAMES)
+    except sm.InputError:
+        return
+    found = np.asarray(formula(VALUES))
+    assert (found.dtype, found.shape) in ((float, ()), (float, (2,)))
+
+
+@seeded
+@given(
+    st.recursive(
+        st.floats(0, 1e6).map(lambda x: (repr(abs(x)), np.float64(abs(x))))
+        | st.sampled_from([("S1", np.array([1.0, 4])), ("S[2]", np.array([5.0, 2]))]),
+        operations,
+        max_leaves=10,
+    )
+)
+def test_fuzz_a_formula_means_what_numpy_means(case):
+    np.testing.assert_allclose(Formula(case[0], NAMES)(VALUES), case[1], rtol=1e-9)

@@ -152,7 +152,7 @@ def test_saving_keeps_links_and_permissions(tmp_path):
 def test_a_chain_that_was_tampered_with_is_not_saved(tmp_path):
     chain = sm.load(VERSION_1)
     chain.transitions[1].data[:] *= 0.99999
-    with pytest.raises(sm.InputError, match="not written.*sums to"):
+    with pytest.raises(sm.InputError, match=r"not written.*sums to"):
         chain.save(tmp_path / "chain.npz")
     assert not os.listdir(tmp_path)
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from sparsemc._base.arrays import EPS, Floats, Function, show
 from sparsemc._base.errors import InputError
+from sparsemc._base.memory import require_memory
 
 LARGEST = 1e150  # so that squares stay finite
 _MOST_DIGITS = 100
@@ -22,6 +23,8 @@ def real_array(value: Any, name: str) -> Floats:
     """A copy in float64, which may still hold NaN or infinities."""
     if np.ma.is_masked(value):
         raise InputError(f"{name} has masked entries; fill or remove them")
+    if isinstance(value, np.ndarray):  # a view, or a mapped file, can be larger than the memory
+        require_memory(8.0 * value.size, f"a copy of {name}", "use fewer points")
     try:
         array = np.asarray(value)
         if array.dtype.kind in "biuf" or (
@@ -30,6 +33,8 @@ def real_array(value: Any, name: str) -> Floats:
             return np.array(array, dtype=np.float64, order="C")
     except (TypeError, ValueError, OverflowError):
         pass
+    except MemoryError:
+        raise InputError(f"there is not enough memory for {name}; use fewer points") from None
     raise InputError(f"{name} must be a real number or a rectangular array of them: {value!r:.80}")
 
 
@@ -256,7 +261,12 @@ def coefficients(value: Any, states: Floats, name: str) -> Floats:
                 f"({count}, {d}, q), one matrix a point, or be a constant ({d}, q) matrix. "
                 f"For volatilities v of shape (N, {d}), use v[:, :, None] * np.eye({d})"
             )
-    array = np.broadcast_to(array, (count, *array.shape[-2:])).copy()
+    d, q = array.shape[-2:]
+    what = f"{name}, of shape {(count, d, q)},"
+    require_memory(
+        24.0 * count * d * q + 40.0 * (d * d + q * q), what, "use fewer assets, noises or points"
+    )
+    array = np.broadcast_to(array, (count, d, q)).copy()
     if not np.isfinite(array).all():
         index = tuple(np.argwhere(~np.isfinite(array))[0])
         raise InputError(

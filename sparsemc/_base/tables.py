@@ -59,7 +59,7 @@ def html_table(caption: str, columns: Columns) -> str:
         for i in _ends(len(values[0]), _SHOWN_ROWS)
     ]
     body = "".join(f"<tr>{row}</tr>" for row in rows)
-    title = escape(caption).replace("\n", "<br>")
+    title = escape(caption).replace("\n", "<br/>")
     return (
         f'<div class="{_NO_MATH}"><p>{title}</p>'
         f"<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table></div>"

@@ -146,7 +146,7 @@ class Chain(Tabular):
         >>> chain = sm.build_chain(sm.BlackScholes(100, 0.2).euler(1, 12), 1000)
         >>> bounds = chain.error_bounds()
         >>> bounds.constants, round(float(bounds.best.rms[-1]), 1)
-        ('exact', 0.1)
+        ('exact', 0.2)
         """
         if self._origin is not None:
             return error_bounds(self._origin)

@@ -19,7 +19,7 @@ _SAMPLES = 40  # for each node, in more dimensions
 
 def tree_step(move: Move) -> Step:
     """Every atom of the move is a state. Those that are equal up to rounding are merged."""
-    steps, weights = move.cubature(0)
+    steps, weights = move.all_atoms()
     points = (move.sources[:, None] + steps).reshape(-1, steps.shape[2])
     rounding = 4 * EPS * (np.abs(move.sources[:, None]) + np.abs(steps)).reshape(points.shape)
     ranks = np.empty(points.shape[::-1], np.int64)

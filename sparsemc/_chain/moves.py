@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from sparsemc._base.arrays import Floats, Sparse
+from sparsemc._base.memory import require_memory
 from sparsemc._geometry.mesh import Mesh
 from sparsemc._integrate.atoms import atom_rows
 from sparsemc._noise.base import Noise
@@ -44,6 +45,13 @@ class Move(ABC):
     @abstractmethod
     def rows(self, mesh: Mesh) -> Sparse:
         """The expected hat functions. The move is in the mesh's units, and stays in its hull."""
+
+    def all_atoms(self) -> tuple[Floats, Floats]:
+        """The `cubature` of a finite move, refused if it cannot be held and sorted."""
+        (count, d), each = self.sources.shape, self.atom_count or 1
+        what = f"{count:,} states with {each:,} values of the noise each"
+        require_memory(32.0 * count * each * (d + 1), what, "use fewer of either")
+        return self.cubature(0)
 
 
 @dataclass(frozen=True)

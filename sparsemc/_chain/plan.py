@@ -76,7 +76,8 @@ def checked_plan(model: Any, size: Any, noise: Any, scheme: Any, grids: Any) -> 
 
 def _each(value: Any, name: str, steps: int, start: bool = True) -> list[Any]:
     """One value for each step, and perhaps one before them for the start."""
-    if not isinstance(value, list | tuple | range) and not getattr(value, "ndim", 0):
+    array = hasattr(value, "__array__") and np.ndim(value)
+    if not (array or isinstance(value, list | tuple | range)):
         return [value] * steps
     if len(value) not in (steps, steps + start):
         also = f", or {steps + 1} with that of the start" if start else ""
@@ -103,17 +104,27 @@ def check_fits(plan: Plan, move: Move, atoms: list[int | None], d: int) -> None:
         remedy = "use fewer steps, or the dual scheme"
         require_memory(count * (48 + 48 * width), f"a tree of {count:.3g} points", remedy)
         return
-    reach, entries = np.median(move.reach(np.eye(width)), axis=0), 0.0
-    for k, (size, values) in enumerate(zip(plan.sizes[1:], atoms, strict=True), start=1):
-        grid = plan.grids[k]
+    entries, meshed = 0.0, 0
+    steps = zip(plan.sizes[1:], plan.grids[1:], atoms, _shares(plan, move) ** d, strict=True)
+    for size, grid, values, share in steps:
         if values is None or (
             plan.scheme != "primal" and (count * values > size or grid is not None)
         ):
-            check_mesh_fits(size, d)
-        # A Gaussian row covers its reach, out of a grid that widens like the root of k.
-        half = np.ptp(move.sources, axis=0) / 2 + reach * math.sqrt(k)
-        half = half if grid is None else np.ptp(grid, axis=0) / 2
-        shares = np.divide(reach, half, out=np.ones(width), where=half > reach)
-        entries += count * min(size, values * (d + 1) if values else size * shares.min() ** d)
+            meshed = max(meshed, size)
+        entries += count * min(size, values * (d + 1) if values else size * share + d + 1)
         count = min(size, count * values) if values else size
+    if meshed:
+        check_mesh_fits(meshed, d)
     require_memory(entries * ENTRY_BYTES, f"a chain of about {entries:.3g} non-zeros", SMALLER)
+
+
+def _shares(plan: Plan, move: Move) -> Floats:
+    """A Gaussian row covers its reach, out of a grid that widens like the root of the step."""
+    reach = np.median(move.reach(np.eye(move.sources.shape[1])), axis=0)
+    half = np.ptp(move.sources, axis=0) / 2 + np.outer(np.arange(1, len(plan.sizes)) ** 0.5, reach)
+    for k, grid in enumerate(plan.grids[1:]):
+        if grid is not None:
+            half[k] = np.ptp(grid, axis=0) / 2
+    return np.asarray(
+        np.divide(reach, half, out=np.ones(half.shape), where=half > reach).min(axis=1)
+    )

@@ -22,6 +22,7 @@ from sparsemc._geometry.voronoi import Partition, voronoi_partition
 from sparsemc._quantize.cloud import nearest
 
 _GRADED = 0.02
+MAX_DIMENSION = 30  # NumPy's products of grids stop at 32 axes
 _ENTRIES = 1 << 22  # in one chunk of rows on the copies
 
 
@@ -30,6 +31,11 @@ def primal_step(move: Move, weights: Floats, size: int, sites: Floats | None) ->
     law = NextLaw(move, weights)
     if law.d == 0:
         return Step(move.sources[:1], csr_array(np.ones((len(weights), 1))))
+    if law.d > MAX_DIMENSION:
+        raise InputError(
+            f"the primal scheme has at most {MAX_DIMENSION} dimensions, and this model has "
+            f"{law.d}; use fewer assets, or the tree scheme"
+        )
     frame = law.principal_axes() if sites is None else None
     frame = np.eye(law.d) if frame is None else frame
     # Centred, so that sums of squares keep their digits.
@@ -90,7 +96,7 @@ def _atom_cells(
     move: Move, weights: Floats, sites: Floats, walls: list[Floats] | None
 ) -> tuple[Sparse, Floats]:
     """Each row's mass in each cell, and each cell's first moment."""
-    steps, shares = move.cubature(0)
+    steps, shares = move.all_atoms()
     points = (move.sources[:, None] + steps).reshape(-1, sites.shape[1])
     rows, cells = np.repeat(np.arange(len(steps)), steps.shape[1]), _owners(points, sites, walls)
     matrix = coo_array((shares.ravel(), (rows, cells)), shape=(len(steps), len(sites))).tocsr()

@@ -9,6 +9,7 @@ from scipy.special import ndtri
 from sparsemc._base import checks
 from sparsemc._base.arrays import Floats
 from sparsemc._base.errors import InputError
+from sparsemc._base.memory import require_memory
 from sparsemc._laws.density import Density
 from sparsemc._laws.measure import Measure
 
@@ -40,6 +41,9 @@ Law: TypeAlias = Measure | Density | Normal | Sampled
 
 def normal_points(count: int, d: int) -> Floats:
     """Fixed quasi-random standard normal points, in opposite pairs: at least `count` of them."""
+    require_memory(
+        48.0 * count * d, f"{count:,} samples in dimension {d:,}", "use fewer dimensions"
+    )
     from scipy.stats import qmc  # scipy.stats takes 0.4 s to import, and few runs need it
 
     half = qmc.Sobol(d, rng=0).random_base2(max(count - 1, 2).bit_length() - 1)
@@ -104,7 +108,7 @@ def _atoms(frozen: Any, name: str) -> Measure:
     if np.ndim(low) or not low <= high:
         raise InputError(f"the parameters of {name} must be valid scalars")
     middle, width = frozen.median(), 64
-    while width < _MOST_ATOMS:
+    while width < _MOST_ATOMS and abs(middle) < 2**52:  # beyond it, whole numbers run together
         points = np.arange(max(low, middle - width), min(high, middle + width) + 1)
         weights = frozen.pmf(points)
         cut = (points[[0, -1]] != [low, high]) * weights[[0, -1]]

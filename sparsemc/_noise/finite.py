@@ -89,6 +89,7 @@ class QuantizedGaussian(FiniteNoise):
 
 @lru_cache(maxsize=64)
 def _quantized(size: int, product: bool, q: int) -> Measure:
+    require_memory(40.0 * q * q, f"a noise in dimension {q:,}", "use fewer noises")
     law, each = Normal(np.zeros(q), np.ones(q), np.eye(q)), math.floor(size ** (1 / q) + 1e-9)
     if product and each == 1 < size:
         raise InputError(

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from sparsemc._base import checks
 from sparsemc._base.arrays import EPS, Floats, as_columns, show
 from sparsemc._base.errors import InputError
-from sparsemc._geometry.mesh import check_distinct
+from sparsemc._geometry.mesh import check_distinct, check_mesh_fits
 from sparsemc._geometry.span import affine_span
 from sparsemc._laws.convert import SAMPLES, Law, Normal, as_law, state_shape
 from sparsemc._laws.density import Density
@@ -75,6 +75,7 @@ def optimal_dual(law: Law, size: int) -> Quantizer:
         order = flat[:, 0].argsort()
         grid = points[order[best_cuts(flat[order, 0], weights[order], size - 1, dual=True)]]
     else:
+        check_mesh_fits(size, span.dimension)
         grid = span.points(_optimised(flat, weights, size, isinstance(law, Measure)))
     return Quantizer(_on_grid(law, grid), state_shape(law))
 

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from functools import lru_cache, reduce
+from functools import lru_cache
 
 import numpy as np
 from scipy.optimize import minimize
@@ -54,9 +54,12 @@ def _on_a_line(size: int) -> Fit:
 
 def _product(deviations: Floats, counts: list[int]) -> Fit:
     lines = [_on_a_line(count) for count in counts]
-    axes = np.meshgrid(*(line.points[:, 0] for line in lines), indexing="ij")
-    points = np.stack(axes, axis=-1).reshape(-1, len(lines)) * deviations[: len(lines)]
-    weights = reduce(np.multiply.outer, [line.weights for line in lines]).ravel()
+    points, weights = np.empty((1, 0)), np.ones(1)
+    for line in lines:  # NumPy's own products stop at 32 axes
+        later = np.tile(line.points, (len(points), 1))
+        points = np.hstack([np.repeat(points, len(line.points), axis=0), later])
+        weights = np.outer(weights, line.weights).ravel()
+    points *= deviations[: len(lines)]
     errors = [line.distortion for line in lines]
     return Fit(points, weights, float(deviations[: len(lines)] ** 2 @ errors))
 
