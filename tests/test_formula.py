@@ -39,6 +39,7 @@ def test_values(text, expected):
         ("max(S1, 0", "never closed"),
         ("S", r"S\[1\] to S\[2\]"),
         ("S[0]", r"S\[1\] to S\[2\]"),
+        ("S[True]", r"S\[1\] to S\[2\]"),
         ("0,2 * S1", "decimal mark"),
         ("S1 # 2", "not allowed"),
         ("1e999", "too large"),

@@ -100,9 +100,11 @@ def test_a_region_with_memory():
             return memory[0]
 
     chain = sm.build_chain(sm.BlackScholes(100, 0.2, 0.3, 0.3).euler(1, 4), 15)
-    (ax,) = drawn(sm.plot.exercise, chain, Russian(lambda s, top: top))
-    price, top = np.asarray(ax.collections[0].get_offsets()).T
-    assert (top > price).mean() > 0.8
+    payoff = Russian(lambda s, top: top)
+    (ax,) = drawn(sm.plot.exercise, chain, payoff)
+    stops = chain.value_functions(payoff).to_frame().query("date == 0.5 and exercise")
+    assert 0 < len(stops) < len(chain.grids[2]) * 16
+    np.testing.assert_array_equal(ax.collections[0].get_offsets(), stops[["price", "memory1"]])
 
 
 def test_potentials_and_the_witness():

@@ -178,7 +178,7 @@ class Formula:
         match index:
             case None if assets <= 1:
                 return lambda values: values[name][..., 0] if assets else np.float64(values[name])
-            case ast.Constant(value=int() as asset) if 1 <= asset <= assets:
+            case ast.Constant(value=int() as asset) if asset is not True and 1 <= asset <= assets:
                 return lambda values: values[name][..., asset - 1]
         choices = f"{name}[1] to {name}[{assets}], one an asset" if assets > 1 else name
         self._refuse(f"write {choices}", node)
