@@ -69,7 +69,7 @@ def test_tasks_nest_and_leave_nothing_behind(watch):
         with progress("book", 3) as task:
             task.advance()
             with progress("level\x1b" + "x" * 99):
-                assert terminal.shows("book 1/3 > level?xx")
+                assert terminal.shows(r"book 1/3 > level\x1bxx")
             with notes():
                 logging.getLogger("sparsemc.test").warning("hm")
             task.advance()

@@ -12,6 +12,7 @@ from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import BrokenExecutor, Executor, Future, ProcessPoolExecutor, wait
 from contextvars import ContextVar
 from typing import Any, NamedTuple, TypeVar
+from weakref import WeakSet
 
 from sparsemc._base.errors import InputError, SparsemcError
 from sparsemc._base.progress import progress, silenced
@@ -26,6 +27,7 @@ _UNSENDABLE = re.compile("pickl|serializ|local object", re.IGNORECASE)
 _PATIENCE = 1.0  # seconds between looks at the workers of a process pool
 
 _current: ContextVar[Executor | None] = ContextVar("executor", default=None)
+_reported: WeakSet[Executor] = WeakSet()
 
 
 class _Outcome(NamedTuple):
@@ -84,7 +86,6 @@ def ordered_results(
                 task.advance()
             return
         waiting: deque[Future[_Outcome]] = deque()
-        warned = False
         try:
             waiting.extend(_submit(executor, function, item) for item in items)
             for item in items:
@@ -95,9 +96,7 @@ def ordered_results(
                 if lost is not None:
                     with using(None):
                         value = function(item)
-                    if not warned:  # only now is it known that the task was not at fault
-                        log.warning("%s: work was lost (%s), so it is done here", label, lost)
-                    warned = True
+                    _report_loss(executor, lost)  # only now is the task known to be sound
                 yield value
                 task.advance()
         finally:
@@ -156,6 +155,15 @@ def _unjam(pool: Any, workers: list[Any]) -> None:
         worker.terminate()
     with contextlib.suppress(AttributeError, OSError):
         pool._result_queue._writer.close()
+
+
+def _report_loss(executor: Executor, cause: str) -> None:
+    """Once an executor: a broken pool loses every task from then on."""
+    with contextlib.suppress(TypeError):  # it cannot be remembered
+        if executor in _reported:
+            return
+        _reported.add(executor)
+    log.warning("work was lost on the executor (%s), so it is done in this process", cause)
 
 
 def _refuse_unsendable(error: Exception) -> None:

@@ -16,6 +16,8 @@ from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import TextIO
 
+from sparsemc._base.text import printable
+
 DELAY = 1.0  # seconds before the line appears
 PERIOD = 0.2
 
@@ -61,7 +63,7 @@ class _Line:
     def write(self, text: str) -> None:
         # A line that wrapped could not be drawn over.
         room = max(shutil.get_terminal_size().columns - 1, 1)
-        text = "".join(c if c.isprintable() else "?" for c in text[:room])
+        text = printable(text)[:room]
         if text or self._width:
             with contextlib.suppress(OSError, ValueError):  # a closed terminal must not stop work
                 self._stream.write("\r" + text.ljust(self._width) + "\r" * (not text))

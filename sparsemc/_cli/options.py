@@ -11,6 +11,7 @@ import click
 from sparsemc._base.errors import SparsemcError
 from sparsemc._base.extras import optional
 from sparsemc._base.progress import line_cleared, on_a_terminal
+from sparsemc._base.text import printable
 
 log = logging.getLogger(__name__)
 
@@ -23,7 +24,7 @@ class _Notes(logging.Handler):
         self._said: set[str] = set()
 
     def emit(self, record: logging.LogRecord) -> None:
-        text = record.getMessage()
+        text = printable(record.getMessage())
         if text not in self._said:
             self._said.add(text)
             with line_cleared():

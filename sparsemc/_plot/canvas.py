@@ -8,6 +8,7 @@ import numpy as np
 from sparsemc._base.arrays import Floats
 from sparsemc._base.errors import InputError
 from sparsemc._base.extras import optional
+from sparsemc._base.text import printable
 
 T = TypeVar("T")
 
@@ -30,17 +31,12 @@ def panels(
         figure = library("pyplot").figure(figsize=size(rows, columns), layout="constrained")
     elif not isinstance(figure, library("figure").FigureBase):
         raise InputError(f"figure must be a matplotlib Figure or SubFigure, not {figure!r:.80}")
-    lines = [textwrap.fill(line, 30 + 40 * columns) for line in printable(title).split("\n")]
+    lines = [textwrap.fill(printable(line), 30 + 40 * columns) for line in str(title).split("\n")]
     figure.suptitle("\n".join(lines), **PLAIN)
     axes = figure.subplots(rows, columns, squeeze=False, **options)
     for ax in axes.flat:
         ax.spines[["top", "right"]].set_visible(False)
     return figure, axes
-
-
-def printable(text: Any) -> str:
-    """Control characters spelt out, since fonts have none."""
-    return "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in str(text))
 
 
 def size(rows: int, columns: int) -> tuple[float, float]:

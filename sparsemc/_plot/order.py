@@ -8,6 +8,7 @@ from scipy.sparse import coo_array, issparse
 from sparsemc._base import checks
 from sparsemc._base.arrays import Floats, Function, as_columns
 from sparsemc._base.errors import InputError
+from sparsemc._base.text import printable
 from sparsemc._laws.measure import Measure
 from sparsemc._order.verdict import convex_order
 from sparsemc._plot import canvas
@@ -130,7 +131,7 @@ def _names(labels: Any) -> list[str]:
     names = checks.sequence(labels, "labels")
     if isinstance(labels, str) or len(names) != 2:
         raise InputError(f"labels must be two names, not {labels!r:.80}")
-    return [canvas.printable(name) for name in names]
+    return [printable(name) for name in names]
 
 
 def _entries(joint: Any, shape: tuple[int, int]) -> tuple[Any, Any, Floats]:

@@ -6,6 +6,8 @@ from pathlib import Path
 import click
 
 from sparsemc._base.errors import SparsemcError
+from sparsemc._base.progress import progress
+from sparsemc._base.text import printable
 from sparsemc._cli.options import notes, scheduler_option
 
 
@@ -29,18 +31,20 @@ def run(model: Path, as_json: bool, plots: Path | None) -> None:
     from sparsemc._cli.modelfile import read_model_file
     from sparsemc._cli.pictures import Album, draw_file
     from sparsemc._cli.questions import answer_file
-    from sparsemc._cli.report import print_report, printable
+    from sparsemc._cli.report import print_report
 
     try:
         file = read_model_file(model)
         album = None if plots is None else Album(plots)
-        report = answer_file(file)
+        with progress(model.name):
+            report = answer_file(file)
         if as_json:
             click.echo(json.dumps(report, allow_nan=False))
         else:
             print_report(report)
         if album is not None:
-            draw_file(album, file)
+            with progress("drawing"):
+                draw_file(album, file)
             click.echo(printable(f"Pictures in {plots}: {album.summary()}"), err=True)
     except SparsemcError as error:
         raise click.ClickException(printable(f"{model}: {error}")) from None
