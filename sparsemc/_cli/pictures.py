@@ -15,6 +15,7 @@ from sparsemc._cli.contracts import file_payoff
 from sparsemc._cli.marginals import two_laws
 from sparsemc._cli.modelfile import ModelFile
 from sparsemc._cli.models import MAIN, FileModel, find_model
+from sparsemc._laws.measure import Measure
 from sparsemc._order.verdict import convex_order
 from sparsemc._plot.canvas import library, size
 
@@ -80,6 +81,8 @@ def _draw_question(album: Album, place: str, question: Any, models: dict[str, Fi
     elif question.ask == "order" and isinstance(question, schema.LawsQuestion):
         laws, _ = two_laws(place, question, models, joint=True)
         a, b = (law.get() for law in laws)
+        if a.dimension == b.dimension == 1:  # a file may write one asset as a number or as a list
+            a, b = (Measure(m.points.ravel(), m.weights) for m in (a, b))
         result, text = convex_order(a, b), {"title": title, "labels": [x.label for x in laws]}
         album.add(f"{place}-potentials", plot.potentials, a, b, result.witness, **text)
         if result.coupling is not None:
