@@ -3,7 +3,7 @@
 import logging
 import re
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -49,11 +49,12 @@ class Album:
         return ", ".join(self._names) or "there was nothing to draw"
 
 
-def draw_file(album: Album, file: ModelFile) -> None:
-    """For a file whose questions have been answered, and so are known to be sound."""
+def draw_file(album: Album, file: ModelFile, chains: Iterable[str]) -> None:
+    """For a file whose questions have been answered, and the names of its models with chains."""
     models = {MAIN: FileModel("model", file.model, file.chain)} if file.model else {}
     models |= {name: FileModel(f"models.{name}", t, file.chain) for name, t in file.models.items()}
-    for name, model in models.items():
+    for name in chains:
+        model = models[name]
         chain, stem = model.chain, f"model-{name:.60}"
         for asset in [None] if model.assets <= 3 else range(model.assets):
             suffix = "" if asset is None else f"-{asset + 1}"

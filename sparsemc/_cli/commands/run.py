@@ -44,7 +44,7 @@ def run(model: Path, as_json: bool, plots: Path | None) -> None:
             print_report(report)
         if album is not None:
             with progress("drawing"):
-                draw_file(album, file)
+                draw_file(album, file, report["chains"])
             click.echo(printable(f"Pictures in {plots}: {album.summary()}"), err=True)
     except SparsemcError as error:
         raise click.ClickException(printable(f"{model}: {error}")) from None
