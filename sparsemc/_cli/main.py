@@ -7,8 +7,9 @@ import sys
 import click
 
 from sparsemc import __version__
-from sparsemc._cli.commands.quotes import quotes
+from sparsemc._cli.commands.init import init
 from sparsemc._cli.commands.order import order
+from sparsemc._cli.commands.quotes import quotes
 from sparsemc._cli.commands.run import run
 
 
@@ -24,3 +25,4 @@ def main() -> None:
 main.add_command(run)
 main.add_command(quotes)
 main.add_command(order)
+main.add_command(init)

@@ -3,7 +3,7 @@
 import math
 from abc import abstractmethod
 from dataclasses import KW_ONLY, dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import ClassVar
 
 import numpy as np
@@ -53,12 +53,12 @@ class FiniteNoise(Noise):
 
     def _rows(self, sources: Floats, theta: Floats, mesh: Mesh) -> Sparse:
         law = self._measure(theta.shape[2])
+        return atom_rows(partial(_atoms, sources, theta, law), len(sources), len(law), mesh)
 
-        def atoms(rows: slice) -> tuple[Floats, Floats]:
-            moves = np.einsum("ndq,kq->nkd", theta[rows], law.points)
-            return sources[rows, None] + moves, law.weights
 
-        return atom_rows(atoms, len(sources), len(law), mesh)
+def _atoms(sources: Floats, theta: Floats, law: Measure, rows: slice) -> tuple[Floats, Floats]:
+    moves = np.einsum("ndq,kq->nkd", theta[rows], law.points)
+    return sources[rows, None] + moves, law.weights
 
 
 @dataclass(frozen=True)
@@ -81,13 +81,15 @@ class QuantizedGaussian(FiniteNoise):
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "size", checked_size(self.size))
+        object.__setattr__(self, "product", checks.flag(self.product, "product"))
 
     def _measure(self, q: int) -> Measure:
-        return _quantized(self.size, bool(self.product), q)
+        return _quantized(self.size, self.product, q)
 
 
 @lru_cache(maxsize=64)
 def _quantized(size: int, product: bool, q: int) -> Measure:
+    require_memory(40.0 * q * q, f"a noise in dimension {q:,}", "use fewer noises")
     law, each = Normal(np.zeros(q), np.ones(q), np.eye(q)), math.floor(size ** (1 / q) + 1e-9)
     if product and each == 1 < size:
         raise InputError(
