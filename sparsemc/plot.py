@@ -7,8 +7,9 @@ drawn all the same, so you can zoom out.
 """
 
 from sparsemc._plot.exercise import exercise
+from sparsemc._plot.hedge import hedge
 from sparsemc._plot.marginals import marginals
 from sparsemc._plot.mesh import mesh
 from sparsemc._plot.order import coupling, potentials
 
-__all__ = ["coupling", "exercise", "marginals", "mesh", "potentials"]
+__all__ = ["coupling", "exercise", "hedge", "marginals", "mesh", "potentials"]

@@ -9,7 +9,7 @@ from pathlib import Path
 ROOT = Path(__file__).parents[1]
 LAYERS = """
     _base _laws _files _geometry _integrate _quantize _noise _models _payoffs payoffs _expectation
-    _chain _bracket _price _lp _order _transport _market _plot plot _cli __main__
+    _chain _bracket _price _lp _order _transport _market _hedging _plot plot _cli __main__
 """.split()  # noqa: SIM905
 PATHS = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path

@@ -181,7 +181,7 @@ def test_weak_transport():
         mu, nu, lambda x, y, k: cp.sum(cp.multiply(straddle(x[:, None], y), k), 1)
     )
     assert linear.value == pytest.approx(sm.mot_bound([mu, nu], straddle, "lower").value, abs=1e-8)
-    # By Jensen's inequality, a convex cost of the conditional variance is least if that is constant.
+    # By Jensen's inequality, a convex cost of the variance is least if that is constant.
     variance = nu.expect(np.square) - mu.expect(np.square)
     for f, least in (
         (cp.square, variance**2),

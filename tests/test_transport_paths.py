@@ -46,13 +46,22 @@ CONTRACTS = {
     "asian": (P.Asian(P.call(10)), lambda x: np.maximum(x.mean(axis=0) - 10, 0)),
     "floating": (P.Asian(lambda s, a: abs(s - a), [1, 3]), lambda x: abs(x[3] - x[1]) / 2),
     "lookback": (P.Lookback(lambda s, m: m - s), lambda x: x.max(axis=0) - x[-1]),
-    "minimum": (P.Lookback(P.put(10), [0, 2], of="min"), lambda x: (10 - x[::2].min(axis=0)).clip(0)),
-    "barrier": (P.Barrier(P.call(9), upper=10.3), lambda x: (x[-1] - 9).clip(0) * (x < 10.3).all(axis=0)),
+    "minimum": (
+        P.Lookback(P.put(10), [0, 2], of="min"),
+        lambda x: (10 - x[::2].min(axis=0)).clip(0),
+    ),
+    "barrier": (
+        P.Barrier(P.call(9), upper=10.3),
+        lambda x: (x[-1] - 9).clip(0) * (x < 10.3).all(axis=0),
+    ),
     "forward": (P.ForwardStart(lambda a, b: np.sin(a * b), 0, 2), lambda x: np.sin(x[0] * x[2])),
     "european": (P.European(P.call(10), 2), lambda x: np.maximum(x[2] - 10, 0)),
-    "plain": (lambda a, b, c, d: np.cos(a * d) * (b > c), lambda x: np.cos(x[0] * x[3]) * (x[1] > x[2])),
+    "plain": (
+        lambda a, b, c, d: np.cos(a * d) * (b > c),
+        lambda x: np.cos(x[0] * x[3]) * (x[1] > x[2]),
+    ),
     "own": (Variance(), lambda x: ((np.diff(x, axis=0) ** 2).sum(axis=0) - 0.5).clip(0)),
-}  # fmt: skip
+}
 
 
 @pytest.mark.parametrize("name", CONTRACTS)

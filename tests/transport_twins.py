@@ -1,4 +1,4 @@
-"""Martingale transport the obvious way, with a variable a path, and a check of every certificate."""
+"""Martingale transport with a variable a path, and a check of every certificate."""
 
 import copy
 import itertools

@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from sparsemc import plot
-from sparsemc._base.atomic import replacing
-from sparsemc._base.errors import InputError, SparsemcError
+from sparsemc._base.atomic import make_folder, replacing
+from sparsemc._base.errors import SparsemcError
 from sparsemc._cli import schema
 from sparsemc._cli.contracts import file_payoff
 from sparsemc._cli.marginals import two_laws
@@ -28,10 +28,7 @@ class Album:
     def __init__(self, folder: Path) -> None:
         self._figure = library("figure").Figure  # not pyplot's, which might open a window
         self._folder, self._names = folder, list[str]()
-        try:
-            folder.mkdir(parents=True, exist_ok=True)
-        except OSError as error:
-            raise InputError(f"--plots: {folder} cannot be made: {error.strerror}") from None
+        make_folder(folder)
 
     def add(self, name: str, draw: Callable[..., Any], *arguments: Any, **options: Any) -> None:
         """Write ``draw(*arguments, **options)``, a function of `sparsemc.plot`, as NAME.png."""

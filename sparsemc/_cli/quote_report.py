@@ -2,10 +2,7 @@
 
 from typing import Any
 
-from rich.console import Console
-from rich.text import Text
-
-from sparsemc._cli.report import _table, printable
+from sparsemc._cli.report import Page
 from sparsemc._market.expiries import Expiry
 from sparsemc._market.quotes import Quotes
 
@@ -49,29 +46,23 @@ def summary(quotes: Quotes) -> dict[str, Any]:
 
 
 def print_quotes(report: dict[str, Any]) -> None:
-    console = Console(highlight=False)
-    if not console.is_terminal:
-        console.width = 160
-
-    def say(text: str, style: str = "") -> None:
-        console.print(Text(printable(text), style=style), soft_wrap=True)
-
+    page = Page()
     title = f"{report['quotes']:,} quotes"
     for key, form in (("underlying", " on {}"), ("date", " of {}"), ("spot", ", spot {:.8g}")):
         title += form.format(report[key]) if report[key] else ""
-    say(title, "bold")
-    say("Columns: " + ", ".join(f"{role}={name}" for role, name in report["columns"].items()))
+    page.say(title, "bold")
+    page.say("Columns: " + ", ".join(f"{role}={name}" for role, name in report["columns"].items()))
     headers = ["Expiry", "Root", "Calls", "Puts", "Strikes", "Forward", "Discount", "From"]
-    console.print(_table(headers, [_expiry(one) for one in report["expiries"]]))
+    page.table(headers, [_expiry(one) for one in report["expiries"]])
     if report["left_out"]:
         rows = [
             [one["reason"], f"{one['count']:,}", _lines(one["lines"])] for one in report["left_out"]
         ]
-        console.print(_table(["Left out", "Quotes", "Lines"], rows))
+        page.table(["Left out", "Quotes", "Lines"], rows)
     else:
-        say("Nothing is left out.")
+        page.say("Nothing is left out.")
     for note in report["notes"]:
-        say(f"Note: {note}")
+        page.say(f"Note: {note}")
 
 
 def _expiry(one: dict[str, Any]) -> list[str]:

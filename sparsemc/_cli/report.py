@@ -7,41 +7,46 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from sparsemc._base.text import printable
 from sparsemc._cli.asks import ASKS
 
 
-def printable(text: str) -> str:
-    """Control characters spelt out, so that a file cannot drive the terminal."""
-    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+class Page:
+    """Standard output."""
+
+    def __init__(self) -> None:
+        self._console = Console(highlight=False)
+        if not self._console.is_terminal:
+            self._console.width = 160
+
+    def say(self, text: str, style: str = "") -> None:
+        self._console.print(Text(printable(text), style=style), soft_wrap=True)
+
+    def table(self, headers: list[str], rows: list[list[str]], total: int = 0) -> None:
+        """`total` counts the rows, if only the first are given."""
+        table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
+        for header in headers:
+            table.add_column(header, overflow="fold")
+        for row in rows:
+            table.add_row(*(Text(printable(cell)) for cell in row))
+        if total > len(rows):
+            table.caption, table.caption_justify = f"and {total - len(rows):,} smaller ones", "left"
+        self._console.print(table)
 
 
 def print_report(report: dict[str, Any]) -> None:
-    console = Console(highlight=False)
-    if not console.is_terminal:
-        console.width = 160
+    page = Page()
     if report["title"]:
-        console.print(Text(printable(report["title"]), style="bold"))
+        page.say(report["title"], "bold")
     if report["chains"]:
         headers = ["Model", "Scheme", "Steps", "Points", "Non-zeros", "Martingale defect", "Noise"]
-        console.print(_table(headers, [_chain(*item) for item in report["chains"].items()]))
+        page.table(headers, [_chain(*item) for item in report["chains"].items()])
     for name, chain in report["chains"].items():
         if chain["unmatched"] and (mass := max(chain["unmatched"])):
-            note = f"{name}: rows that could not be matched hold at most {mass:.1e} of the mass"
-            console.print(Text(printable(note)))
+            page.say(f"{name}: rows that could not be matched hold at most {mass:.1e} of the mass")
     if report["answers"]:
-        rows = [
-            [answer["name"], *ASKS[answer["ask"]].describe(answer)] for answer in report["answers"]
-        ]
-        console.print(_table(["Question", "Answer", "Evidence"], rows))
-
-
-def _table(headers: list[str], rows: list[list[str]]) -> Table:
-    table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
-    for header in headers:
-        table.add_column(header, overflow="fold")
-    for row in rows:
-        table.add_row(*(Text(printable(cell)) for cell in row))
-    return table
+        rows = [[one["name"], *ASKS[one["ask"]].describe(one)] for one in report["answers"]]
+        page.table(["Question", "Answer", "Evidence"], rows)
 
 
 def _chain(name: str, chain: dict[str, Any]) -> list[str]:

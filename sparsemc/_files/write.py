@@ -1,15 +1,14 @@
 """Writing CSV that is safe to open in a spreadsheet."""
 
-import contextlib
 import csv
+import io
 import numbers
 import os
-import secrets
-import shutil
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any, TextIO
 
+from sparsemc._base.atomic import replacing
 from sparsemc._base.errors import InputError
 from sparsemc._files.cells import clean
 
@@ -25,23 +24,12 @@ def write_csv(
             with open(path, "w", encoding="utf-8", errors="backslashreplace", newline="") as file:
                 _write(file, header, rows)
         else:
-            _replace(Path(os.path.realpath(path)), header, rows)
+            text = io.StringIO(newline="")
+            _write(text, header, rows)
+            with replacing(Path(path)) as draft:
+                draft.write(text.getvalue().encode("utf-8", "backslashreplace"))
     except OSError as error:
         raise InputError(f"{os.fspath(path)} cannot be written: {error.strerror}") from None
-
-
-def _replace(target: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    draft = target.with_name(f".{secrets.token_hex(8)}.tmp")
-    try:
-        with draft.open("x", encoding="utf-8", errors="backslashreplace", newline="") as file:
-            _write(file, header, rows)
-            file.flush()
-            os.fsync(file.fileno())
-        with contextlib.suppress(FileNotFoundError):
-            shutil.copymode(target, draft)
-        draft.replace(target)
-    finally:
-        draft.unlink(missing_ok=True)
 
 
 def _write(file: TextIO, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

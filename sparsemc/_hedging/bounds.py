@@ -10,9 +10,11 @@ import numpy as np
 from sparsemc._base import checks
 from sparsemc._base.arrays import Sparse
 from sparsemc._base.errors import InputError, NumericalError
+from sparsemc._base.executors import ordered_map
+from sparsemc._base.progress import progress
 from sparsemc._hedging.cells import Cells
 from sparsemc._hedging.claim import Claim
-from sparsemc._hedging.fitting import fitting_model
+from sparsemc._hedging.fitting import model_on_laws, model_on_nodes
 from sparsemc._hedging.hedge import QuoteHedge
 from sparsemc._hedging.ladder import Ladder, rung
 from sparsemc._hedging.pair import Pair
@@ -91,6 +93,7 @@ def quote_bounds(
     bottom: float = 0.0,
     strict: bool = False,
     cells: int | None = None,
+    executor: Any = None,
 ) -> QuoteBounds:
     """The least and greatest price of a payoff in any model that fits the bids and asks.
 
@@ -109,6 +112,8 @@ def quote_bounds(
         Raise `ArbitrageError` if the quotes hold arbitrage, in place of widening them.
     cells : int, optional
         For a payoff of three or more expiries, the cells that the range is cut into.
+    executor : concurrent.futures.Executor, optional
+        Each side is one task for it.
 
     Examples
     --------
@@ -120,7 +125,8 @@ def quote_bounds(
     (6.0, [(100.0, 0.5), (110.0, 0.5)])
     """
     problem = _Problem(quotes, payoff, expiries, ["lower", "upper"], top, bottom, strict, cells)
-    return QuoteBounds(problem.bound("lower"), problem.bound("upper"), problem.arbitrage)
+    sides = ordered_map(problem.bound, ["lower", "upper"], executor, "bounds")
+    return QuoteBounds(_noted(sides[0]), _noted(sides[1]), problem.arbitrage)
 
 
 def quote_bound(
@@ -136,7 +142,16 @@ def quote_bound(
 ) -> QuoteBound:
     """One side of `quote_bounds`. A payoff with a right to stop has only the upper one."""
     checks.choice(side, "side", ("upper", "lower"))
-    return _Problem(quotes, payoff, expiries, [side], top, bottom, strict, cells).bound(side)
+    return _noted(
+        _Problem(quotes, payoff, expiries, [side], top, bottom, strict, cells).bound(side)
+    )
+
+
+def _noted(bound: QuoteBound) -> QuoteBound:
+    if bound.depends_on_range:
+        message = "the %s bound depends on the range: it moves by %.3g if the top is doubled"
+        log.warning(message, bound.side, bound.range_effect)
+    return bound
 
 
 class _Problem:
@@ -171,7 +186,8 @@ class _Problem:
 
     def bound(self, side: str) -> QuoteBound:
         sign, many = 1 if side == "upper" else -1, len(self._dates) > 2
-        plan, model, effect = self._on_cells(sign) if many else self._on_pair(sign)
+        with progress(f"the {side} hedge"):
+            plan, model, effect = self._on_cells(sign) if many else self._on_pair(sign)
         hedge = QuoteHedge(plan, sign, self._slices, self._real, self._ends)
         self._recheck(hedge, sign)
         used = self._slices if many else [self._slices[k] for k in self._dates]
@@ -181,11 +197,6 @@ class _Problem:
             for one, grid, masses, at in zip(used, model.grids, model.masses, kept, strict=True)
         ]
         depends = effect > _NOTABLE * max(abs(hedge.cost), self._claim.size / 100)
-        if depends:
-            log.warning(
-                "the %s bound depends on the range: it moves by %.3g if the top is doubled",
-                *(side, effect),
-            )
         return QuoteBound(
             side=side,
             value=hedge.cost,
@@ -206,7 +217,9 @@ class _Problem:
         own = pair(self._ends[1])
         plan, model = own.hedge()
         try:
-            effect = max(pair(2 * self._ends[1]).model(own.solved).value - own.first_value, 0)
+            wide = pair(2 * self._ends[1])
+            wide.model(own.solved)
+            effect = max(wide.solved.cost - own.first_cost, 0) if wide.solved else 0
         except InputError:  # the payoff is not finite out there
             effect = math.inf
         units = dict(zip(self._dates, plan.units, strict=True))
@@ -215,12 +228,16 @@ class _Problem:
 
     def _on_cells(self, sign: int) -> tuple[Plan, Model, float]:
         cells = Cells(self._claim, sign, self._slices, self._ends, self._cells)
-        plan, solved = cells.hedge()
+        plan, top = cells.hedge(), self._ends[1]
+        model, cost = model_on_nodes(self._claim, sign, cells.ladder(top), cells.edges, cells.most)
         try:
-            effect = max(cells.wider().cost - solved.cost, 0)
+            wide = cells.ladder(2 * top), np.append(cells.edges, 2 * top), cells.most
+            effect = max(model_on_nodes(self._claim, sign, *wide)[1] - cost, 0)
         except InputError:
             effect = math.inf
-        return plan, fitting_model(self._claim, sign, self.arbitrage.marginals), effect
+        if cells.thinned:  # that model may miss the quotes that were left out
+            model = model_on_laws(self._claim, sign, self.arbitrage.marginals, cells.most)
+        return plan, model, effect
 
     def _recheck(self, hedge: QuoteHedge, sign: int) -> None:
         """The hedge as it will be traded, on paths that the solver has not seen."""

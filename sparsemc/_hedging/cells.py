@@ -11,18 +11,16 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from sparsemc._base.arrays import Floats, Ints
 from sparsemc._hedging.boxes import BoxTrack
 from sparsemc._hedging.claim import Claim
 from sparsemc._hedging.ladder import Ladder, rung
 from sparsemc._hedging.plan import Plan, Row, slope_today
-from sparsemc._hedging.program import Solved, quoted_step, solve
+from sparsemc._hedging.program import Solved, quoted_step, solve, unfold_on
 from sparsemc._market.slices import Slice
 from sparsemc._transport.cover import cover, recheck
 from sparsemc._transport.network import CASH, Step
-from sparsemc._transport.unfold import Layer, unfold
 
 _STATES = 4000  # over all the expiries, each for the two ends of its cell
 _CELLS = 120
@@ -52,7 +50,7 @@ class CellTrading(NamedTuple):
             zip(self.steps[1:], self.amounts, self.states, strict=True)
         ):
             for cell, amount, note in zip(step.node, amounts, notes, strict=True):
-                yield Row(k, self.edges[cell], self.edges[cell + 1], amount, amount, note)
+                yield Row(k, k, self.edges[cell], self.edges[cell + 1], amount, amount, note)
 
 
 class Cells:
@@ -70,7 +68,8 @@ class Cells:
         count = count or _default_count(claim)
         self._scale = Ladder([rung(slices[-1], *ends)]).unit[0] * 1.5
         self._kept = [self._thinned(one, count // len(slices)) for one in slices]
-        if sum(len(np.unique(one.strike)) for one in slices) <= count:
+        self.thinned = sum(len(np.unique(one.strike)) for one in slices) > count
+        if not self.thinned:
             self._kept = [one.strike for one in slices]
         barriers = np.array([x for k in range(claim.count) for x in claim.barriers(k)])
         strikes = [kept / one.forward for kept, one in zip(self._kept, slices, strict=True)]
@@ -79,10 +78,17 @@ class Cells:
         while len(edges) <= count:
             widest = np.diff(self._spread(edges)).argmax()
             edges = np.insert(edges, widest + 1, edges[widest : widest + 2].mean())
-        self.edges, self._most = edges, max(_STATES, count**2 // 4) // (claim.count - 1)
+        self.edges, self.most = edges, max(_STATES, count**2 // 4) // (claim.count - 1)
 
-    def hedge(self) -> tuple[Plan, Solved]:
-        ladder, track, steps, memories = self._unfold(self.edges)
+    def ladder(self, top: float) -> Ladder:
+        pairs = zip(self._slices, self._kept, strict=True)
+        return Ladder([rung(one, self._ends[0], top, kept) for one, kept in pairs])
+
+    def hedge(self) -> Plan:
+        ladder, track = self.ladder(self._ends[1]), BoxTrack(self._claim, self._sign, self.edges)
+        steps, memories, _ = unfold_on(
+            ladder, (self.edges[1:] + self.edges[:-1]) / 2, track, self.most
+        )
         solved = self._solve(ladder, steps, self.edges)
         units, network = ladder.trades(solved.positions), solved.network
         positions = np.concatenate([[0], *(ladder.paid(k, held) for k, held in enumerate(units))])
@@ -101,24 +107,7 @@ class Cells:
             self.edges, steps, [held[::2, 0] for held in found.holdings[1:]], notes
         )
         cash = float(found.positions[CASH]) + 1e-11 * self._claim.size
-        return Plan(units, cash, today, trading, not track.sampled), solved
-
-    def wider(self) -> Solved:
-        """The program again, on twice the range."""
-        edges = np.append(self.edges, self.edges[-1] * np.array([1.5, 2]))
-        ladder, _, steps, _ = self._unfold(edges)
-        return self._solve(ladder, steps, edges)
-
-    def _unfold(self, edges: Floats) -> tuple[Ladder, BoxTrack, list[Step], list[Floats]]:
-        pairs = zip(self._slices, self._kept, strict=True)
-        ladder = Ladder([rung(one, edges[0], edges[-1], kept) for one, kept in pairs])
-        middles, track = (edges[1:] + edges[:-1]) / 2, BoxTrack(self._claim, self._sign, edges)
-        spare = np.full(len(middles), -1)
-        layer = Layer(
-            middles[:, None], csr_array((len(middles), 0)), ladder.weights(middles), spare
-        )
-        count = self._claim.count
-        return ladder, track, *unfold([layer] * count, [track], [None] * count, (), self._most)[:2]
+        return Plan(units, cash, today, trading, not track.sampled)
 
     def _solve(self, ladder: Ladder, steps: list[Step], edges: Floats) -> Solved:
         """With each state and each move doubled, for the two ends of its cell."""
@@ -130,7 +119,9 @@ class Cells:
             x = edges[step.node[:, None] + [0, 1]].ravel() if k else None
             after = None if step.after is None else 2 * step.after[:, moves] + ends
             y = edges[step.target[moves] + ends]
-            found = quoted_step(ladder, k, x, y, step.reward[:, moves], after)
+            found = quoted_step(
+                ladder, k, x, y, (step.least[:, moves], step.reward[:, moves]), after
+            )
             if k:
                 found = replace(found, memory=step.memory.repeat(2), aim=step.x.repeat(2, axis=0))
             doubled.append(found)

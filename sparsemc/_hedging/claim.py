@@ -1,4 +1,4 @@
-"""A payoff of the prices at some expiries, as a function of ``x = S / forward`` in today's money."""
+"""A payoff of the prices at some expiries, in terms of ``x = S / forward`` and today's money."""
 
 from collections.abc import Sequence
 from functools import reduce
@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from sparsemc._base.arrays import Floats, Function
+from sparsemc._base.errors import InputError
 from sparsemc._hedging.trace import Traced, trace
 from sparsemc._market.slices import Slice
 from sparsemc._payoffs import contracts
-from sparsemc._payoffs.automaton import Automaton, Payoff
+from sparsemc._payoffs.automaton import Automaton, Payoff, paid_on_paths
 from sparsemc._payoffs.vanilla import Vanilla
 
 _PROBES = 2000
@@ -20,6 +21,7 @@ class Claim:
     """With a right to stop it has several *branches*: one a date of exercise, the last first."""
 
     def __init__(self, payoff: Payoff, slices: Sequence[Slice], bottom: float, top: float) -> None:
+        self._arguments = payoff, slices, bottom, top
         self.payoff, self.count = payoff, len(slices)
         self.forwards, self.discount = [one.forward for one in slices], slices[-1].discount
         self.automaton = Automaton(payoff, np.arange(float(self.count)), ())
@@ -27,13 +29,30 @@ class Claim:
         wide = rng.uniform(bottom, top, (self.count, _PROBES))
         near = np.exp(rng.normal(0, 0.15, wide.shape)).clip(bottom, top)
         self._probes = np.where(rng.random(_PROBES) < 0.5, wide, near)
-        values = self._values(self._probes)
+        self._decimals: int | None = None
+        try:
+            self._values(1 + np.hstack([(end - 1) * np.eye(self.count) for end in (bottom, top)]))
+            values = self._values(self._probes)
+        except InputError as error:
+            if "must be finite" not in str(error):
+                raise
+            raise InputError(
+                f"{error}; bottom and top (--bottom, --top) narrow the range"
+            ) from None
         self.stops = list(values)  # the date of each branch
         self.size = max(
             float(np.median(np.abs(v[v != 0]))) if v.any() else 0 for v in values.values()
         )
         self.size = self.size or self.discount * self.forwards[-1]
         self.final, self.traced = self._trace(values)
+        if not self.traced:
+            # S / forward * forward may miss S by rounding, which matters at a black box's jump.
+            self._decimals = 13 - int(np.log10(top * max(self.forwards)) // 1)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(
+            self
+        ), self._arguments  # a trace holds closures, which a process pool cannot send
 
     def __call__(self, branch: int, path: Sequence[Any]) -> Floats:
         return self._values(path)[self.stops[branch]]
@@ -59,16 +78,11 @@ class Claim:
         return [level / self.forwards[k] for level in (payoff.lower, payoff.upper) if level]
 
     def _values(self, path: Any) -> dict[int, Floats]:
-        automaton, arrays = self.automaton, np.broadcast_arrays(*path)
-        memory, early = tuple(np.full((1,) * arrays[0].ndim, m) for m in automaton.initial), {}
-        for i, k in enumerate(automaton.steps):
-            s = self.forwards[k] * arrays[k]
-            memory = automaton.update(i, memory, s)
-            if (paid := automaton.exercise(i, memory, s)) is not None:
-                early[k] = paid
-        last = automaton.value(memory, s)
-        found = {k: np.maximum(last, early.pop(k)) if k in early else last} | early
-        return {k: self.discount * np.broadcast_to(v, s.shape) for k, v in found.items()}
+        prices = [forward * np.asarray(x) for forward, x in zip(self.forwards, path, strict=True)]
+        if self._decimals is not None:
+            prices = [price.round(self._decimals) for price in prices]
+        found = paid_on_paths(self.automaton, list(np.broadcast_arrays(*prices)))
+        return {k: self.discount * paid for k, paid in found.items()}
 
     def _trace(self, values: dict[int, Floats]) -> tuple[Traced | None, list[Traced] | None]:
         """The function at the end of a contract, on its own arguments; and each branch, on x."""

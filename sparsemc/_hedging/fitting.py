@@ -1,46 +1,51 @@
-"""A model that fits every quote of three or more expiries, to measure a bound's gap against."""
+"""Models for a payoff of three or more expiries, to measure a bound's gap against."""
+
+from dataclasses import replace
 
 import numpy as np
 
 from sparsemc._base.arrays import Floats
 from sparsemc._hedging.claim import Claim
+from sparsemc._hedging.ladder import Ladder
 from sparsemc._hedging.plan import Model
+from sparsemc._hedging.program import solve, unfold_on
 from sparsemc._laws.measure import Measure
 from sparsemc._lp.deadline import Deadline
 from sparsemc._transport.assemble import Terms, assemble
 from sparsemc._transport.dates import checked_dates, first_couplings
-from sparsemc._transport.flow import audit, markov_arcs
+from sparsemc._transport.flow import audit
+from sparsemc._transport.network import CASH, Network
 from sparsemc._transport.solve import maximise
-from sparsemc._transport.tracks import Advance, Track
-
-_STATES = 20_000  # past which a path's best coupling is not sought
+from sparsemc._transport.tracks import Carry, Track
 
 
-class _PriceTrack(Track):
-    """The claim's automaton, on nodes x."""
+def model_on_nodes(
+    claim: Claim, sign: int, ladder: Ladder, x: Floats, most: int
+) -> tuple[Model, float]:
+    """The dearest martingale on the nodes x that fits a ladder, and the cost of its hedge there."""
+    steps = unfold_on(ladder, x, _track(claim), most).steps
+    for k, step in enumerate(steps):
+        cash = {} if k else {CASH: np.ones((1, len(step.y)))}
+        ends = (step.least, step.reward) if sign > 0 else (-step.reward, -step.least)
+        statics = ladder.tents(k, step.y[:, 0])
+        steps[k] = replace(step, statics=statics, exotics=cash, least=ends[0], reward=ends[1])
+    solved = solve(ladder, steps, None)
+    arcs = zip(steps, solved.flow.arcs, solved.flow.masses, strict=True)
+    masses = [np.bincount(s.target[keys % len(s.y)], mass, len(x)) for s, keys, mass in arcs]
+    return Model([x] * claim.count, list(masses), [], solved.value), solved.cost
 
-    def __init__(self, claim: Claim) -> None:
-        super().__init__(claim.payoff, np.arange(float(claim.count)), (), True)
-        self._forwards = claim.forwards
 
-    def advance(self, k: int, memory: list[Floats], grid: Floats) -> Advance:
-        return super().advance(k, memory, self._forwards[k] * grid)
-
-
-def fitting_model(claim: Claim, sign: int, laws: list[Measure]) -> Model:
-    """The dearest martingale for ``sign * claim`` with these marginals, which fit the quotes."""
-    dates = checked_dates(laws)
-    terms = Terms(
-        [None] * claim.count,
-        np.empty((0, 2)),
-        0,
-        _STATES // 4 // claim.count if claim.count > 3 else None,
-    )
-    network = assemble(dates, [_PriceTrack(claim)], terms).network
-    network, couplings = network if sign > 0 else network.negated(), first_couplings(dates)
-    assert couplings is not None
-    flow = markov_arcs(network, couplings)[0]
-    if sum(len(step.x) for step in network.steps) <= _STATES:
-        flow = maximise(network, couplings, Deadline(), 1e-6).flow or flow
-    value = claim.discount * audit(network, flow).least
+def model_on_laws(claim: Claim, sign: int, laws: list[Measure], most: int) -> Model:
+    """The dearest martingale with these marginals, which fit the quotes."""
+    dates, terms = checked_dates(laws), Terms([None] * claim.count, np.empty((0, 2)), 0, most)
+    network: Network = assemble(dates, [_track(claim)], terms).network
+    network = network if sign > 0 else network.negated()
+    flow = maximise(network, first_couplings(dates), Deadline(), 1e-6).flow
+    assert flow is not None  # there is no deadline
+    value = audit(network, flow).least
     return Model([law.points for law in laws], [law.weights for law in laws], [], value)
+
+
+def _track(claim: Claim) -> Track:
+    carry = Carry(np.array(claim.forwards), np.full(claim.count, claim.discount))
+    return Track(claim.payoff, np.arange(float(claim.count)), (), True, carry)

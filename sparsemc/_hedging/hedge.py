@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from sparsemc._base import checks
 from sparsemc._base.arrays import Floats, show
 from sparsemc._base.errors import InputError
+from sparsemc._base.tables import Columns, Tabular
 from sparsemc._files.write import write_csv
 from sparsemc._hedging.ladder import option_cost, option_payoffs
 from sparsemc._hedging.plan import Plan
@@ -18,7 +19,7 @@ from sparsemc._market.slices import Slice
 
 _HEADER = (
     "instrument", "action", "quantity", "price", "quoted_price", "expiry", "strike", "label",
-    "line", "traded_at", "from_price", "to_price", "quantity_at_to_price", "state",
+    "line", "traded_at", "price_at", "from_price", "to_price", "quantity_at_to_price", "state",
 )  # fmt: skip
 
 
@@ -35,7 +36,7 @@ class Trade(NamedTuple):
     line: int
 
 
-class QuoteHedge:
+class QuoteHedge(Tabular):
     """Options held to expiry, cash, and a forward to each expiry from the one before.
 
     Call it on prices, one an expiry, for its worth at the last expiry. Money that is paid earlier
@@ -123,6 +124,9 @@ class QuoteHedge:
         """Write the trades. Those of the lower hedge are the ones that sell it."""
         write_csv(path, _HEADER, self._trades())
 
+    def _columns(self) -> Columns:
+        return dict(zip(_HEADER, zip(*self._trades(), strict=True), strict=True))
+
     def _trades(self) -> Iterator[list[Any]]:
         def row(**cells: Any) -> list[Any]:
             return [cells.get(name) for name in _HEADER]
@@ -155,17 +159,14 @@ class QuoteHedge:
         yield {"traded_at": "today", "expiry": show_expiry(first.expiry)} | dict.fromkeys(
             ("quantity", "quantity_at_to_price"), today
         )
-        for k, low, high, left, right, state in self._plan.trading.rows():
-            scale, forward = self._per_holding(k + 1), self._slices[k].forward
-            if state.rpartition("by S")[2].isdecimal():  # set by the price at an earlier expiry
-                forward = self._slices[int(state.rpartition("by S")[2]) - 1].forward
+        for k, by, low, high, left, right, state in self._plan.trading.rows():
+            scale, forward = self._per_holding(k + 1), self._slices[by].forward
             yield {
                 "traded_at": show_expiry(self._slices[k].expiry),
                 "expiry": show_expiry(self._slices[k + 1].expiry),
+                "price_at": show_expiry(self._slices[by].expiry),
                 "from_price": float(low * forward),
-                "to_price": float(
-                    min(high * forward, self.ranges[k][1]) if high == np.inf else high * forward
-                ),
+                "to_price": float(high * forward),
                 "quantity": float(left * scale),
                 "quantity_at_to_price": float(right * scale),
                 "state": state,

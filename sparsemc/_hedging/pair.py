@@ -33,6 +33,7 @@ class PairTrading(NamedTuple):
     stops: list[int]
     schedules: list[Schedule]
     today: float
+    ends: tuple[float, float]
 
     def holdings(self, path: Sequence[Floats], stop: Ints) -> list[Floats]:
         held = [np.array(self.today * (k < self.dates[0])) for k in range(len(path))]
@@ -45,15 +46,15 @@ class PairTrading(NamedTuple):
 
     def rows(self) -> Iterator[Row]:
         for k in range(self.dates[0]):
-            yield Row(k, 0, np.inf, self.today, self.today, "")
+            yield Row(k, k, *self.ends, self.today, self.today, "")
         for k in range(self.dates[0], self.dates[-1]):
             for branch, (edges, ends) in enumerate(self.schedules):
-                notes = ["exercised"] * branch + [f"by S{self.dates[0] + 1}"] * (k > self.dates[0])
                 # Neighbours with one constant position are shown as one.
                 same = (ends[1:] == ends[:-1]).all(axis=1) & (ends[1:, 0] == ends[1:, 1])
                 starts = np.flatnonzero(np.append(True, ~same))
                 for i, after in zip(starts, np.append(starts[1:], len(ends)), strict=True):
-                    yield Row(k, edges[i], edges[after], ends[i, 0], ends[i, 1], ", ".join(notes))
+                    span = edges[i], edges[after], ends[i, 0], ends[i, 1]
+                    yield Row(k, self.dates[0], *span, "exercised" * branch)
 
 
 class Pair:
@@ -78,7 +79,7 @@ class Pair:
             self._edges if len(self._edges) <= _NODES else first.inside(np.append(strikes, wide))
         )
         self.solved: Solved | None = None
-        self.first_value = 0.0  # on the first grids, which a wider range is compared on
+        self.first_cost = 0.0  # on the first grids, which a wider range is compared on
 
     def model(self, start: Solved | None = None) -> Model:
         """The best model on the present grids."""
@@ -86,17 +87,17 @@ class Pair:
         parts = [part.ravel() for s in surfaces for part in (s.levels, s.images(x))]
         y = surfaces[0].inside(np.concatenate(parts))
         if len(self._dates) == 1:
-            reward = np.max([s.f(np.ones((1, 1)), y[None]) for s in surfaces], axis=0)
-            self.solved = solve(ladder, [quoted_step(ladder, 0, None, y, reward)], None)
+            last = quoted_step(ladder, 0, None, y, surfaces[0].tables(np.ones(1), y))
+            self.solved = solve(ladder, [last], None)
             masses = np.bincount(self.solved.flow.arcs[0], self.solved.flow.masses[0], len(y))
             return Model([y], [masses], [], self.solved.value)
-        starts = x.repeat(len(surfaces))
-        reward = np.stack([s.f(x[:, None], y[None]) for s in surfaces], 1).reshape(-1, len(y))
-        steps = [
-            quoted_step(ladder, 0, None, starts, np.zeros((1, len(starts))), np.arange(len(starts))[None]),
-            quoted_step(ladder, 1, starts, y, reward),
-        ]  # fmt: skip
-        self.solved = solve(ladder, steps, start)
+        starts, tables = x.repeat(len(surfaces)), [s.tables(x, y) for s in surfaces]
+        least, most = (np.stack(part, 1).reshape(-1, len(y)) for part in zip(*tables, strict=True))
+        nothing, states = np.zeros((1, len(starts))), np.arange(len(starts))[None]
+        first = quoted_step(ladder, 0, None, starts, (nothing, nothing), states)
+        self.solved = solve(
+            ladder, [first, quoted_step(ladder, 1, starts, y, (least, most))], start
+        )
         states, moves = np.divmod(self.solved.flow.arcs[1], len(y))
         joint = coo_array(
             (self.solved.flow.masses[1], (states // len(surfaces), moves)), (len(x), len(y))
@@ -111,16 +112,14 @@ class Pair:
         for _ in range(_ROUNDS):
             model = self.model(self.solved)
             assert self.solved is not None
-            self.first_value = self.first_value if found else model.value
+            self.first_cost = self.first_cost if found else self.solved.cost
             units = self._ladder.trades(self.solved.positions)
             plan, short = self._cover(units)
             rungs = zip(self._ladder.rungs, units, strict=True)
-            found.append(
-                (plan.cash + sum(option_cost(one.quotes, held) for one, held in rungs), plan)
-            )
-            if found[-1][0] - model.value < _CLOSE * max(
-                min(size, abs(model.value)), size / 20
-            ) or not len(short):
+            cost = plan.cash + sum(option_cost(one.quotes, held) for one, held in rungs)
+            found.append((cost, plan))
+            room = _CLOSE * max(min(size, abs(cost)), size / 20)
+            if cost - self.solved.cost < room or not len(short):
                 break
             self._x = self._surfaces[0].inside(np.append(self._x, short))
             self._edges = self._surfaces[0].inside(np.append(self._edges, short))
@@ -134,12 +133,15 @@ class Pair:
             for k, (one, held) in enumerate(zip(ladder.rungs, units, strict=True))
         ]
         exact, x = all(surface.exact for surface in surfaces), self._x
+        ends = x[0], x[-1]
         margin = (1e-12 if exact else _SAMPLED) * size
         if len(self._dates) == 1:
             y, w = (part[0] for part in surfaces[0].ceiling(np.ones(1)))
             today = slope_today(y, w - paid[0](y))
             cash = float((w - paid[0](y) - today * (y - 1)).max()) + margin
-            return Plan(units, cash, today, PairTrading(self._dates, [], [], today), exact), x[:0]
+            return Plan(
+                units, cash, today, PairTrading(self._dates, [], [], today, ends), exact
+            ), x[:0]
         cap = 1e4 * size / ladder.unit[0]
         lacking = np.max([needs(s, paid[1], x, cap) for s in surfaces], axis=0) - paid[0](x)
         today = slope_today(x, lacking)
@@ -155,12 +157,11 @@ class Pair:
         order = np.argsort(-short)[: np.count_nonzero(short > level + tolerance)]
         worst = order[np.sort(np.unique(np.searchsorted(x, seen[order]), return_index=True)[1])]
         trading = PairTrading(
-            self._dates, self._claim.stops, [one.schedule for one in swept], today
+            self._dates, self._claim.stops, [one.schedule for one in swept], today, ends
         )
         cash = max(one.capital for one in swept) + margin
         return Plan(units, cash, today, trading, exact), seen[worst[:300]]
 
     def _f(self, branch: int, x: Floats, y: Floats) -> Floats:
-        x, y = np.broadcast_arrays(x, y)
         path = [y if k >= self._dates[-1] else x for k in range(self._claim.count)]
-        return self._sign * self._claim(branch, path)
+        return self._sign * np.broadcast_to(self._claim(branch, path), np.broadcast(x, y).shape)

@@ -13,6 +13,7 @@ class Row(NamedTuple):
     """A holding from one expiry to the next, linear over a range of x, in some state."""
 
     expiry: int
+    by: int  # the expiry whose price sets it
     low: float
     high: float
     first: float

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from sparsemc._base.arrays import Floats, Ints
 from sparsemc._base.errors import InputError
@@ -11,6 +12,8 @@ from sparsemc._lp.deadline import Deadline
 from sparsemc._transport.flow import Flow, audit
 from sparsemc._transport.network import CASH, Network, Step
 from sparsemc._transport.solve import NoModel, maximise
+from sparsemc._transport.tracks import Ends, Track
+from sparsemc._transport.unfold import Layer, Unfolded, unfold
 
 _ACCURACY = 1e-6  # of the payoff's size: far finer than quotes, and than the grid
 
@@ -24,11 +27,11 @@ class Solved(NamedTuple):
 
 
 def quoted_step(
-    ladder: Ladder, k: int, x: Floats | None, y: Floats, reward: Floats, after: Ints | None = None
+    ladder: Ladder, k: int, x: Floats | None, y: Floats, rewards: Ends, after: Ints | None = None
 ) -> Step:
     """Into expiry k, from states at the prices x that each have their own memory."""
     states = np.arange(1 if x is None else len(x))
-    reward = np.require(reward, float, ["C", "W"])
+    least, reward = (np.require(table, float, ["C", "W"]) for table in rewards)
     return Step(
         x=(np.ones(1) if x is None else x).reshape(-1, 1).copy(),
         node=states,
@@ -37,7 +40,7 @@ def quoted_step(
         target=np.arange(len(y)),
         after=after,
         reward=reward,
-        least=reward,
+        least=least,
         allowed=None,
         statics=ladder.tents(k, y),
         exotics={} if k else {CASH: np.ones((1, len(y)))},
@@ -46,8 +49,15 @@ def quoted_step(
     )
 
 
+def unfold_on(ladder: Ladder, x: Floats, track: Track, most: int) -> Unfolded:
+    """The steps of a payoff when every expiry has the grid x, as yet with no instruments."""
+    layer = Layer(x[:, None], csr_array((len(x), 0)), ladder.weights(x), np.full(len(x), -1))
+    count = len(ladder.rungs)
+    return unfold([layer] * count, [track], [None] * count, (), most)
+
+
 def solve(ladder: Ladder, steps: list[Step], start: Solved | None) -> Solved:
-    """`start` is the solution on nearly the same grids and with the same strikes, if there is one."""
+    """`start` is a solution on nearly the same grids and with the same strikes, or None."""
     market = ladder.market
     idle = np.zeros((1, len(market.rhs)))
     network = Network(steps, market, ladder.unit, ladder.unit, idle, pinned=False)

@@ -62,6 +62,14 @@ class Surface:
         bulge = np.pad(self._bulges(x, y, values).clip(min=0), [(0, 0), (1, 1)])
         return y, values + 2 * np.maximum(bulge[:, 1:], bulge[:, :-1])
 
+    def tables(self, x: Floats, y: Floats) -> tuple[Floats, Floats]:
+        """The function on a grid, and its ceiling there."""
+        values = self.f(x[:, None], y[None])
+        if self.exact:
+            return values, values
+        rows = [np.interp(y, *row) for row in zip(*self.ceiling(x), strict=True)]
+        return values, np.maximum(rows, values)
+
     def _bulges(self, x: Floats, y: Floats, values: Floats) -> Floats:
         middles = self.f(x[:, None], (y[:, 1:] + y[:, :-1]) / 2)
         return np.where(np.diff(y) > SLIVER, middles - (values[:, 1:] + values[:, :-1]) / 2, 0)

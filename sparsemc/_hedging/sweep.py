@@ -59,7 +59,7 @@ def sweep(
         ends, bounds, least = (np.concatenate(column) for column in zip(*parts, strict=True))
         middles, floor = todo.mean(axis=1), max(floor, least.max())
         seen.append(np.column_stack([middles, least[:, 1]]))
-        split = (bounds > floor + tolerance) & (todo[:, 1] - todo[:, 0] > SLIVER / 8)
+        split = (bounds > floor + tolerance) & (todo[:, 0] < middles) & (middles < todo[:, 1])
         count += split.sum()
         split &= count < _INTERVALS
         done.append(np.column_stack([todo[:, 0], ends, bounds])[~split])
@@ -79,9 +79,17 @@ def _examine(
 ) -> tuple[Floats, Floats, Floats]:
     """The positions at the ends, the most that is lacking, and the least at the ends and middle."""
     left, right = intervals.T
+    # At a jump, halving ends with neighbouring floats. The right one belongs to the next interval.
+    right = np.where(
+        (np.nextafter(left, np.inf) == right) & (right < surface.levels[-1]), left, right
+    )
     middle, nudge = (left + right) / 2, np.maximum(1e-6 * (right - left), 4 * EPS * right)
     tables, slopes, least = [], [], []
-    for x, aim in ((left, left + nudge), (middle, middle), (right, right - nudge)):
+    for x, aim in (
+        (left, left + nudge),
+        (middle, middle),
+        (right, np.where(right > left, right - nudge, left + nudge)),
+    ):
         y, w = surface.ceiling(x)
         static = later(y)
         slopes.append(_slopes(y, w - static, aim, cap))

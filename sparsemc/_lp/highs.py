@@ -18,6 +18,7 @@ _OPTIONS = {
     "dual_feasibility_tolerance": 1e-9,
     "small_matrix_value": 1e-12,
     "simplex_strategy": 0,  # primal after new columns, and dual after new bounds
+    "ipm_iteration_limit": 300,
 }
 _MAGNIFICATIONS = (1e4, 1e7, 1e9)
 _ROUNDING = 2e-16
@@ -26,7 +27,11 @@ _BRIEF = 3000  # a program with fewer non-zeros ends before anyone could interru
 
 
 class Program:
-    """``min cost @ x`` with ``matrix @ x = rhs`` and ``0 <= x <= upper``, on data of order one."""
+    """``min cost @ x`` with ``matrix @ x = rhs`` and ``0 <= x <= upper``, on data of order one.
+
+    It must be feasible whatever the rounding of rhs: give rows that could conflict a slack at a
+    penalty. Otherwise refinement drives HiGHS 1.16 into singular bases, where it can crash.
+    """
 
     def __init__(
         self,
@@ -44,6 +49,9 @@ class Program:
         self._highs = highspy.Highs()
         for name, value in _OPTIONS.items():
             _ok(self._highs.setOptionValue(name, value))
+        _ok(
+            self._highs.setOptionValue("simplex_iteration_limit", 10_000 + 20 * rows)
+        )  # it can cycle
         empty = np.empty(0, np.int32)
         _ok(self._highs.addRows(rows, rhs, rhs, 0, empty, empty, np.empty(0)))
         self._pass_columns(self._cost, self._matrix, self._upper)

@@ -139,6 +139,19 @@ class Automaton:
         return values.reshape(values.shape or (1,) * len(shape))
 
 
+def paid_on_paths(automaton: Automaton, prices: list[Floats]) -> dict[int, Floats]:
+    """What is paid on whole paths of one asset, by the step at which it ends: the last first."""
+    memory = tuple(np.full((1,) * prices[0].ndim, entry) for entry in automaton.initial)
+    early = {}
+    for i, k in enumerate(automaton.steps):
+        memory = automaton.update(i, memory, prices[k])
+        if (paid := automaton.exercise(i, memory, prices[k])) is not None:
+            early[k] = paid
+    last = automaton.value(memory, prices[k])
+    found = {k: np.maximum(last, early.pop(k)) if k in early else last} | early
+    return {step: np.broadcast_to(paid, prices[k].shape) for step, paid in found.items()}
+
+
 def _guarded(arrays: Memory) -> Memory:
     """Read-only views, so that a method that works in place fails instead of corrupting them."""
     return tuple(np.broadcast_to(array, np.shape(array)) for array in arrays)

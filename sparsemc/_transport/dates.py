@@ -73,6 +73,14 @@ class Date:
         return reduce(lambda a, b: kron(a, b, format="csr"), (f.shares for f in self.factors))
 
     @property
+    def given(self) -> Floats:
+        """The points as the user gave them, repeats included."""
+        parts = [factor.points[factor.shares.indices] for factor in self.factors]
+        places = np.indices([len(part) for part in parts]).reshape(len(parts), -1)
+        points = np.hstack([part[at] for part, at in zip(parts, places, strict=True)])
+        return points.reshape(-1, *self.shape)
+
+    @property
     def law(self) -> Measure | None:
         """The joint law, if it is known."""
         first = self.factors[0]

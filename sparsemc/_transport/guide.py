@@ -6,6 +6,7 @@ few rounds where the simplex method takes hundreds.
 
 import logging
 from collections.abc import Callable
+from typing import TypeAlias
 
 import numpy as np
 
@@ -15,76 +16,67 @@ from sparsemc._lp.deadline import Deadline
 from sparsemc._lp.interior import Blocked, centre
 from sparsemc._transport.cover import Cover, tight_arcs
 from sparsemc._transport.dense import central_flow
-from sparsemc._transport.master import Arcs, Master, union
+from sparsemc._transport.master import PENALTY, Arcs, Master, union
 
 log = logging.getLogger(__name__)
 
-import os
-
-P = dict(
-    PEN=1e3,
-    WH=100,
-    X=1,
-    POW=1,
-    Z=1,
-    TH=((1, 3), (4, 2), (16, 2)),
-    E=1.2,
-    CAP=1e-3,
-    SEED=12,
-    EACH=6,
-    SHARED=4,
-    TOL=1e-9,
-    F=0.02,
-    WARM=1,
-    FLOOR=1e-6,
-    KEEP=0,
-    W=1.0,
-    GOAL=1e-7,
-) | eval("dict(%s)" % os.environ.get("P", ""))
 _DENSE_ROWS = 5000  # beyond this, HiGHS's sparse method takes the place of ours
 _ROUNDS = 40
-_FINE = 1e-9  # the last tolerance
-_GOAL = 1e-7  # the excess from which HiGHS takes over
+_PATIENCE = 5  # rounds that may pass with no progress
+_FIRST = 12  # arcs a state and an asset
+_LISTS = ((1, 3), (4, 2), (16, 2))  # of each list that is thinned this much, the tightest so many
+
+Start: TypeAlias = tuple[Floats, Arcs]  # the positions and arcs of a problem that is nearly this
 
 
 class Guide:
-    def __init__(self, master: Master, seeds: Arcs, deadline: Deadline) -> None:
+    def __init__(self, master: Master, seeds: Arcs, deadline: Deadline, accuracy: float) -> None:
+        self._fine, self._goal = min(10 * accuracy, 1e-7), max(accuracy / 3, 1e-7)
         self._master, self._network, self._deadline = master, master.network, deadline
         steps = self._network.steps
         # All arcs are taken if they cost less than the rounds would.
         states, arcs = sum(len(s.x) for s in steps), sum(len(s.x) * len(s.y) for s in steps)
-        self._whole = arcs <= max(2e4, min(master.dense_rows, 2000) ** 3 / 2e4, P["WH"] * states)
+        self._whole = arcs <= max(2e4, min(master.dense_rows, 2000) ** 3 / 2e4, 100 * states)
         self._whole &= arcs < 3e6
         self._seeds, self._arcs = seeds, seeds
         self._masses: list[Floats] = []
 
-    def run(self, offer: Callable[[Floats], Cover]) -> None:
+    def run(self, offer: Callable[[Floats], Cover], start: Start | None) -> None:
         """`offer` makes a hedge of positions."""
-        master, network = self._master, self._network
+        master = self._master
+        arcs, excess = self._seeds, 1.0
         if self._is_line():
-            if self._run_dense(offer) < 10 * _GOAL:
+            if self._run_dense(offer) < 10 * self._goal:
                 return
-            self._seeds = union(self._seeds, self.face(0))
-            self._whole = False
-        arcs = master.usable(union(self._seeds, [self._spread(k) for k in range(len(self._seeds))]))
-        excess = 1.0
+            arcs, self._whole = union(arcs, self.face(0)), False
+        elif start is not None:
+            self._hedge, excess = offer(start[0]), 1e-5
+            arcs = self._grown(union(arcs, start[1]), -1)
+        arcs = master.usable(union(arcs, [self._spread(k) for k in range(len(arcs))]))
+        history = []
         for turn in range(_ROUNDS):
-            self._arcs, program = arcs, master.program(arcs, P["PEN"])
-            tolerance = (
-                _FINE if self._whole else min(max(P["F"] * excess ** P["E"], _FINE), P["CAP"])
-            )
+            self._arcs, program = arcs, master.program(arcs, PENALTY)
+            tolerance = self._fine if self._whole else min(max(excess**1.2 / 50, self._fine), 1e-3)
             x, y = self._centre(program, tolerance)
             self._hedge = offer(master.positions(y))
             self._masses = np.split(x[master.fixed :], np.cumsum([len(a) for a in arcs])[:-1])
             excess = self._excess(np.einsum("i,i", program.cost, x))
-            if self._whole or (tolerance <= 10 * _FINE and excess < _GOAL):
+            history.append(excess)
+            if len(history) > _PATIENCE and min(history[-_PATIENCE:]) > 0.9 * min(
+                history[:-_PATIENCE]
+            ):
                 break
-            # Arcs from thinned lists too, or the support could only creep from round to round.
-            for thinning, count in P["TH"]:
-                arcs = union(arcs, tight_arcs(network, self._hedge, count, count, thinning, turn))
-            arcs = master.usable(arcs)
-            if tolerance == _FINE and sum(map(len, arcs)) == sum(map(len, self._arcs)):
+            if self._whole or (tolerance <= 10 * self._fine and excess < self._goal):
                 break
+            arcs = master.usable(self._grown(arcs, turn))
+            if tolerance == self._fine and sum(map(len, arcs)) == sum(map(len, self._arcs)):
+                break
+
+    def _grown(self, arcs: Arcs, turn: int) -> Arcs:
+        """With tight arcs from thinned lists too, or the support could only creep."""
+        for thinning, count in _LISTS:
+            arcs = union(arcs, tight_arcs(self._network, self._hedge, count, count, thinning, turn))
+        return arcs
 
     def _is_line(self) -> bool:
         network, last = self._network, self._network.steps[-1]
@@ -100,7 +92,7 @@ class Guide:
         cost = step.reward[step.memory[i] % len(step.reward)][:, j]
         cost = np.ascontiguousarray((network.levels[0][1] - cost) / size)
         x, y = ((prices - middle) / network.unit[0] for prices in (step.x[i, 0], step.y[j, 0]))
-        flow, v = central_flow(cost, x, p, y, q, _FINE, self._deadline)
+        flow, v = central_flow(cost, x, p, y, q, self._fine, self._deadline)
         positions = np.zeros(len(network.market.rhs))
         positions[step.statics.indices[j]] = -size * v
         self._hedge = offer(positions)
@@ -115,11 +107,11 @@ class Guide:
         start = network.steps[0].reward[0] @ network.steps[0].weights
         earned = sum(network.levels[0][1:]) + (start if network.pinned else network.levels[0][0])
         excess = abs((self._hedge.cost - earned) / size + cost)
-        log.debug("round%s: the hedge is dearer by %.1e", "", excess)
+        log.debug("round: the hedge is dearer by %.1e", excess)
         return float(min(excess, 1.0))
 
     def face(self, turn: int) -> Arcs:
-        """Arcs that carry the last flow. Where that is spread thin, a sample: wider at each turn."""
+        """Arcs that carry the last flow. If it is spread thin, a sample: wider at each turn."""
         found, rng = [], np.random.default_rng(turn)
         near = tight_arcs(self._network, self._hedge, 3 + 2 * turn, 1 + turn) if turn < 4 else None
         for k, (step, keys, mass) in enumerate(
@@ -135,10 +127,10 @@ class Guide:
         return found
 
     def _spread(self, k: int) -> Ints:
-        """A first set of arcs: from each state, moves evenly spaced in mass, and far and near ones."""
+        """A first set of arcs: from each state, moves that are spread over the next grid."""
         step = self._network.steps[k]
         count, moves = len(step.x), len(step.y)
-        each = P["SEED"] * step.x.shape[1] * max(1, moves // (3 * count))
+        each = _FIRST * step.x.shape[1] * max(1, moves // (3 * count))
         if self._whole or each >= moves:
             return np.arange(count * moves)
         levels = (np.arange(each) + np.arange(count)[:, None] * 0.6180339887 % 1) / each

@@ -94,6 +94,10 @@ class Hedge:
                 state = np.where(state < 0, -1, leg.after[row, move])
         return sum(reversed(parts))  # type: ignore[return-value]
 
+    @property
+    def _dates(self) -> list[Date]:
+        return [leg.date for leg in self._legs]
+
     def _stops(self, exercise: ArrayLike | None) -> Ints:
         if exercise is None:
             return np.array(-1)

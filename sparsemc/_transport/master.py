@@ -15,6 +15,8 @@ from sparsemc._base.arrays import Floats, Ints, Sparse
 from sparsemc._lp.interior import Blocked
 from sparsemc._transport.network import Network
 
+PENALTY = 1e3  # at first, for a unit of a broken row, where rewards are of order one
+
 Arcs: TypeAlias = list[Ints]  # for each step, ``state * M + move``
 
 

@@ -1,8 +1,12 @@
 """Transport bounds."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from sparsemc._base.arrays import Bools, Sparse
+from sparsemc._base.errors import InputError
+from sparsemc._base.graphs import layered_graph
+from sparsemc._base.tables import Columns, Tabular
 from sparsemc._chain.chain import Chain
 from sparsemc._transport.hedge import Hedge
 
@@ -53,6 +57,17 @@ class Bound:
     exact_memory: bool
     sampled: bool
 
+    def to_networkx(self) -> Any:
+        """The couplings as a ``DiGraph``, whose node ``(k, i)`` is the point i of the marginal k.
+
+        Nodes have `step`, `point` and `mass`, and an edge's `weight` is its joint mass.
+        """
+        if not self.couplings:
+            raise InputError("this bound has no coupling: it has one date, or time ran out")
+        masses = [self.couplings[0].sum(axis=1), *(joint.sum(axis=0) for joint in self.couplings)]
+        layers = [date.given for date in self.hedge._dates]
+        return layered_graph(layers, masses, self.couplings, self.hedge._times)
+
     def __float__(self) -> float:
         return self.value
 
@@ -62,8 +77,12 @@ class Bound:
 
 
 @dataclass(frozen=True, eq=False)
-class Bounds:
+class Bounds(Tabular):
     """Both ends of the range."""
 
     lower: Bound
     upper: Bound
+
+    def _columns(self) -> Columns:
+        names = ("side", "value", "gap")
+        return {name: [getattr(b, name) for b in (self.lower, self.upper)] for name in names}

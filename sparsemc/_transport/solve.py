@@ -18,15 +18,15 @@ from sparsemc._lp.deadline import Deadline, OutOfTime
 from sparsemc._order.line import TOLERANCE
 from sparsemc._transport.cover import Cover, cover, levelled, recheck, tight_arcs
 from sparsemc._transport.flow import Audit, Flow, audit, markov_arcs
-from sparsemc._transport.guide import Guide
-from sparsemc._transport.master import Arcs, Master, union
+from sparsemc._transport.guide import Guide, Start
+from sparsemc._transport.master import PENALTY, Arcs, Master, union
 from sparsemc._transport.network import Network
 
 log = logging.getLogger(__name__)
 
 DEFECT = 1e-10  # the most that a model may miss, in mass or in drift over the spread
 _GAP = 1e-10  # of the payoff's size
-_PENALTIES = (1e3, 1e5, 1e7, 1e9)
+_DEAREST = 1e9  # penalty
 _ROUNDS = 400
 
 
@@ -43,11 +43,17 @@ class NoModel(Exception):
         self.arbitrage = arbitrage
 
 
-def maximise(network: Network, couplings: list[Sparse] | None, deadline: Deadline) -> Solution:
+def maximise(
+    network: Network,
+    couplings: list[Sparse] | None,
+    deadline: Deadline,
+    accuracy: float = _GAP,
+    start: Start | None = None,
+) -> Solution:
     """`couplings`, of consecutive dates, are a first guess at a model."""
-    search = _Search(network, couplings, deadline)
+    search = _Search(network, couplings, deadline, accuracy)
     with contextlib.suppress(OutOfTime):
-        search.run()
+        search.run(start)
         if search.model is None:
             raise NumericalError(
                 f"no model passed its recheck (the least defect was {search.defect:.2g}), and no "
@@ -57,9 +63,9 @@ def maximise(network: Network, couplings: list[Sparse] | None, deadline: Deadlin
     found = conclude(network, hedge, search.model and search.model[0])
     size = search.model[1].size if search.model else 0
     # Huge penalties that the optimum avoids have drowned what it earns: look again at that scale.
-    if 1e-12 < size / search.size < 1e-3 and found.gap > 1e-9 * size and not network.size:
+    if 1e-12 < size / search.size < 1e-3 and found.gap > 10 * accuracy * size and not network.size:
         with contextlib.suppress(NumericalError):
-            again = maximise(replace(network, size=size), couplings, deadline)
+            again = maximise(replace(network, size=size), couplings, deadline, accuracy)
             return again if again.gap < found.gap else found
     return found
 
@@ -76,10 +82,11 @@ def conclude(network: Network, hedge: Cover, flow: Flow | None) -> Solution:
 
 class _Search:
     def __init__(
-        self, network: Network, couplings: list[Sparse] | None, deadline: Deadline
+        self, network: Network, couplings: list[Sparse] | None, deadline: Deadline, accuracy: float
     ) -> None:
+        self._accuracy = accuracy
         self.network, self.deadline, self.master = network, deadline, Master(network)
-        self.penalty, self.size = _PENALTIES[0], network.levels[1]
+        self.penalty, self.size = PENALTY, network.levels[1]
         self.hedge = cover(network, np.zeros(len(network.market.rhs)), self.penalty * self.size)
         self.model: tuple[Flow, Audit] | None = None
         self.defect, self._feasible = np.inf, False
@@ -91,12 +98,16 @@ class _Search:
             self._offer_flow(flow)
             self._seeds = union(self._seeds, arcs)
 
-    def run(self) -> None:
+    def run(self, start: Start | None = None) -> None:
         if self._closed():
             return
-        guide = Guide(self.master, self._seeds, self.deadline)
-        guide.run(self._offer_positions)
-        self._finish(guide)
+        guide = Guide(self.master, self._seeds, self.deadline, self._accuracy)
+        guide.run(self._offer_positions, start)
+        try:
+            self._finish(guide)
+        except NumericalError:  # HiGHS gave up. What was found stands, with its gap
+            if self.model is None:
+                raise
 
     def _offer_positions(self, positions: Floats) -> Cover:
         found = cover(self.network, positions, self.penalty * self.size)
@@ -118,61 +129,53 @@ class _Search:
         return found.most - found.doubt(self.hedge) - 1e3 * self.size * found.defect
 
     def _tolerance(self, found: Audit) -> float:
-        return _GAP * max(min(self.size, found.size), 1e-6 * self.size) + 16 * self.hedge.rounding
+        return (
+            self._accuracy * max(min(self.size, found.size), 1e-6 * self.size)
+            + 16 * self.hedge.rounding
+        )
 
     def _closed(self) -> bool:
-        if self.model is None or self.model[1].defect > 1e-13:
+        if self.model is None or self.model[1].defect > min(1e-3 * self._accuracy, DEFECT):
             return False
         found = self.model[1]
         return abs(self.hedge.cost - found.most) + found.doubt(self.hedge) <= self._tolerance(found)
 
     def _finish(self, guide: Guide) -> None:
+        """The simplex method on the guide's arcs, and on any more that its duals call for."""
         master, known = self.master, self.master.usable(union(self._seeds, guide.face(0)))
         program = Program(*master.program(known, self.penalty)[:4], self.deadline)
-        batches, sharp, broken = [known], False, np.inf
+        batches, sharp, before = [known], False, np.inf
         for turn in range(1, _ROUNDS):
             x, duals = program.solve()
-            found, latest = (
-                self._offer_flow(self._flow(batches, x)),
-                self._offer_positions(master.positions(duals)),
-            )
+            found = self._offer_flow(self._flow(batches, x))
+            latest = self._offer_positions(master.positions(duals))
             breach = float(x[master.penalised].sum())
-            open_by = self.hedge.cost - found.most + self.penalty * self.size * breach
+            excess = self.hedge.cost - found.most + self.penalty * self.size * breach
             log.debug(
-                "HiGHS: %d columns, open by %.1e, breach %.1e", len(x), open_by / self.size, breach
+                "HiGHS: %d columns, excess %.1e, breach %.1e", len(x), excess / self.size, breach
             )
             if self._closed():
                 return
-            if open_by > self._tolerance(found):
+            if excess > self._tolerance(found):
                 offered = union(tight_arcs(self.network, latest, 2, 1), guide.face(turn))
-                new = [
-                    np.setdiff1d(a, b, assume_unique=True)
-                    for a, b in zip(master.usable(offered), known, strict=True)
-                ]
-                if sum(map(len, new)) and latest.cost - self._earned(found, breach) > 0:
+                pairs = zip(master.usable(offered), known, strict=True)
+                new = [np.setdiff1d(a, b, assume_unique=True) for a, b in pairs]
+                if sum(map(len, new)):
                     program.add_columns(*master.columns(new))
-                    batches.append(new)
-                    known = union(known, new)
+                    batches, known = [*batches, new], union(known, new)
                     continue
                 if not sharp:
                     program.sharpen(1e4)
                     sharp = True
                     continue
             # The penalised program is solved. What it still breaks is too cheap, or is forced.
-            forced = breach < 8 * TOLERANCE * (self.network.spread / self.network.unit).max()
-            if breach < 1e-15 or (forced and breach > broken / 2) or self.penalty == _PENALTIES[-1]:
-                break
-            if not forced:
+            slight = breach < 8 * TOLERANCE * (self.network.spread / self.network.unit).max()
+            if not slight:
                 self._require_feasible()
-            self.penalty, broken, sharp = (
-                _PENALTIES[_PENALTIES.index(self.penalty) + 1],
-                breach,
-                False,
-            )
+            if breach < 1e-15 or (slight and breach > before / 2) or self.penalty >= _DEAREST:
+                return
+            self.penalty, before, sharp = 100 * self.penalty, breach, False
             program.set_costs(master.penalised, self.penalty)
-
-    def _earned(self, found: Audit, breach: float) -> float:
-        return found.most - self.penalty * self.size * breach
 
     def _flow(self, batches: list[Arcs], x: Floats) -> Flow:
         parts = [keys for batch in batches for keys in batch]
@@ -192,7 +195,7 @@ class _Search:
             return
         search = self
         if any(step.reward.any() for step in self.network.steps):
-            search = _Search(self.network.unpaid(), None, self.deadline)
+            search = _Search(self.network.unpaid(), None, self.deadline, _GAP)
             search.run()
         if search.model is None and search.hedge.cost < -100 * search.hedge.rounding:
             raise NoModel(levelled(search.network, search.hedge, search.penalty))

@@ -24,6 +24,13 @@ class Advance(NamedTuple):
     stopping: Ends | None
 
 
+class Carry(NamedTuple):
+    """For each date: the factors that make prices of the martingale, and that discount."""
+
+    growth: Floats
+    discounts: Floats
+
+
 class _Unjudged(Automaton):
     """Leaves a payoff that is not finite to the caller, who knows whether any path meets it."""
 
@@ -42,7 +49,12 @@ class Track:
     """
 
     def __init__(
-        self, payoff: Payoff, times: Floats, shape: tuple[int, ...], may_merge: bool
+        self,
+        payoff: Payoff,
+        times: Floats,
+        shape: tuple[int, ...],
+        may_merge: bool,
+        carry: Carry | None = None,
     ) -> None:
         self.automaton, self._shape = _Unjudged(payoff, times, shape), shape
         loose = 0 if isinstance(payoff, Lookback) else payoff.smooth
@@ -53,10 +65,20 @@ class Track:
                 raise InputError(f"smooth is {loose}, and initial has {len(self.initial)} entries")
             self.initial.append(self.initial[self.loose])
         self._monotone = type(payoff) in (Asian, Lookback) and isinstance(payoff.f, Vanilla)  # type: ignore[attr-defined]
-        self.sampled = False
+        self.sampled, self._carry = False, carry
 
     def advance(self, k: int, memory: list[Floats], grid: Floats) -> Advance:
-        """What happens at date k to memories ``(R,)`` at the prices ``(N, d)``."""
+        """What happens at date k to memories ``(R,)`` at the nodes ``(N, d)``."""
+        if self._carry is None:
+            return self._advance(k, memory, grid)
+        found, factor = (
+            self._advance(k, memory, grid * self._carry.growth[k]),
+            self._carry.discounts[k],
+        )
+        paid, stopping = (ends and (factor * ends[0], factor * ends[1]) for ends in found[1:])
+        return Advance(found.memory, paid, stopping)
+
+    def _advance(self, k: int, memory: list[Floats], grid: Floats) -> Advance:
         automaton, tables = self.automaton, [column[:, None] for column in memory]
         if k not in automaton.steps:
             return Advance(tables, None, None)

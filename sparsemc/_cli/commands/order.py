@@ -8,6 +8,7 @@ from typing import Any
 import click
 
 from sparsemc._base.errors import InputError, SparsemcError
+from sparsemc._base.text import printable
 
 # The reader's messages name its keyword arguments; here those are options.
 _OPTIONS = {
@@ -55,7 +56,6 @@ def order(
     if weights is not None and equal_weights:
         raise click.UsageError("give --weights or --equal-weights, not both")
     from sparsemc import __version__
-    from sparsemc._cli.report import printable
     from sparsemc._cli.verdicts import in_words, verdict
     from sparsemc._files.points import read_measure
     from sparsemc._order.verdict import convex_order

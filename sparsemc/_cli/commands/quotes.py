@@ -8,6 +8,7 @@ from typing import Any
 import click
 
 from sparsemc._base.errors import SparsemcError
+from sparsemc._base.text import printable
 from sparsemc._cli.reading import reading_options
 
 
@@ -22,7 +23,6 @@ def quotes(file: Path, as_json: bool, reading: dict[str, Any]) -> None:
     left out, by reason. The exit status is 1 if the file cannot be used.
     """
     from sparsemc._cli.quote_report import print_quotes, summary
-    from sparsemc._cli.report import printable
     from sparsemc._market.read import read_quotes
 
     log = logging.getLogger(read_quotes.__module__)

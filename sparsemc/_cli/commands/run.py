@@ -8,7 +8,7 @@ import click
 from sparsemc._base.errors import SparsemcError
 from sparsemc._base.progress import progress
 from sparsemc._base.text import printable
-from sparsemc._cli.options import notes, scheduler_option
+from sparsemc._cli.options import scheduler_option
 
 
 @click.command()
@@ -20,7 +20,6 @@ from sparsemc._cli.options import notes, scheduler_option
     metavar="DIR",
     help="Also write pictures of the chains and the answers, as PNG files in this folder.",
 )
-@notes()
 @scheduler_option
 def run(model: Path, as_json: bool, plots: Path | None) -> None:
     """Build the chains of a model file and answer its questions.
