@@ -24,6 +24,8 @@ from ._noise.gaussian import TruncatedGaussian as TruncatedGaussian
 from ._order.quantized import quantize_in_order as quantize_in_order
 from ._order.result import OrderResult as OrderResult
 from ._order.verdict import convex_order as convex_order
+from ._price.price import price as price
+from ._price.result import Price as Price
 from ._quantize.dual import dual_quantize as dual_quantize
 from ._quantize.result import Quantizer as Quantizer
 from ._quantize.voronoi import baker_quantize as baker_quantize

@@ -6,11 +6,20 @@ which words an answer and its evidence.
 
 from typing import TypeAlias
 
-from sparsemc._cli.asks import bounds, bracket, error_bounds, order, quantize, value
+from sparsemc._cli.asks import (
+    bounds,
+    bracket,
+    diffusion_price,
+    error_bounds,
+    order,
+    quantize,
+    value,
+)
 
 ASKS = {
     "expectation": value,
     "price": value,
+    "diffusion-price": diffusion_price,
     "bracket": bracket,
     "order": order,
     "bounds": bounds,
@@ -20,6 +29,7 @@ ASKS = {
 
 AnyQuestion: TypeAlias = (
     value.Question
+    | diffusion_price.Question
     | bracket.Question
     | order.Question
     | bounds.Question
