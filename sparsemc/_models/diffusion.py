@@ -25,8 +25,10 @@ class Diffusion:
     sigma : callable
         ``sigma(t, s)``, the absolute volatility, with the shapes of `ARCH`'s ``theta``.
     x0 : number, vector or law
-    rate : float
-    dividend : float, or one an asset
+    rate : float or callable
+        Continuously compounded. A function gives the instantaneous rate at one time t, and then
+        ``(rate - dividend) t`` stands for the integral.
+    dividend : float or callable, or one an asset
     lipschitz : float, optional
         A Lipschitz constant of sigma in s at all times, in the operator norm, for error bounds.
 
@@ -139,8 +141,9 @@ class BlackScholes(_Correlated):
     Parameters
     ----------
     spot : number, vector or law
-    vol, dividend : float, or one an asset
-    rate : float
+    vol : float, or one an asset
+    rate, dividend
+        Numbers or functions of time, as for `Diffusion`.
     corr : float or matrix, optional
         The correlation of every pair of assets, or the whole matrix. Independent by default.
 

@@ -1,5 +1,8 @@
 """Interest and dividends: what links the price S to the martingale X."""
 
+import math
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -7,26 +10,54 @@ import numpy as np
 from sparsemc._base import checks
 from sparsemc._base.arrays import Floats, frozen
 from sparsemc._base.errors import InputError
+from sparsemc._models.curves import Integral
 
 
 class Rates:
     """``S_t = X_t growth(t)``, and a payment at t is worth ``discount(t)`` today.
 
-    `shape` is that of one state. The dividend is one number, or one an asset.
+    `shape` is that of one state. The dividend is one number, or one an asset. Any of the numbers
+    may be a function of time, which gives the instantaneous rate.
     """
 
     def __init__(self, rate: Any, dividend: Any, shape: tuple[int, ...]) -> None:
-        self.rate = checks.number(rate, "rate")
-        self.dividend = per_asset(dividend, "dividend", shape)
+        self.rate, self._interest = _accrual(rate, "rate", ())
+        self.dividend, self._yield = _accrual(dividend, "dividend", shape)
         self._shape = shape
 
     def discount(self, times: Floats) -> Floats:
-        return _exponential(-self.rate * times)
+        return _exponential(-self._interest(times)[:, 0])
 
     def growth(self, times: Floats) -> Floats:
         """Shape ``(len(times), *shape)``."""
-        carry = np.broadcast_to(self.rate - self.dividend, self._shape)
-        return _exponential(np.multiply.outer(times, carry))
+        carry = self._interest(times) - self._yield(times)
+        return _exponential(carry.reshape(len(times), *self._shape))
+
+
+def _accrual(
+    value: Any, name: str, shape: tuple[int, ...]
+) -> tuple[Any, Callable[[Floats], Floats]]:
+    """A rate as it is kept, and the map from times ``(n,)`` to its integrals ``(n, assets)``."""
+    listed = isinstance(value, list | tuple) and any(map(callable, value))
+    if not (listed or callable(value)):
+        constant = per_asset(value, name, shape)
+        return constant, partial(_linear, np.full(math.prod(shape), constant))
+    kept = tuple(value) if listed else value
+    for part in kept if listed else [kept]:
+        if callable(part):
+            checks.arguments(part, 1, "the time")
+    return kept, Integral(partial(_sample, kept, name, shape), name)
+
+
+def _linear(rates: Floats, times: Floats) -> Floats:
+    return times[:, None] * rates
+
+
+def _sample(curve: Any, name: str, shape: tuple[int, ...], time: float) -> Floats:
+    t = np.float64(time)
+    with np.errstate(all="ignore"):
+        found = curve(t) if callable(curve) else [f(t) if callable(f) else f for f in curve]
+    return np.full(math.prod(shape), per_asset(found, f"{name} at time {time:g}", shape))
 
 
 def per_asset(value: Any, name: str, shape: tuple[int, ...]) -> Any:

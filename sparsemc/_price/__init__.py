@@ -1,0 +1,1 @@
+"""Prices under a diffusion itself, to a tolerance."""

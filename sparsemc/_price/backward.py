@@ -1,0 +1,180 @@
+"""Backward induction on one chain.
+
+After each date, the value of going on is smooth in the price, and is kept as a `Table`. Before it,
+the value has the kinks and jumps of that date's payments, barriers and right to stop. So it is
+never interpolated: it is sampled through the automaton, and projected onto the grid.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from sparsemc._base.arrays import Floats, Ints
+from sparsemc._payoffs.automaton import Memory
+from sparsemc._price.memory import Escaped, Table
+from sparsemc._price.project import BATCH, project
+from sparsemc._price.reach import Copy, Range, Reach, Surprises, reaches
+from sparsemc._price.space import Budget, Space, TooLarge
+from sparsemc._price.terms import Terms
+
+_RESTARTS = 30
+_CHUNK = 1 << 21  # entries of a table that are worked on at once
+
+
+@dataclass(frozen=True)
+class Effort:
+    tolerance: float  # what the adaptive parts aim at, over all dates
+    width: float  # of the first panels of an interpolated memory
+
+
+@dataclass(frozen=True)
+class Solution:
+    numbers: Floats  # as `Space.today`
+    error: float  # what the adaptive parts left
+    interpolated: int  # the most entries of the memory, copies of prices included
+
+
+def solve(
+    terms: Terms,
+    initial: Memory,
+    space: Space,
+    discounts: Floats,
+    effort: Effort,
+    seen: Surprises,
+    budget: Budget,
+) -> Solution:
+    """The worth of going on from today with the memories `initial`."""
+    for _ in range(_RESTARTS):
+        reach = reaches(terms, initial, space, seen)
+        date = _Date(terms, space, len(reach), None, discounts, effort, budget)
+        squares = quadrature = 0.0
+        try:
+            for i in reversed(range(len(reach))):
+                table = date.table(reach[i])
+                squares, quadrature = squares + table.error**2, quadrature + date.error
+                date = _Date(terms, space, i, table, discounts, effort, budget)
+            numbers = space.today(date.before(list(initial)), budget)
+        except Escaped as escape:
+            _note(seen, date.i, escape)
+            continue
+        numbers[:, 0] += discounts[-1] * terms.rebates
+        most = max((sum(isinstance(e, Range | Copy) for e in each) for each in reach), default=0)
+        return Solution(numbers, quadrature + date.error + math.sqrt(squares) / 2, most)
+    raise TooLarge
+
+
+def _note(seen: Surprises, i: int, escape: Escaped) -> None:
+    key, values = (i, escape.entry), escape.values
+    if escape.exact and key not in seen.values and len(values) < 3:
+        seen.values[key] = values
+        return
+    low, high = seen.ranges.get(key, (math.inf, -math.inf))
+    seen.ranges[key] = min(low, values[0]), max(high, values[-1])
+
+
+@dataclass
+class _Date:
+    """Date i after today. `later` is the value of going on from it, in today's money."""
+
+    terms: Terms
+    space: Space
+    i: int
+    later: Table | None
+    discounts: Floats
+    effort: Effort
+    budget: Budget
+    error: float = 0.0
+
+    def _worth(
+        self, memory: Memory, lines: Ints, starts: Floats, step: float, count: int
+    ) -> Floats:
+        terms, i, discount = self.terms, self.terms.first + self.i, self.discounts[self.i]
+        s = self.space.prices(self.i, lines, starts, step, count)
+        memory = terms.update(i, memory, s)
+        if self.later is None:
+            values = np.multiply(terms.value(memory, s), discount, out=np.empty(s.shape[:2]))
+        else:
+            self.budget.spend(len(lines) * count * self.later.terms / (8 if step < 1 else 64))
+            values = self.later.read(memory, lines, starts, step, count)
+        if (paid := terms.exercise(i, memory, s)) is not None:
+            np.maximum(values, discount * paid, out=values)
+        return values
+
+    @cached_property
+    def _heights(self) -> tuple[Floats, float]:
+        return self.space.heights(self.i)
+
+    def before(self, memory: list[Floats]) -> Floats:
+        """The table on arrival at the date, with a column for each of these memories."""
+        (lines, nodes), columns = self.space.shape(self.i), len(memory[0]) if memory else 1
+        rows = columns * lines
+        self.budget.spend(0, rows * nodes)
+
+        def sample(owners: Ints, starts: Floats, step: float, count: int) -> Floats:
+            column, line = np.divmod(owners, lines)
+            held = tuple(entry[column, None] for entry in memory)
+            return self._worth(held, line, starts, step, count)
+
+        if self.terms.sums and self.later is not None and self.later.terms > 1:
+            self.budget.spend(rows * nodes)
+            table, size = np.empty((rows, nodes)), BATCH // nodes + 1
+            for at in range(0, rows, size):
+                some = np.arange(at, min(at + size, rows))
+                table[at : at + size] = sample(some, np.zeros(len(some)), 1.0, nodes)
+            return table.reshape(columns, lines, nodes)
+        heights, cell = self._heights
+        # A function that we cannot see into is sampled as densely as is cheap.
+        points = 1 << (11 if self.terms.known else 16 if self.later is None else 14)
+        samples = 1 << max((points // (rows * nodes)).bit_length() - 1, 2)
+        threshold = self.effort.tolerance / (10 * len(self.discounts) * cell)
+        rim = self.space.rim(self.i)
+        table, errors = project(sample, rows, heights, rim, samples, threshold, self.budget)
+        mass = heights.max(axis=1).sum() if lines > 1 else 1.0
+        self.error = max(self.error, cell * errors.reshape(columns, -1).sum(axis=1).max() / mass)
+        return table.reshape(columns, lines, nodes)
+
+    def table(self, reach: list[Reach]) -> Table:
+        """The value of going on from the date before, where the memory has this reach."""
+        space, i, terms = self.space, self.i, self.terms
+        lines, nodes = space.shape(i - 1)
+        chunk = _CHUNK // math.prod(space.shape(i)) + 1
+
+        def plain(memory: list[Floats]) -> Floats:
+            count = len(memory[0]) if memory else 1
+            self.budget.spend(0, count * lines * nodes)
+            parts = [
+                space.back(i, self.before([m[at : at + chunk] for m in memory]), self.budget)
+                for at in range(0, count, chunk)
+            ]
+            return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+        def copying(memory: list[Floats]) -> Floats:
+            """Each state has columns of its own, and keeps only its own row of them."""
+            prices = space.nodes(i - 1).reshape(lines * nodes, -1)
+            total = (len(memory[0]) if memory else 1) * len(prices)
+            Budget(self.budget.spent).spend(4 * total * math.prod(space.shape(i)), total)
+            out = np.empty(total)
+            for at in range(0, total, chunk):
+                column, state = np.divmod(np.arange(at, min(at + chunk, total)), len(prices))
+                axes = iter(memory)
+                held = [
+                    prices[state, entry.asset] if isinstance(entry, Copy) else next(axes)[column]
+                    for entry in reach
+                ]
+                back = space.back(i, self.before(held), self.budget).reshape(len(state), -1)
+                out[at : at + chunk] = back[np.arange(len(state)), state]
+            return out.reshape(-1, lines, nodes)
+
+        def chances() -> Floats:
+            heights = space.heights(i - 1)[0]
+            return np.asarray(heights / heights.sum())
+
+        dates, width = len(self.discounts), self.effort.width
+        if not terms.known and lines == 1 and sum(isinstance(e, Range | Copy) for e in reach) == 1:
+            # Narrow features of the last payment are least smoothed near the end.
+            width /= max(3, min(dates / (dates - i), 16) if terms.sums else 6)
+        columns = copying if any(isinstance(entry, Copy) for entry in reach) else plain
+        threshold = self.effort.tolerance / math.sqrt(dates)
+        return Table(reach, columns, chances, width, not terms.known, threshold)

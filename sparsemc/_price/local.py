@@ -1,0 +1,186 @@
+"""Chains for any local volatility.
+
+Each asset has one grid for all dates, uniform in its own scale, with the spot on a node and an
+absorbing node at each end. Time is cut into slices, and in each the chain has the jump rates of the
+slice's middle. Cells and slices shrink together, so the error is a series in the spacing squared.
+"""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from sparsemc._base.arrays import Bools, Floats, Ints
+from sparsemc._price.generator import Jumps, line_jumps, tensor_jumps
+from sparsemc._price.space import Budget, Space, derivatives
+from sparsemc._price.survey import Survey
+
+# A line moves this many cells of each asset at a time, so that it crosses the usual kinks of
+# payoffs. It wraps around at the ends of the grids.
+_SHEAR = (1, 2, -1)
+
+
+class Local(Space):
+    """`density` is the number of nodes to the deviation of the shortest step."""
+
+    def __init__(self, survey: Survey, density: int, radius: float) -> None:
+        self._survey, self._density, d = survey, density, len(survey.spot)
+        self._scales = [scale for scale in survey.scales if scale is not None]
+        self._z: list[Floats] = []
+        self._spots, self._open = [], []
+        steps = survey.steps[survey.steps > 1e-9]
+        for scale, shear in zip(self._scales, _SHEAR, strict=False):
+            low, high = scale.extent(radius)
+            tilt = float(np.ptp(scale.tilt(np.array([0, min(high / 2, 1)]))))
+            cell = min(math.sqrt(steps.min()), 1 / max(tilt, 1e-9))
+            walls = [end for end, own in zip((low, high), scale.ends, strict=True) if end == own]
+            if walls:  # the nearer one is a whole number of cells from the spot
+                cell = (gap := min(map(abs, walls))) / math.ceil(gap / cell)
+            h, spare = cell / density, 3 * abs(shear)
+            below = min(math.ceil(-low / h) + spare, math.ceil(-scale.ends[0] / h - 0.5))
+            above = min(math.ceil(high / h) + spare, math.ceil(scale.ends[1] / h - 0.5))
+            if (below + above) % 2:
+                longer_up = (above + 1) * h < scale.ends[1]
+                longer_down = not longer_up and -(below + 1) * h > scale.ends[0]
+                below, above = below + longer_down, above + (longer_up or -(not longer_down))
+            Budget().spend(0, (below + above) * 10)
+            self._z.append(h * np.arange(-below, above + 1))
+            self._spots.append(below)
+            # Infinity is a finite distance away, so X is a strict local martingale.
+            self._open.append(scale.walls[1] is None and high == scale.ends[1])
+        self._grids = []
+        for scale, z in zip(self._scales, self._z, strict=True):
+            marks, h = z.copy(), z[1] - z[0]
+            marks[0] = scale.ends[0] if z[0] - 1.6 * h < scale.ends[0] else z[0]
+            marks[-1] = scale.ends[1] if z[-1] + 1.6 * h > scale.ends[1] else z[-1]
+            self._grids.append(scale(marks))
+        self._sizes = [len(z) for z in self._z]
+        Budget().spend(0, math.prod(self._sizes) * (1 + 2 * d * d))
+        Budget().spend(0, 0 if all(np.diff(g).min() > 0 for g in self._grids) else math.inf)
+        lines, nodes = self.shape(0)
+        self._places = self._indices(np.arange(lines), np.arange(nodes)[None])
+        self._states = np.ravel_multi_index(np.broadcast_arrays(*self._places), self._sizes).ravel()
+        self._slices: tuple[int, list[tuple[float, Jumps]]] = -1, []
+
+    def shape(self, i: int) -> tuple[int, int]:
+        return math.prod(self._sizes[1:]), self._sizes[0]
+
+    def _indices(self, lines: Ints, places: Floats | Ints) -> list[Floats]:
+        """Each asset's place on its own grid."""
+        feet = np.unravel_index(lines, self._sizes[1:]) if len(self._sizes) > 1 else ()
+        across = zip(feet, _SHEAR[1:], self._sizes[1:], strict=False)
+        return [np.asarray(places), *((f[:, None] + k * places) % n for f, k, n in across)]
+
+    def _levels(self, a: int, places: Floats) -> Floats:
+        z, grid = self._z[a], self._grids[a]
+        levels = self._scales[a](z[0] + (z[-1] - z[0]) / (len(z) - 1) * places)
+        return np.where(places <= 0, grid[0], np.where(places >= len(z) - 1, grid[-1], levels))
+
+    def prices(self, i: int, lines: Ints, starts: Floats, step: float, count: int) -> Floats:
+        out, growth = np.empty((len(lines), count, len(self._sizes))), self._survey.growth[i]
+        whole = not starts.any() and step * (count - 1) == self._sizes[0] - 1
+        places = (0.0 if whole else starts[:, None]) + step * np.arange(count)[None]
+        for a, own in enumerate(self._indices(lines, places)):
+            if whole and a:  # the lines share their places
+                marks = self._levels(a, step * np.arange(round(self._sizes[a] / step)))
+                out[..., a] = growth[a] * marks[np.rint(own / step).astype(int)]
+            else:
+                out[..., a] = growth[a] * self._levels(a, own)
+        return out
+
+    def heights(self, i: int) -> tuple[Floats, float]:
+        survey, heights = self._survey, np.ones(self.shape(i))
+        for a, (scale, z) in enumerate(zip(self._scales, self._z, strict=True)):
+            spread = 2.4 * survey.steps[: i + 1, a].sum() + 4 * (z[1] - z[0]) ** 2
+            own = np.exp(np.minimum(-(z**2) / spread - scale.tilt(z) / 2, 0))
+            heights = np.minimum(heights, own[self._places[a].astype(int)])
+        cell = (self._z[0][1] - self._z[0][0]) / math.sqrt(max(survey.steps[i, 0], 1e-18))
+        return heights, min(0.4 * cell * len(self._sizes), 1.0)
+
+    @cached_property
+    def _rim(self) -> Bools:
+        rim = np.zeros(self.shape(0), np.bool_)
+        for own, size, shear in zip(self._places, self._sizes, _SHEAR, strict=False):
+            rim |= np.minimum(own, size - 1 - own) <= 4 * abs(shear)
+        return rim
+
+    def rim(self, i: int) -> Bools:
+        return self._rim
+
+    def _jumps(self, time: float, budget: Budget) -> Jumps:
+        covariance, states = self._survey.covariance, math.prod(self._sizes)
+        budget.spend(5000 + states * 3 * len(self._sizes))
+        if len(self._grids) == 1:
+            walls = [wall is not None for wall in self._scales[0].walls]
+            jumps = line_jumps(self._grids[0], lambda x: covariance(time, x)[:, 0, 0], walls)
+        else:
+            # A hair inside the ends, where sigma may be undefined.
+            inner = [
+                g.clip(g[0] + 1e-9 * (g[1] - g[0]), g[-1] - 1e-9 * (g[-1] - g[-2]))
+                for g in self._grids
+            ]
+            points = np.stack(np.meshgrid(*inner, indexing="ij"), axis=-1).reshape(states, -1)
+            jumps = tensor_jumps(self._grids, covariance(time, points))
+        for a in np.flatnonzero(self._open):  # the mean that is carried off to infinity is lost
+            place = np.unravel_index(np.arange(states), self._sizes)[a]
+            for offset, rates in zip(jumps.offsets, jumps.rates, strict=True):
+                rates[np.roll(place, -offset) == self._sizes[a] - 1] = 0
+        return jumps
+
+    def _schedule(self, i: int) -> list[tuple[float, float]]:
+        """The middle and the length of each slice before date i, the latest first."""
+        survey, found = self._survey, []
+        start, end = survey.times[i - 1] if i else 0.0, survey.times[i]
+        if survey.steady:
+            return [((start + end) / 2, end - start)]
+        for k in np.flatnonzero((survey.cuts[:-1] >= start) & (survey.cuts[1:] <= end)):
+            length = survey.cuts[k + 1] - survey.cuts[k]
+            part = max(length / survey.times[-1], survey.shares[k])
+            count = self._density * math.ceil(part * (4 if len(self._sizes) == 1 else 1) - 1e-9)
+            count = max(count, self._density)
+            found += [
+                (survey.cuts[k] + (j + 0.5) * length / count, length / count) for j in range(count)
+            ]
+        return found[::-1]
+
+    def _expect(self, i: int, table: Floats, budget: Budget) -> Floats:
+        """On the tensor grid."""
+        values = np.empty((len(table), len(self._states)))
+        values[:, self._states] = table.reshape(len(table), -1)
+        schedule = self._schedule(i)
+        key = 0 if self._survey.steady else i
+        known = self._slices[1] if self._slices[0] == key else []
+        self._slices = key, known
+        for k, (middle, length) in enumerate(schedule):
+            jumps = known[k][1] if k < len(known) else self._jumps(middle, budget)
+            if k == len(known) and k * jumps.rates.size < 1e7:
+                known.append((middle, jumps))
+            values = jumps.expect(values, length, budget)
+        values = values.reshape(len(table), *self._sizes)
+        for a in np.flatnonzero(self._open):
+            view = np.moveaxis(values, a + 1, 0)
+            view[-1] = view[-2]
+        return values
+
+    def back(self, i: int, table: Floats, budget: Budget) -> Floats:
+        values = self._expect(i, table, budget).reshape(len(table), -1)
+        return values[:, self._states].reshape(table.shape)
+
+    def today(self, table: Floats, budget: Budget) -> Floats:
+        near = [slice(spot - 1, spot + 2) for spot in self._spots]
+        gaps = [np.diff(grid[part]) for grid, part in zip(self._grids, near, strict=True)]
+        value, slopes, bends = derivatives(self._expect(0, table, budget)[:, *near], gaps)
+        return np.hstack([value[:, None], slopes, bends.reshape(len(value), -1)])
+
+    def outline(self, i: int) -> Floats:
+        count = (129, 25, 9)[len(self._grids) - 1]
+        axes = [grid[np.linspace(0, len(grid) - 1, count).astype(int)] for grid in self._grids]
+        points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
+        return np.asarray(points.reshape(-1, len(axes)) * self._survey.growth[i])
+
+    def pilot(self, normals: Floats) -> Floats:
+        values, vectors = np.linalg.eigh(self._survey.corr)
+        moves = normals @ (vectors * np.sqrt(values.clip(min=0))).T
+        z = np.cumsum(moves * np.sqrt(self._survey.steps)[:, None], axis=0)
+        levels = [np.interp(z[..., a], self._z[a], grid) for a, grid in enumerate(self._grids)]
+        return np.asarray(np.stack(levels, axis=-1) * self._survey.growth[:, None])

@@ -1,0 +1,200 @@
+"""Chains for Black-Scholes, with the exact law of each step.
+
+``X = spot exp(L W - vol^2 t / 2)``, for independent Brownian motions W. Each coordinate of W has
+a uniform grid, and a row of a step holds the Gaussian density at its nodes. Such sums converge
+faster than any power of the spacing, so the rows keep the mean of X; the exception is at the far
+edge of the grid, where they are conditioned on staying inside.
+"""
+
+import math
+from functools import cached_property
+from itertools import combinations, product
+
+import numpy as np
+
+from sparsemc._base.arrays import Floats, Ints
+from sparsemc._base.jit import kernel
+from sparsemc._price.space import Budget, Space, derivatives
+
+_BLOCK = 256
+_BUMP = 2e-3  # of the first step's deviation
+
+
+def loadings(vol: Floats, corr: Floats, spot: Floats) -> Floats:
+    """L, ``(d, rank)``, turned so that the first axis crosses the usual kinks of payoffs.
+
+    Kinks are integrated exactly along that axis only. That smooths them along the others too,
+    unless they run parallel to it.
+    """
+    if len(vol) == 1:
+        return vol.reshape(1, 1)
+    values, vectors = np.linalg.eigh(corr * np.outer(vol > 0, vol > 0))
+    kept = values >= min(1e-14, values[-1])
+    factor = vol[:, None] * vectors[:, kept] * np.sqrt(values[kept].clip(min=0))
+    if (q := factor.shape[1]) == 1:
+        return np.asarray(factor)
+    moves = spot[:, None] * factor
+    gaps = [a - b for rows in (factor, moves) for a, b in combinations(rows, 2)]
+    normals = np.array([*factor, *gaps, factor.sum(axis=0), moves.sum(axis=0)])
+    normals = normals[normals.any(axis=1)]
+    normals /= np.linalg.norm(normals, axis=1, keepdims=True)
+    trials = np.random.default_rng(0).normal(size=(200, q, q))
+    crossings = np.abs(trials[:, :, 0] @ normals.T).min(axis=1)
+    best = (crossings / np.linalg.norm(trials[:, :, 0], axis=1)).argmax()
+    return np.asarray(factor @ np.linalg.qr(trials[best])[0])
+
+
+class Lognormal(Space):
+    """`density` is the number of nodes to a step's deviation, along the lines and across them.
+    The grids reach `radius` deviations, under the pricing measure and each asset's own."""
+
+    def __init__(
+        self,
+        spot: Floats,
+        factor: Floats,
+        times: Floats,
+        growth: Floats,
+        density: tuple[float, float],
+        radius: float,
+    ) -> None:
+        # The axis of the lines comes last, as it does in a table.
+        self._spot, self._factor, self._times = spot, factor[:, ::-1], times
+        self._radius, self._q = radius, factor.shape[1]
+        variances = (factor**2).sum(axis=1)
+        self._centres = spot * growth * np.exp(-times[:, None] * variances / 2)
+        self._roots = np.sqrt(np.diff(times, prepend=0.0))
+        self._vol = math.sqrt(variances.max())
+        # A grid must resolve the step to it, the step from it, and the exponential.
+        finest = np.minimum(self._roots, np.append(self._roots[1:], np.inf))
+        finest = np.minimum(finest, 0.8 / max(self._vol, 1e-300))
+        self._spacings = finest[:, None] / np.array([density[1]] * (self._q - 1) + [density[0]])
+        t = times[:, None]
+        self._lows = np.minimum(self._factor.min(axis=0), 0) * t - radius * np.sqrt(t)
+        highs = np.maximum(self._factor.max(axis=0), 0) * t + radius * np.sqrt(t)
+        counts = 2 * np.ceil((highs - self._lows) / self._spacings / 2) + 1
+        Budget().spend(0, counts.prod(axis=1).max() if self._vol**2 * times[-1] < 400 else math.inf)
+        self._counts: list[list[int]] = counts.astype(int).tolist()
+        self._feet: tuple[int, Floats] = -1, spot
+        self._steps: tuple[int, list[list[tuple[int, Floats]]]] = -1, []
+
+    def shape(self, i: int) -> tuple[int, int]:
+        return math.prod(self._counts[i][:-1]), self._counts[i][-1]
+
+    def _axis(self, i: int, a: int) -> Floats:
+        return np.asarray(self._lows[i, a] + self._spacings[i, a] * np.arange(self._counts[i][a]))
+
+    def prices(self, i: int, lines: Ints, starts: Floats, step: float, count: int) -> Floats:
+        if self._feet[0] != i:  # the prices at the first node of each line
+            logs = self._lows[i, -1] * self._factor[None, :, -1]
+            for a in range(self._q - 1):
+                logs = logs[:, None] + self._axis(i, a)[:, None] * self._factor[:, a]
+                logs = logs.reshape(-1, len(self._spot))
+            self._feet = i, self._centres[i] * np.exp(logs)
+        out = np.empty((len(lines), count, len(self._spot)))
+        _along(self._feet[1], self._factor[:, -1] * self._spacings[i, -1], lines, starts, step, out)
+        return out
+
+    def heights(self, i: int) -> tuple[Floats, float]:
+        heights = np.exp(self._axis(i, self._q - 1) ** 2 / (-2 * self._times[i]))[None]
+        for a in reversed(range(self._q - 1)):
+            across = np.exp(self._axis(i, a) ** 2 / (-2 * self._times[i]))
+            heights = (across[:, None, None] * heights).reshape(-1, heights.shape[1])
+        return heights, 0.4 * float(self._spacings[i, -1] / self._roots[i])
+
+    def _blocks(self, i: int, a: int, sources: Floats) -> list[tuple[int, Floats]]:
+        """A banded matrix, as dense blocks of rows, each with its first column."""
+        h, root = float(self._spacings[i, a]), float(self._roots[i])
+        places, blocks = (sources - self._lows[i, a]) / h, []
+        band = (max(self._radius, 7.5) + 1 + self._vol * root) * root / h
+        for start in range(0, len(places), _BLOCK):
+            some = places[start : start + _BLOCK]
+            first = max(int(some[0] - band), 0)
+            width = min(int(some[-1] + band) + 2, self._counts[i][a]) - first
+            Budget().spend(0, len(places) * width)
+            block = np.zeros((len(some), width))
+            _gaussian_rows(some - first, (h / root) ** 2, int(band) + 1, block)
+            blocks.append((first, block))
+        return blocks
+
+    def _apply(self, i: int, table: Floats, budget: Budget) -> Floats:
+        if self._steps[0] != i:
+            around = _BUMP * self._roots[0] * np.array([-1.0, 0, 1])
+            sources = [self._axis(i - 1, a) if i else around for a in range(self._q)]
+            self._steps = i, [self._blocks(i, a, x) for a, x in enumerate(sources)]
+        table = table.reshape(len(table), *self._counts[i])
+        for blocks in reversed(self._steps[1]):
+            budget.spend(table.size * (0.1 + len(blocks[0][1]) / 1000))
+            flat = table.reshape(-1, table.shape[-1])
+            parts = [flat[:, at : at + block.shape[1]] @ block.T for at, block in blocks]
+            table = (parts[0] if len(parts) == 1 else np.hstack(parts)).reshape(
+                *table.shape[:-1], -1
+            )
+            table = np.moveaxis(table, -1, 1) if self._q > 1 else table
+        return table
+
+    def back(self, i: int, table: Floats, budget: Budget) -> Floats:
+        return self._apply(i, table, budget).reshape(len(table), *self.shape(i - 1))
+
+    @cached_property
+    def _inverse(self) -> Floats:
+        """From moves of the log spot to moves of W."""
+        if self._factor.size == 1:
+            return np.asarray(1 / self._factor if self._vol else self._factor)
+        return np.asarray(np.linalg.pinv(self._factor))
+
+    def today(self, table: Floats, budget: Budget) -> Floats:
+        bumps = [np.full(2, _BUMP * self._roots[0])] * self._q
+        value, slopes, bends = derivatives(self._apply(0, table, budget), bumps)
+        slopes, bends = slopes @ self._inverse, self._inverse.T @ bends @ self._inverse
+        spot = self._spot
+        bends = (bends - slopes[:, None] * np.eye(len(spot))) / (spot[:, None] * spot)
+        return np.hstack([value[:, None], slopes / spot, bends.reshape(len(value), -1)])
+
+    def outline(self, i: int) -> Floats:
+        marks = _MARKS[self._q] * (self._spacings[i] * (np.array(self._counts[i]) - 1))
+        return np.asarray(self._centres[i] * np.exp((self._lows[i] + marks) @ self._factor.T))
+
+    def pilot(self, normals: Floats) -> Floats:
+        motion = np.cumsum(normals[..., : self._q] * self._roots[:, None, None], axis=0)
+        return np.asarray(self._centres[:, None] * np.exp(motion @ self._factor.T))
+
+
+_MARKS = {
+    q: np.array(list(product(np.linspace(0, 1, count), repeat=q)))
+    for q, count in ((1, 129), (2, 25), (3, 9))
+}
+
+
+@kernel
+def _along(
+    feet: Floats, slopes: Floats, lines: Ints, starts: Floats, step: float, out: Floats
+) -> None:
+    count = out.shape[1]
+    ramp = np.empty(count)
+    for a in range(len(slopes)):
+        for k in range(count):  # a product of two earlier exponentials, where there are two
+            low = k & 31
+            ramp[k] = math.exp(slopes[a] * step * k) if low in (0, k) else ramp[low] * ramp[k - low]
+        for row in range(len(lines)):
+            first = feet[lines[row], a] * math.exp(slopes[a] * starts[row])
+            for k in range(count):
+                out[row, k, a] = first * ramp[k]
+
+
+@kernel
+def _gaussian_rows(places: Floats, precision: float, band: int, out: Floats) -> None:
+    """Rows in proportion to ``exp(-precision (j - place)^2 / 2)``, by a recurrence in j."""
+    width, decay = out.shape[1], math.exp(-precision)
+    for row in range(len(places)):
+        peak = min(max(round(places[row]), 0), width - 1)
+        out[row, peak], total = 1.0, 1.0
+        for side in (-1, 1):
+            weight, ratio = 1.0, math.exp(-precision * (side * (peak - places[row]) + 0.5))
+            for k in range(1, min(band, peak if side < 0 else width - 1 - peak) + 1):
+                weight *= ratio
+                ratio *= decay
+                out[row, peak + side * k] = weight
+                total += weight
+        scale = 1 / total
+        for j in range(max(peak - band, 0), min(peak + band + 1, width)):
+            out[row, j] *= scale

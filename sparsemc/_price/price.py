@@ -1,0 +1,169 @@
+"""The price of a payoff under a diffusion, to a tolerance."""
+
+import math
+from typing import Any, overload
+
+import numpy as np
+
+from sparsemc._base import checks
+from sparsemc._base.arrays import Floats, frozen
+from sparsemc._base.errors import InputError, ToleranceNotMet
+from sparsemc._laws.measure import Measure
+from sparsemc._models.diffusion import Diffusion
+from sparsemc._payoffs.automaton import Payoff
+from sparsemc._payoffs.contracts import on_a_model
+from sparsemc._price.ladder import Ladder
+from sparsemc._price.refine import Run, refine
+from sparsemc._price.result import Price
+from sparsemc._price.space import TooLarge
+from sparsemc._price.terms import Terms, grouped
+from sparsemc._price.today import differences, follows_spot, opening
+
+
+@overload
+def price(diffusion: Diffusion, payoff: Payoff, tol: float = ...) -> Price: ...
+@overload
+def price(
+    diffusion: Diffusion, payoff: list[Any] | tuple[Any, ...], tol: float = ...
+) -> list[Price]: ...
+def price(diffusion: Diffusion, payoff: Any, tol: float = 1e-4) -> Price | list[Price]:
+    """The discounted expectation of a payoff under the diffusion itself, with its Greeks.
+
+    It is found by backward induction on ever finer chains, until they agree to within `tol`.
+    Exercise and monitoring are at the payoff's dates only.
+
+    Parameters
+    ----------
+    diffusion : Diffusion
+        With one to three assets.
+    payoff : Payoff, or a list of them
+        Each needs its dates, which may be any increasing times from 0 on. Payoffs with the same
+        dates share their chains.
+    tol : float
+        The absolute error allowed.
+
+    Returns
+    -------
+    Price, or a list of them
+
+    Raises
+    ------
+    ToleranceNotMet
+        If that takes too much work. Its `best` is what would have been returned, with larger
+        errors.
+
+    Examples
+    --------
+    >>> P = sm.payoffs
+    >>> model = sm.BlackScholes(36, 0.2, rate=0.06)
+    >>> found = sm.price(model, P.Bermudan(P.put(40), np.arange(1, 51) / 50), tol=1e-5)
+    >>> round(found.value, 4), round(found.delta, 3), found.error <= 1e-5
+    (4.4778, -0.696, True)
+    """
+    starts = checked_starts(diffusion)
+    tol, many = checks.positive(tol, "tol"), isinstance(payoff, list | tuple)
+    payoffs = [on_a_model(each) for each in (payoff if many else [payoff])]
+    groups = sorted(grouped(payoffs, diffusion._shape), key=lambda group: group[1].times.tobytes())
+    found: dict[int, list[Price]] = {place: [] for place in range(len(payoffs))}
+    for spot in starts[0]:
+        ladder = None
+        for places, terms in groups:
+            if len(terms.times) and not (ladder and np.array_equal(ladder.times, terms.times)):
+                ladder = Ladder(diffusion, spot, terms.times, tol)
+            prices = _prices(terms, spot, ladder if len(terms.times) else None, diffusion._shape)
+            for place, each in zip(places, prices, strict=True):
+                found[place].append(each)
+    results = [_mixed(prices, starts[1]) for prices in found.values()]
+    for place, result in enumerate(results):
+        if not result.error <= tol:
+            reached = f"an error of {result.error:.1e}"
+            raise ToleranceNotMet(
+                f"{f'payoff[{place}]: ' * many}tol={tol:g} is out of reach; the best value is "
+                f"{result.value:.10g}, with {reached if result.error < math.inf else 'no error known'}"
+                ". Ask for a larger tol, or use fewer dates or assets",
+                results if many else result,
+            )
+    return results if many else results[0]
+
+
+def checked_starts(diffusion: Any) -> tuple[Floats, Floats]:
+    """The spots ``(n, d)`` and their probabilities."""
+    if not isinstance(diffusion, Diffusion):
+        raise InputError(
+            f"price needs a Diffusion, BlackScholes or CEV, not {diffusion!r:.80}; for a model in "
+            "discrete time, use build_chain(model).price or bracket"
+        )
+    d, x0 = math.prod(diffusion._shape), diffusion.x0
+    if d > 3:
+        raise InputError(f"price takes one to three assets, and the model has {d}")
+    if isinstance(x0, Measure):
+        return x0.points.reshape(-1, d)[x0.weights > 0], x0.weights[x0.weights > 0]
+    if not isinstance(x0, float | np.ndarray):
+        raise InputError(
+            "price needs a spot, or a Measure of spots, and not a continuous law; "
+            "voronoi_quantize gives a Measure near it"
+        )
+    return np.reshape(x0, (1, d)), np.ones(1)
+
+
+def _prices(
+    terms: Terms, spot: Floats, ladder: Ladder | None, shape: tuple[int, ...]
+) -> list[Price]:
+    """`ladder` is None if today is the only date."""
+    (initial, paid), d = opening(terms, spot), len(spot)
+    numbers, errors = np.full((terms.size, 1 + d + d * d), -np.inf), np.zeros(terms.size)
+    levels, states = np.empty((terms.size, 0)), 1
+    small = 1e-4 * np.where(spot == 0, 1, np.abs(spot))
+    if ladder is not None:
+        run = Run(terms, initial, ladder)
+        level, errors = refine(run)
+        if level < 0:
+            raise InputError(
+                "even the coarsest chain for this payoff is too large: it remembers too many "
+                "numbers, two dates are too close, or the variance is too great. Use fewer dates "
+                "or assets"
+            )
+        numbers, states = run.estimates[level].copy(), run.states
+        levels = np.array([each.numbers[:, 0] for each in run.solutions[: level + 1]]).T
+        bumps = np.linalg.norm(ladder.moves, axis=1) / 20
+        bumps = np.where(bumps > 0, np.minimum(bumps, 500 * small), small)
+        if ladder.blind or follows_spot(terms, spot, bumps):
+            numbers[:, 1:] = _repriced(terms, ladder, max(level - 1, min(level, 1)), bumps)
+    if (stops := paid > numbers[:, 0]).any():
+        greeks = differences(lambda s: np.nan_to_num(opening(terms, s)[1], neginf=0), spot, small)
+        numbers[stops] = np.column_stack([paid, greeks])[stops]
+    deltas, gammas = numbers[:, 1 : 1 + d], numbers[:, 1 + d :].reshape(-1, d, d)
+    greeks_of = (
+        zip(frozen(deltas), frozen(gammas), strict=True)
+        if shape
+        else zip(deltas.ravel().tolist(), gammas.ravel().tolist(), strict=True)
+    )
+    rows = zip(numbers[:, 0].tolist(), errors.tolist(), greeks_of, levels.tolist(), strict=True)
+    return [Price(value, error, *pair, tuple(seen), states) for value, error, pair, seen in rows]
+
+
+def _repriced(terms: Terms, ladder: Ladder, level: int, bumps: Floats) -> Floats | float:
+    """The Greeks from prices at nearby spots, all on the same level; NaN if that is too large."""
+
+    def worth(spot: Floats) -> Floats:
+        run = Run(
+            terms, opening(terms, spot)[0], Ladder(ladder.model, spot, ladder.times, ladder.tol)
+        )
+        return run.at(level)[:, 0]
+
+    try:
+        return differences(worth, ladder.spot, bumps)
+    except TooLarge:
+        return math.nan
+
+
+def _mixed(prices: list[Price], weights: Floats) -> Price:
+    """For a random start. The Greeks are for a move of all its points together."""
+    if len(prices) == 1:
+        return prices[0]
+
+    def mean(name: str) -> Any:
+        return sum(w * getattr(p, name) for w, p in zip(weights.tolist(), prices, strict=True))
+
+    states = max(each.states for each in prices)
+    return Price(mean("value"), mean("error"), mean("delta"), mean("gamma"), (), states)

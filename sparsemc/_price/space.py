@@ -1,0 +1,86 @@
+"""What backward induction needs from a chain, and the limit on its work."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from sparsemc._base.arrays import Bools, Floats, Ints
+
+LIMIT = 6e8  # in evaluations of a payoff at a point; about half a minute
+MOST_ENTRIES = 2.5e7  # of one table
+
+
+class TooLarge(Exception):
+    """A chain or a table is beyond the limit on work or on memory."""
+
+
+@dataclass
+class Budget:
+    spent: float = 0.0
+
+    def spend(self, work: float, entries: float = 0) -> None:
+        self.spent += work
+        if self.spent > LIMIT or entries > MOST_ENTRIES:
+            raise TooLarge
+
+
+class Space(ABC):
+    """A chain on the dates after today, numbered from 0.
+
+    The states of a date lie on parallel lines, evenly spaced in a coordinate in which the chain's
+    probabilities are smooth. A table has the shape ``(columns, lines, nodes)``. A place on a line
+    is a real number, which is j at node j. The number of nodes is odd.
+    """
+
+    @abstractmethod
+    def shape(self, i: int) -> tuple[int, int]:
+        """The numbers of lines, and of nodes on each."""
+
+    @abstractmethod
+    def prices(self, i: int, lines: Ints, starts: Floats, step: float, count: int) -> Floats:
+        """``(len(lines), count, d)``: S at evenly spaced places from each start."""
+
+    @abstractmethod
+    def heights(self, i: int) -> tuple[Floats, float]:
+        """Roughly, each state's probability over the largest; and the most that one step puts
+        on a cell of a line. They only say where accuracy matters."""
+
+    @abstractmethod
+    def back(self, i: int, table: Floats, budget: Budget) -> Floats:
+        """The conditional expectation at date i - 1 of a table at date i."""
+
+    @abstractmethod
+    def today(self, table: Floats, budget: Budget) -> Floats:
+        """``(columns, 1 + d + d * d)``: the expectation of a table at date 0, with its gradient
+        and its Hessian in the spot."""
+
+    def rim(self, i: int) -> Bools | None:
+        """The states near an absorbing edge, where probabilities are not smooth."""
+        return None
+
+    def nodes(self, i: int) -> Floats:
+        lines, count = self.shape(i)
+        return self.prices(i, np.arange(lines), np.zeros(lines), 1.0, count)
+
+    @abstractmethod
+    def outline(self, i: int) -> Floats:
+        """``(n, d)``: a modest number of prices that reach to the edges of the grid."""
+
+    @abstractmethod
+    def pilot(self, normals: Floats) -> Floats:
+        """Roughly typical paths of S, from standard normals; both ``(dates, paths, d)``."""
+
+
+def derivatives(values: Floats, offsets: list[Floats]) -> tuple[Floats, Floats, Floats]:
+    """The value, gradient and Hessian at the middle of blocks ``(columns, 3, ..., 3)``.
+
+    `offsets` has the distances to the node below and to the node above, for each axis.
+    """
+    q = len(offsets)
+    for below, above in offsets:
+        slopes = np.array([[-1 / below, 1 / below, 0], [0, -1 / above, 1 / above]])
+        rule = np.array([[above, below], [-2, 2]]) @ slopes / (below + above)
+        values = np.moveaxis(values, 1, -1) @ np.vstack([[0, 1, 0], rule]).T
+    flat, places = values.reshape(len(values), -1), 3 ** np.arange(q)[::-1]
+    return flat[:, 0], flat[:, places], flat[:, places[:, None] + places]

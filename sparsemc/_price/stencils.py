@@ -1,0 +1,153 @@
+"""Kernels that go between the nodes of a line and the places between them.
+
+Both use the Lagrange polynomials of the eight nearest nodes: `read` to interpolate a smooth table,
+and `scatter`, its transpose, to hand the nodes their shares of an integral.
+"""
+
+import math
+
+import numpy as np
+
+from sparsemc._base.arrays import Floats, Ints
+from sparsemc._base.jit import inline, kernel
+
+ORDER = 8  # the nodes of a stencil, and of a panel of the memory
+_SCALES = np.array([(-1) ** (7 - j) / math.factorial(j) / math.factorial(7 - j) for j in range(8)])
+_BOOLE = np.array([7, 32, 12, 32, 14, 32, 12, 32, 7]) * 2 / 45
+
+
+@inline
+def _stencils(start: float, step: float, low: int, high: int, firsts: Ints, out: Floats) -> None:
+    """For each place: its stencil's first node, kept from `low` to `high`, and the weights."""
+    for k in range(len(firsts)):
+        place = start + k * step
+        firsts[k] = min(max(int(place) - 3, low), high)
+        t, left, right = place - firsts[k], 1.0, 1.0
+        for j in range(ORDER):
+            out[k, j] = left * _SCALES[j]
+            left *= t - j
+        for j in range(ORDER - 1, -1, -1):
+            out[k, j] *= right
+            right *= t - j
+
+
+@inline
+def _dot(table: Floats, row: int, first: int, weights: Floats, k: int) -> float:
+    at, even, odd = np.uint64(first), 0.0, 0.0  # unsigned, so that no index is tested for its sign
+    for j in range(0, ORDER, 2):
+        even += weights[k, j] * table[np.uint64(row), at + np.uint64(j)]
+        odd += weights[k, j + 1] * table[np.uint64(row), at + np.uint64(j + 1)]
+    return even + odd
+
+
+@kernel
+def read(
+    table: Floats,
+    bases: Ints,
+    starts: Floats,
+    step: float,
+    memory: Floats,
+    edges: Floats,
+    strides: Ints,
+    out: Floats,
+) -> None:
+    """Interpolate a table ``(rows, nodes)`` along its lines, and in the memory.
+
+    `bases` holds the first row for each segment, or for each point. Interpolated entry a of the
+    memory has the values ``memory[a]``, the panels ``edges[a]`` (padded with infinity), and
+    Chebyshev coefficients that lie ``strides[a]`` rows apart. A step of 1 visits only nodes.
+    """
+    axes, count = len(strides), out.shape[1]
+    firsts, weights = np.empty(count, np.int64), np.empty((count, ORDER))
+    panels, basis = np.zeros(axes, np.int64), np.ones((axes, ORDER))
+    for row in range(len(out)):
+        if step != 1 and (row == 0 or starts[row] != starts[row - 1]):
+            _stencils(starts[row], step, 0, table.shape[1] - ORDER, firsts, weights)
+        if axes == 0 and step != 1:
+            for k in range(count):
+                out[row, k] = _dot(
+                    table, bases[row, k * (bases.shape[1] > 1)], firsts[k], weights, k
+                )
+            continue
+        for k in range(count):
+            base = bases[row, k * (bases.shape[1] > 1)]
+            for a in range(axes):
+                x, p = memory[a, row, k], panels[a]
+                while p > 0 and x < edges[a, p]:
+                    p -= 1
+                while x > edges[a, p + 1] and edges[a, p + 2] < np.inf:
+                    p += 1
+                t = (2 * x - edges[a, p] - edges[a, p + 1]) / (edges[a, p + 1] - edges[a, p])
+                panels[a], before, last = p, 1.0, t
+                for j in range(1, ORDER):
+                    basis[a, j] = last
+                    before, last = last, 2 * t * last - before
+                base += p * ORDER * strides[a]
+            if axes == 0:
+                out[row, k] = table[base, k]
+                continue
+            total = 0.0
+            for combination in range(1 << 3 * (axes - 1)):
+                at, share, inner = base, 1.0, 0.0
+                for a in range(1, axes):
+                    j = combination >> 3 * (a - 1) & 7
+                    at, share = at + j * strides[a], share * basis[a, j]
+                if step == 1:
+                    for j in range(ORDER):
+                        inner += basis[0, j] * table[at + j * strides[0], k]
+                else:
+                    for j in range(ORDER):
+                        inner += basis[0, j] * _dot(
+                            table, at + j * strides[0], firsts[k], weights, k
+                        )
+                total += share * inner
+            out[row, k] = total
+
+
+@kernel
+def scatter(
+    values: Floats,
+    owners: Ints,
+    starts: Floats,
+    step: float,
+    heights: Floats,
+    threshold: float,
+    out: Floats,
+    errors: Floats,
+) -> tuple[Ints, Floats, float]:
+    """Integrate segments against the stencils of their rows of `out`, in panels of eight steps.
+
+    `out` has four spare nodes at each end. A panel's error is at most about its step times its
+    largest sixth difference, which a kink or a jump cannot hide from. Panels where that, times
+    the height, is above the threshold are left out. Returns their rows, their starts, and the
+    worst of their errors.
+    """
+    count, nodes = values.shape[1], heights.shape[1]
+    firsts, weights = np.empty(count, np.int64), np.empty((count, ORDER))
+    rough = np.empty(len(values) * (count // 8), np.int64)
+    places, found, worst = np.empty(len(rough)), 0, 0.0
+    for row in range(len(values)):
+        if row == 0 or starts[row] != starts[row - 1]:
+            _stencils(starts[row], step, -3, nodes - 5, firsts, weights)
+        v, owner = values[row], owners[row]
+        line, target = owner % len(heights), out[owner]
+        for p in range(0, count - 1, 8):
+            bend = 0.0
+            for k in range(p, p + 3):
+                sixth = v[k] + v[k + 6] - 6 * (v[k + 1] + v[k + 5]) + 15 * (v[k + 2] + v[k + 4])
+                bend = max(bend, abs(sixth - 20 * v[k + 3]))
+            if bend == 0 and v[p] == 0 and v[p + 4] == 0 and v[p + 8] == 0:
+                continue
+            if bend > 2e-13 * abs(v[p + 4]):
+                height = max(heights[line, firsts[p] + 3], heights[line, firsts[p + 8] + 4])
+                error = bend * step * height
+                if error > threshold:
+                    rough[found], places[found] = owner, starts[row] + p * step
+                    found, worst = found + 1, max(worst, error)
+                    continue
+                errors[owner] += error
+            for k in range(p, p + 9):
+                mass, at = v[k] * step * _BOOLE[k - p], np.uint64(firsts[k] + 4)
+                for j in range(ORDER):
+                    target[at + np.uint64(j)] += mass * weights[k, j]
+    return rough[:found], places[:found], worst
