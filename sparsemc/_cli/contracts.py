@@ -27,15 +27,18 @@ _SUMMARIES = {"asian": "A", "lookback": "M"}
 _NUMBER = r"(\d+\.?\d*)"
 
 
-def file_payoff(place: str, question: schema.PayoffQuestion, model: FileModel) -> Payoff:
-    """A payoff of S, checked against the model's times."""
+def file_payoff(
+    place: str, question: schema.PayoffQuestion, model: FileModel, times: Floats | None = None
+) -> Payoff:
+    """A payoff of S, checked against `times`, which are by default the model's."""
     style, dates = question.style, question.dates
+    times = model.discrete.times if times is None else times
     stray = question.model_fields_set & set().union(*_KEYS.values()) - _KEYS[style]
     if stray:
         takes = ", ".join(sorted(_KEYS[style]))
         raise InputError(f"{place}.{min(stray)}: the style {style!r} takes only {takes}")
     with at(f"{place}.payoff"):
-        f = _vanilla(question, model) or _function(question, model)
+        f = _vanilla(question, model) or _function(question, model, times)
     with at(f"{place}.on"):
         on = None if question.on is None else _watched(question.on, model)
     with at(place):
@@ -51,14 +54,14 @@ def file_payoff(place: str, question: schema.PayoffQuestion, model: FileModel) -
             payoff = contracts.Lookback(f, dates, of=question.of, on=on, fixings=question.fixings)
         else:
             payoff = (contracts.Path if style == "path" else contracts.Bermudan)(f, dates)
-        Automaton(contracts.on_a_model(payoff), model.discrete.times, model.discrete._shape)
+        Automaton(contracts.on_a_model(payoff), times, model.shape)
     return payoff
 
 
 def _vanilla(question: schema.PayoffQuestion, model: FileModel) -> Function | None:
     """A formula that is plainly a call or a put, so that a bracket need not sample it."""
     name, text = _SUMMARIES.get(question.style, "S"), "".join(str(question.payoff).split())
-    if question.style == "path" or (name == "S" and model.discrete._shape):
+    if question.style == "path" or (name == "S" and model.shape):
         return None
     for make, pattern in ((call, f"{name}-{_NUMBER}"), (put, f"{_NUMBER}-{name}")):
         if match := re.fullmatch(rf"max\({pattern},0\)", text, re.ASCII):
@@ -66,8 +69,8 @@ def _vanilla(question: schema.PayoffQuestion, model: FileModel) -> Function | No
     return None
 
 
-def _function(question: schema.PayoffQuestion, model: FileModel) -> Function:
-    times, rates, style = model.discrete.times, model.discrete._rates, question.style
+def _function(question: schema.PayoffQuestion, model: FileModel, times: Floats) -> Function:
+    rates, style = model.rates, question.style
     dates = np.array(question.dates or times)
     if style != "path":
         dates = dates[-1:] if question.expiry is None else np.array([question.expiry])
@@ -82,7 +85,7 @@ def _function(question: schema.PayoffQuestion, model: FileModel) -> Function:
     def f(*arguments: Floats) -> Any:
         values = {summary: arguments[-1]} if summary else {}
         for suffix, s, factor in zip(suffixes, arguments, growth, strict=False):
-            values[f"S{suffix}"] = s if model.discrete._shape else s[..., None]
+            values[f"S{suffix}"] = s if model.shape else s[..., None]
             if f"X{suffix}" in formula.used:
                 values[f"X{suffix}"] = values[f"S{suffix}"] / factor
         return formula(values)
@@ -92,4 +95,4 @@ def _function(question: schema.PayoffQuestion, model: FileModel) -> Function:
 
 def _watched(text: str, model: FileModel) -> Function:
     formula = Formula(text, {"S": model.assets})
-    return lambda s: formula({"S": s if model.discrete._shape else s[..., None]})
+    return lambda s: formula({"S": s if model.shape else s[..., None]})

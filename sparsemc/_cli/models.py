@@ -24,12 +24,23 @@ MAIN = "main"  # the name of [model]
 
 
 class FileModel:
-    """A checked model with its chain settings. Its chains are built on first use."""
+    """A checked model with its chain settings. Its chains are built on first use.
+
+    A diffusion without `steps` has no Euler scheme, and so no chain.
+    """
 
     def __init__(self, place: str, table: schema.ModelTable, shared: schema.ChainTable) -> None:
         self.place, self.table, self.settings = place, table, table.chain or shared
-        self.discrete = _discrete(place, table)
-        self.assets = math.prod(self.discrete._shape)
+        model = _model(place, table)
+        self.shape, self.rates, self.assets = model._shape, model._rates, math.prod(model._shape)
+        self.diffusion = model if isinstance(model, Diffusion) else None
+        self.horizon: float | None = getattr(table, "horizon", None)
+        self._discrete = None if isinstance(model, Diffusion) else model
+        if self.diffusion and table.steps is not None:
+            if self.horizon is None:
+                raise InputError(f"{place}.horizon: this key is required")
+            with at(place):
+                self._discrete = self.diffusion.euler(self.horizon, table.steps)
         self._noise: Any = None
         key, settings = f"{place}.chain" if table.chain else "chain", self.settings
         if settings.noise and settings.noises is not None:
@@ -40,8 +51,23 @@ class FileModel:
         if settings.noises is not None:
             with at(f"{key}.noises"):
                 self._noise = [given_noise(noise) for noise in settings.noises]
-        with at(key):
-            checked_plan(self.discrete, settings.size, self._noise, settings.scheme, settings.grids)
+        if self._discrete is not None:
+            with at(key):
+                checked_plan(
+                    self._discrete, settings.size, self._noise, settings.scheme, settings.grids
+                )
+
+    @property
+    def has_steps(self) -> bool:
+        return self._discrete is not None
+
+    @property
+    def discrete(self) -> ARCH | MartingaleKernel:
+        if self._discrete is None:
+            raise InputError(
+                f'{self.place}.steps: this key is required, unless only "diffusion-price" is asked'
+            )
+        return self._discrete
 
     @cached_property
     def chain(self) -> Chain:
@@ -58,12 +84,12 @@ class FileModel:
         return self._build(coarse.tolist(), self.chain.noises)
 
     def _build(self, size: Any, noise: Any) -> Chain:
-        scheme, grids = self.settings.scheme, self.settings.grids
+        model, scheme, grids = self.discrete, self.settings.scheme, self.settings.grids
         with at(self.place):
-            return build_chain(self.discrete, size, noise=noise, scheme=scheme, grids=grids)
+            return build_chain(model, size, noise=noise, scheme=scheme, grids=grids)
 
 
-def _discrete(place: str, table: schema.ModelTable) -> ARCH | MartingaleKernel:
+def _model(place: str, table: schema.ModelTable) -> ARCH | MartingaleKernel | Diffusion:
     key = "x0" if isinstance(table, schema.ArchTable | schema.KernelTable) else "spot"
     if (getattr(table, key) is None) == (table.start is None):
         raise InputError(f"{place}: give either {key}, or start for a random one")
@@ -84,15 +110,24 @@ def _discrete(place: str, table: schema.ModelTable) -> ARCH | MartingaleKernel:
             return ARCH(theta, x0, table.steps, lipschitz=table.lipschitz)
     if isinstance(table, schema.DiffusionTable):
         sigma = _coefficient(f"{place}.sigma", table.sigma, table.corr, shape, ("t", "S"))
+    rates = _curve(f"{place}.rate", table.rate), _curve(f"{place}.dividend", table.dividend)
     with at(place):
-        rates = (table.rate, table.dividend)
         if isinstance(table, schema.DiffusionTable):
-            diffusion = Diffusion(sigma, x0, *rates, lipschitz=table.lipschitz)
-        elif isinstance(table, schema.CevTable):
-            diffusion = CEV(x0, table.vol, table.beta, *rates, corr=table.corr)
-        else:
-            diffusion = BlackScholes(x0, table.vol, *rates, corr=table.corr)
-        return diffusion.euler(table.horizon, table.steps)
+            return Diffusion(sigma, x0, *rates, lipschitz=table.lipschitz)
+        if isinstance(table, schema.CevTable):
+            return CEV(x0, table.vol, table.beta, *rates, corr=table.corr)
+        return BlackScholes(x0, table.vol, *rates, corr=table.corr)
+
+
+def _curve(place: str, entry: Any) -> Any:
+    """A rate or a dividend: a number, a formula in t, or a list of those."""
+    if isinstance(entry, list):
+        return [_curve(f"{place}[{i}]", part) for i, part in enumerate(entry, start=1)]
+    if not isinstance(entry, str):
+        return entry
+    with at(place):
+        formula = Formula(entry, {"t": 0})
+    return lambda t: formula({"t": t})
 
 
 def _kernel(place: str, table: schema.KernelTable, shape: tuple[int, ...]) -> Function:

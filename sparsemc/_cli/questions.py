@@ -6,7 +6,7 @@ from sparsemc._chain.chain import Chain
 from sparsemc._cli.answers import Answer, at
 from sparsemc._cli.asks import ASKS
 from sparsemc._cli.modelfile import ModelFile
-from sparsemc._cli.models import MAIN, FileModel
+from sparsemc._cli.models import MAIN, FileModel, find_model
 
 
 def answer_file(file: ModelFile) -> Answer:
@@ -22,7 +22,16 @@ def answer_file(file: ModelFile) -> Answer:
     tasks = [
         ASKS[q.ask].plan(place, q, models) for place, q in zip(places, file.question, strict=True)
     ]
-    chains = {name: _describe(model.chain) for name, model in models.items()}
+    priced = [
+        find_model(place, q.model, models)
+        for place, q in zip(places, file.question, strict=True)
+        if q.ask == "diffusion-price"
+    ]
+    chains = {
+        name: _describe(model.chain)
+        for name, model in models.items()
+        if model.has_steps or model not in priced
+    }
     answers = []
     for place, question, task in zip(places, file.question, tasks, strict=True):
         with at(place):

@@ -96,13 +96,13 @@ class ChainTable(Table):
 
 
 class _Model(Table):
-    steps: Count
     start: GivenLaw | None = None
     chain: ChainTable | None = None
 
 
 class ArchTable(_Model):
     type: Literal["arch"]
+    steps: Count
     x0: Numbers | None = None
     theta: Coefficient
     corr: Correlation | None = None
@@ -111,6 +111,7 @@ class ArchTable(_Model):
 
 class KernelTable(_Model):
     type: Literal["kernel"]
+    steps: Count
     x0: Numbers | None = None
     next: Texts
     noise_dimension: Count | None = None
@@ -119,9 +120,10 @@ class KernelTable(_Model):
 
 class _Continuous(_Model):
     spot: Numbers | None = None
-    horizon: float
-    rate: float = 0.0
-    dividend: Numbers = 0.0
+    horizon: float | None = None
+    steps: Count | None = None
+    rate: Text = 0.0
+    dividend: Texts = 0.0
     corr: Correlation | None = None
 
 

@@ -14,12 +14,13 @@ import numpy as np
 from sparsemc._base.arrays import Floats, Ints
 from sparsemc._payoffs.automaton import Memory
 from sparsemc._price.memory import Escaped, Table
-from sparsemc._price.project import BATCH, project
+from sparsemc._price.project import Projection, at_nodes
 from sparsemc._price.reach import Copy, Range, Reach, Surprises, reaches
 from sparsemc._price.space import Budget, Space, TooLarge
 from sparsemc._price.terms import Terms
 
 _RESTARTS = 30
+_NO_MARKS = np.empty(0)
 _CHUNK = 1 << 21  # entries of a table that are worked on at once
 
 
@@ -27,6 +28,7 @@ _CHUNK = 1 << 21  # entries of a table that are worked on at once
 class Effort:
     tolerance: float  # what the adaptive parts aim at, over all dates
     width: float  # of the first panels of an interpolated memory
+    gentle: bool  # whether no step is so wide that it leaves a running sum nearly a kink
 
 
 @dataclass(frozen=True)
@@ -106,6 +108,14 @@ class _Date:
     def _heights(self) -> tuple[Floats, float]:
         return self.space.heights(self.i)
 
+    def _marks(self) -> Floats:
+        """Where the barriers lie on the only line."""
+        if not self.terms.barriers:
+            return _NO_MARKS
+        count = 16 * (self.space.shape(self.i)[1] - 1) + 1
+        prices = self.space.prices(self.i, np.zeros(1, int), np.zeros(1), 1 / 16, count).ravel()
+        return np.asarray(np.interp(self.terms.barriers, prices, np.arange(count) / 16))
+
     def before(self, memory: list[Floats]) -> Floats:
         """The table on arrival at the date, with a column for each of these memories."""
         (lines, nodes), columns = self.space.shape(self.i), len(memory[0]) if memory else 1
@@ -117,20 +127,19 @@ class _Date:
             held = tuple(entry[column, None] for entry in memory)
             return self._worth(held, line, starts, step, count)
 
-        if self.terms.sums and self.later is not None and self.later.terms > 1:
-            self.budget.spend(rows * nodes)
-            table, size = np.empty((rows, nodes)), BATCH // nodes + 1
-            for at in range(0, rows, size):
-                some = np.arange(at, min(at + size, rows))
-                table[at : at + size] = sample(some, np.zeros(len(some)), 1.0, nodes)
-            return table.reshape(columns, lines, nodes)
+        terms, remembers = self.terms, self.later is not None and self.later.terms > 1
+        if terms.sums and remembers and self.effort.gentle:
+            return at_nodes(sample, rows, nodes, self.budget).reshape(columns, lines, nodes)
         heights, cell = self._heights
-        # A function that we cannot see into is sampled as densely as is cheap.
-        points = 1 << (11 if self.terms.known else 16 if self.later is None else 14)
-        samples = 1 << max((points // (rows * nodes)).bit_length() - 1, 2)
         threshold = self.effort.tolerance / (10 * len(self.discounts) * cell)
-        rim = self.space.rim(self.i)
-        table, errors = project(sample, rows, heights, rim, samples, threshold, self.budget)
+        rim, marks = self.space.rim(self.i), self._marks()
+        projection = Projection(sample, rows, heights, rim, marks, threshold, self.budget)
+        if (terms.known or (terms.summarises and remembers)) and rows * nodes > 2000:
+            table, errors = projection.where_rough(scouts=not terms.known)
+        else:  # a function that we cannot see into is sampled as densely as is cheap
+            points = 0 if terms.known else 1 << (16 if self.later is None else 14)
+            samples = 1 << max((points // (rows * nodes)).bit_length() - 1, 2)
+            table, errors = projection.everywhere(samples)
         mass = heights.max(axis=1).sum() if lines > 1 else 1.0
         self.error = max(self.error, cell * errors.reshape(columns, -1).sum(axis=1).max() / mass)
         return table.reshape(columns, lines, nodes)
@@ -174,7 +183,7 @@ class _Date:
         dates, width = len(self.discounts), self.effort.width
         if not terms.known and lines == 1 and sum(isinstance(e, Range | Copy) for e in reach) == 1:
             # Narrow features of the last payment are least smoothed near the end.
-            width /= max(3, min(dates / (dates - i), 16) if terms.sums else 6)
+            width /= max(3, min(dates / (dates - i), 16) if terms.sums else 4)
         columns = copying if any(isinstance(entry, Copy) for entry in reach) else plain
         threshold = self.effort.tolerance / math.sqrt(dates)
         return Table(reach, columns, chances, width, not terms.known, threshold)

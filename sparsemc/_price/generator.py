@@ -16,7 +16,6 @@ from sparsemc._price.space import Budget
 _PLACES = 0.5 + np.array([-1, -math.sqrt(3 / 7), 0, math.sqrt(3 / 7), 1]) * (0.5 - 1e-9)
 _LOBATTO = np.array([9, 49, 64, 49, 9]) / 180
 _CHECK = _LOBATTO - np.array([1, 0, 4, 0, 1]) / 6
-_FINE = (np.arange(1024) + 0.5) / 1024
 
 
 @dataclass(frozen=True)
@@ -25,6 +24,15 @@ class Jumps:
 
     offsets: Ints
     rates: Floats
+
+    def multiple(self, other: "Jumps") -> float | None:
+        """c, if these rates are c times the other's."""
+        total = float(np.abs(other.rates).sum())
+        if self.rates.shape != other.rates.shape or not total:
+            return None
+        ratio = float(np.abs(self.rates).sum()) / total
+        same = np.abs(self.rates - ratio * other.rates) <= 1e-11 * np.abs(self.rates)
+        return ratio if same.all() and (self.offsets == other.offsets).all() else None
 
     def expect(self, table: Floats, time: float, budget: Budget) -> Floats:
         """``exp(time Q)`` on each row of a table ``(columns, states)``, to rounding error.
@@ -58,10 +66,13 @@ def line_jumps(grid: Floats, variance: Callable[[Floats], Floats], walls: list[b
     left = whole - right
     odd = np.abs(values @ _CHECK) / whole
     odd[[0, -1]] += walls  # the slowness may be unbounded there
-    if len(rough := np.flatnonzero(odd > 1e-5)):
-        rough = rough[np.argsort(odd[rough])[-16:]]
-        values = slowness(rough, _FINE) / len(_FINE)
-        left[rough], right[rough] = values @ (1 - _FINE), values @ _FINE
+    rough = np.flatnonzero(odd > 1e-5)
+    rough = rough[np.argsort(-odd[rough])]
+    for cells, count in ((rough[:6], 1024), (rough[6:100], 64)):
+        if len(cells):
+            places = (np.arange(count) + 0.5) / count
+            values = slowness(cells, places) / count
+            left[cells], right[cells] = values @ (1 - places), values @ places
     stay = 2 * ((right * gaps)[:-1] + (left * gaps)[1:])
     rates = np.zeros((2, len(grid)))
     rates[0, 1:-1], rates[1, 1:-1] = 1 / stay / gaps[:-1], 1 / stay / gaps[1:]

@@ -6,8 +6,11 @@ import numpy as np
 
 from sparsemc._base.arrays import Floats
 from sparsemc._models.diffusion import CEV, BlackScholes, Diffusion
+from sparsemc._price.local import Local
 from sparsemc._price.lognormal import Lognormal, loadings
 from sparsemc._price.space import Space
+from sparsemc._price.survey import Survey
+from sparsemc._price.terms import Terms
 
 _RATIO = 1.4
 _DENSITIES = (2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512)
@@ -20,6 +23,7 @@ class Ladder:
     exact : whether the steps have the exact law, so that there is nothing to extrapolate.
     rank : the dimension of the grids.
     moves : ``(d, rank)``, what one deviation of each noise does to the spot by the first date.
+    gentle : whether every step is small beside the spot.
     blind : whether the grids miss some direction in which the spot can be moved.
     """
 
@@ -27,49 +31,48 @@ class Ladder:
         self.model, self.spot, self.times, self.tol, d = model, spot, times, tol, len(spot)
         self.discounts = model._rates.discount(times)
         self._growth = model._rates.growth(times).reshape(len(times), d)
-        self._spaces: dict[tuple[int, bool], Space] = {}
+        self._spaces: dict[tuple[float, ...], Space] = {}
         self._survey, self._factor = None, np.zeros((d, 1))
         if isinstance(model, BlackScholes) or (
             isinstance(model, CEV) and model._exact_lipschitz() < math.inf
         ):
             self._factor = loadings(np.full(d, model.vol), model.corr, spot)
         else:
-            from sparsemc._price.survey import Survey  # scipy.interpolate is slow to import
-
             survey = Survey(model, spot, times)
             self._survey = None if survey.scales == [None] else survey
         self.exact = self._survey is None
         if self._survey is None:
             self.moves = spot[:, None] * self._factor * math.sqrt(times[0])
             sizes = np.linalg.svd(self._factor, compute_uv=False) if d > 1 else self._factor[0]
+            self.gentle = float(sizes[0] * np.sqrt(np.diff(times, prepend=0.0).max())) < 0.3 * d
             self.blind = len(sizes) < d or bool(sizes[-1] <= 0.02 * sizes[0])
         else:
             self.moves = np.diag(self._survey.units * np.sqrt(self._survey.steps[0]))
-            self.blind = False
+            widest = self._survey.units * np.sqrt(self._survey.steps.max(axis=0))
+            self.gentle, self.blind = bool((widest < 0.3 * d * np.abs(spot)).all()), False
         self.rank = self.moves.shape[1]
         self.size = max(float((np.abs(spot) * self._growth * self.discounts[:, None]).max()), 1.0)
         # The tails beyond it hold a thousandth of the tolerance, for a payoff of the spot's size.
-        radius = math.sqrt(2 * math.log(max(200 * self.size / tol, 1e4)))
-        self._radius = min(max(radius, 7.0 if self.rank == 1 else 0), 9.0)
+        self._radius = min(math.sqrt(2 * math.log(max(200 * self.size / tol, 1e4))), 9.0)
 
-    def density(self, level: int, light: bool) -> float:
-        """`light` is for payoffs with no memory to interpolate, which can afford a finer start."""
+    def density(self, level: int, terms: Terms) -> float:
+        """Nodes to a step's deviation. With no memory to interpolate, a finer start is cheap."""
         if self.exact:
             return float(1.5 * _RATIO**level)
-        return _DENSITIES[level + 2 * (light and self.rank == 1)]
+        return _DENSITIES[level + 2 * (terms.light and self.rank == 1)]
 
-    def space(self, level: int, light: bool) -> Space:
-        if (level, light) not in self._spaces:
-            density, radius = self.density(level, light), self._radius + 0.25 * level
-            if self._survey is None:
-                along = density * (1.3 if not light else 2.2 if self.rank == 1 else 1.4)
-                along *= 1.5 if len(self.times) == 1 else 1
-                space: Space = Lognormal(
-                    self.spot, self._factor, self.times, self._growth, (along, density), radius
-                )
-            else:
-                from sparsemc._price.local import Local
-
-                space = Local(self._survey, int(density), radius)
-            self._spaces[level, light] = space
-        return self._spaces[level, light]
+    def space(self, level: int, terms: Terms) -> Space:
+        density, radius = self.density(level, terms), self._radius
+        if self.rank == 1 and not terms.known:  # it may be far larger than the spot, far out
+            radius = max(radius, 7.0)
+        # Along the lines, stencils limit the accuracy. A plain sum needs them only at its end.
+        along = 1.7 if terms.light and self.rank == 1 else 1.0 if terms.sums else 1.35
+        along *= density * (1.6 if len(self.times) == 1 else 1)
+        key = density, along if self.exact else 0, (radius := radius + 0.25 * level)
+        if key not in self._spaces and self._survey is None:
+            self._spaces[key] = Lognormal(
+                self.spot, self._factor, self.times, self._growth, (along, density), radius
+            )
+        elif key not in self._spaces and self._survey is not None:
+            self._spaces[key] = Local(self._survey, int(density), radius)
+        return self._spaces[key]

@@ -6,6 +6,7 @@ slice's middle. Cells and slices shrink together, so the error is a series in th
 """
 
 import math
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -131,8 +132,6 @@ class Local(Space):
         """The middle and the length of each slice before date i, the latest first."""
         survey, found = self._survey, []
         start, end = survey.times[i - 1] if i else 0.0, survey.times[i]
-        if survey.steady:
-            return [((start + end) / 2, end - start)]
         for k in np.flatnonzero((survey.cuts[:-1] >= start) & (survey.cuts[1:] <= end)):
             length = survey.cuts[k + 1] - survey.cuts[k]
             part = max(length / survey.times[-1], survey.shares[k])
@@ -143,18 +142,34 @@ class Local(Space):
             ]
         return found[::-1]
 
+    def _steps(self, i: int, budget: Budget) -> Iterator[tuple[float, Jumps]]:
+        """The slices, with those merged that differ only in pace. The last date's are kept."""
+        times, (date, known) = self._survey.times, self._slices
+        if self._survey.steady:
+            self._slices = i, known or [(0.0, self._jumps(times[-1] / 2, budget))]
+            yield times[i] - (times[i - 1] if i else 0.0), self._slices[1][0][1]
+            return
+        if date == i:
+            yield from known
+            return
+        known, whole = [], True
+        for middle, length in self._schedule(i):
+            jumps = self._jumps(middle, budget)
+            if known and (ratio := jumps.multiple(known[-1][1])) is not None:
+                known[-1] = known[-1][0] + ratio * length, known[-1][1]
+                continue
+            if len(known) * jumps.rates.size > 1e7:
+                yield from known
+                known, whole = [], False
+            known.append((length, jumps))
+        self._slices = (i, known) if whole else (-1, [])
+        yield from known
+
     def _expect(self, i: int, table: Floats, budget: Budget) -> Floats:
         """On the tensor grid."""
         values = np.empty((len(table), len(self._states)))
         values[:, self._states] = table.reshape(len(table), -1)
-        schedule = self._schedule(i)
-        key = 0 if self._survey.steady else i
-        known = self._slices[1] if self._slices[0] == key else []
-        self._slices = key, known
-        for k, (middle, length) in enumerate(schedule):
-            jumps = known[k][1] if k < len(known) else self._jumps(middle, budget)
-            if k == len(known) and k * jumps.rates.size < 1e7:
-                known.append((middle, jumps))
+        for length, jumps in self._steps(i, budget):
             values = jumps.expect(values, length, budget)
         values = values.reshape(len(table), *self._sizes)
         for a in np.flatnonzero(self._open):

@@ -101,11 +101,16 @@ class Lognormal(Space):
             heights = (across[:, None, None] * heights).reshape(-1, heights.shape[1])
         return heights, 0.4 * float(self._spacings[i, -1] / self._roots[i])
 
+    def _band(self, i: int, a: int) -> float:
+        """How many nodes a row reaches on each side."""
+        root = float(self._roots[i])
+        return (max(self._radius, 7.0) + 1 + self._vol * root) * root / float(self._spacings[i, a])
+
     def _blocks(self, i: int, a: int, sources: Floats) -> list[tuple[int, Floats]]:
         """A banded matrix, as dense blocks of rows, each with its first column."""
         h, root = float(self._spacings[i, a]), float(self._roots[i])
         places, blocks = (sources - self._lows[i, a]) / h, []
-        band = (max(self._radius, 7.5) + 1 + self._vol * root) * root / h
+        band = self._band(i, a)
         for start in range(0, len(places), _BLOCK):
             some = places[start : start + _BLOCK]
             first = max(int(some[0] - band), 0)
@@ -133,6 +138,13 @@ class Lognormal(Space):
         return table
 
     def back(self, i: int, table: Floats, budget: Budget) -> Floats:
+        if self._q == 1 and len(table) < 3:  # too few columns to pay for storing the matrix
+            (before, h), root = self._spacings[i - 1 : i + 1, 0].tolist(), float(self._roots[i])
+            out = np.empty((len(table), 1, self._counts[i - 1][0]))
+            first, band = (self._lows[i - 1, 0] - self._lows[i, 0]) / h, self._band(i, 0)
+            budget.spend(out.size * band / 15)
+            _gaussian_means(table, first, before / h, (h / root) ** 2, int(band) + 1, out)
+            return out
         return self._apply(i, table, budget).reshape(len(table), *self.shape(i - 1))
 
     @cached_property
@@ -198,3 +210,24 @@ def _gaussian_rows(places: Floats, precision: float, band: int, out: Floats) -> 
         scale = 1 / total
         for j in range(max(peak - band, 0), min(peak + band + 1, width)):
             out[row, j] *= scale
+
+
+@kernel
+def _gaussian_means(
+    table: Floats, first: float, step: float, precision: float, band: int, out: Floats
+) -> None:
+    """The same rows, for evenly spaced places, times each column of a table on one line."""
+    width, decay = table.shape[2], math.exp(-precision)
+    for column in range(len(table)):
+        v = table[column, 0]
+        for row in range(out.shape[2]):
+            place = first + row * step
+            peak = min(max(round(place), 0), width - 1)
+            total, mean = 1.0, v[peak]
+            for side in (-1, 1):
+                weight, ratio = 1.0, math.exp(-precision * (side * (peak - place) + 0.5))
+                for k in range(1, min(band, peak if side < 0 else width - 1 - peak) + 1):
+                    weight *= ratio
+                    ratio *= decay
+                    total, mean = total + weight, mean + weight * v[peak + side * k]
+            out[column, 0, row] = mean / total

@@ -70,6 +70,12 @@ def reaches(terms: Terms, initial: Memory, space: Space, seen: Surprises) -> lis
         return [[Few(distinct(entry)) for entry in initial]] * dates
     d = space.outline(0).shape[1]
     paths = space.pilot(np.random.default_rng(0).standard_normal((dates + 1, _PATHS, d)))
+    if terms.sums and terms.summarises:  # a plain sum needs no probing
+        ends = np.cumsum([space.outline(i)[[0, -1], 0] for i in range(dates)], axis=0)
+        ends += [initial[0].min(), initial[0].max()]
+        sums = np.sort(paths[:-1, :, 0].cumsum(axis=0) + np.resize(initial[0], _PATHS))
+        if (ends[:, 1] - ends[:, 0] > ROUNDING * np.abs(ends).max()).all() and not seen.ranges:
+            return [[Range(*pair, each)] for pair, each in zip(ends.tolist(), sums, strict=True)]
     walked = tuple(np.resize(entry, _PATHS)[:, None] for entry in initial)
     probes, counts = list(initial), [terms.size] * len(initial)
     found: list[list[Reach]] = []

@@ -32,10 +32,10 @@ class Run:
     seen: Surprises = field(default_factory=Surprises)
 
     def _solve(self, level: int) -> Solution:
-        ladder, space = self.ladder, self.ladder.space(level, self.terms.light)
+        ladder, space = self.ladder, self.ladder.space(level, self.terms)
         # The adaptive parts tighten too, so that the levels differ by their errors as well.
         share = 0.8 * 0.5**level if ladder.exact else 0.2 * 0.6**level
-        effort = Effort(max(ladder.tol * share, 1e-15 * ladder.size), 0.9 / 1.25**level)
+        effort = Effort(ladder.tol * share, 1.1 / 1.25**level, ladder.gentle)
         found = solve(
             self.terms, self.initial, space, ladder.discounts, effort, self.seen, self.budget
         )
@@ -61,7 +61,7 @@ class Run:
         if self.ladder.exact:
             return [1.0]
         levels = range(max(level - (2 if self.ladder.rank == 1 else 1), 0), level + 1)
-        squares = [self.ladder.density(k, self.terms.light) ** 2 for k in levels]
+        squares = [self.ladder.density(k, self.terms) ** 2 for k in levels]
         return [math.prod(a / (a - b) for b in squares if b != a) for a in squares]
 
     def _change(self, level: int) -> Floats:
@@ -69,17 +69,19 @@ class Run:
         change, moves = self.estimates[level] - self.estimates[level - 1], self.ladder.moves
         if self.ladder.blind:
             return np.abs(change[:, 0])
-        d, reach = len(moves), 0.3 if self.ladder.exact else 0.15
+        d = len(moves)
         slopes = np.abs(change[:, 1 : 1 + d] @ moves).max(axis=1)
+        if not self.ladder.exact:  # gamma converges slowly where sigma has a kink at the spot
+            return np.asarray(np.abs(change[:, 0]) + 0.15 * slopes)
         bends = np.abs(moves.T @ change[:, 1 + d :].reshape(-1, d, d) @ moves).max(axis=(1, 2))
-        return np.asarray(np.abs(change[:, 0]) + reach * slopes + reach**2 / 2 * bends)
+        return np.asarray(np.abs(change[:, 0]) + 0.3 * slopes + 0.05 * bends)
 
     def errors(self) -> Floats:
         """Infinite until there are enough levels to judge by."""
         ladder, last, level = self.ladder, self.solutions[-1], len(self.solutions) - 1
         # With exact steps on a line, every kink is integrated, and convergence is of high order.
         swift = ladder.exact and ladder.rank == 1
-        swift &= last.interpolated == 0 or (self.terms.known and self.terms.sums)
+        swift &= last.interpolated == 0 or (self.terms.known and self.terms.sums and ladder.gentle)
         if level < (1 if swift else 2):
             return np.full(self.terms.size, math.inf)
         errors = change = self._change(level)
@@ -96,8 +98,9 @@ class Run:
         weights = self._weights(level)
         used = self.solutions[-len(weights) :]
         left = sum(abs(w) * each.error for w, each in zip(weights, used, strict=True))
-        size = np.abs(self.estimates[-1][:, 0]) + np.abs(self.terms.rebates)
-        rounding = 2e-14 * len(ladder.times) ** 0.5 * (size + ladder.size) * (1 if swift else 50)
+        found = np.abs(self.estimates[-1])  # rounding the prices moves the value by spot * delta
+        size = found[:, 0] + found[:, 1 : 1 + len(ladder.spot)] @ np.abs(ladder.spot)
+        rounding = 2e-14 * len(ladder.times) ** 0.5 * size * (1 if ladder.exact else 10)
         return np.asarray(errors + left + rounding + ladder.tol / 100)
 
 

@@ -6,16 +6,16 @@ smoothed. The other assets are held at their spots.
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
-from scipy.interpolate import CubicSpline
-from scipy.ndimage import gaussian_filter1d
 from scipy.special import expit
 
 from sparsemc._base.arrays import Floats
 from sparsemc._base.errors import InputError
 
 _KNOTS = 600  # on each side
+_BLUR = 0.3  # in deviations, near the spot
 _FARTHEST = 36.0  # in logarithms
 
 
@@ -29,6 +29,9 @@ class Scale:
     """
 
     def __init__(self, deviation: Callable[[Floats], Floats], spot: float, unit: float) -> None:
+        from scipy.interpolate import CubicSpline  # both are slow to import
+        from scipy.ndimage import gaussian_filter1d
+
         self._spot, self._unit = spot, unit
         self.walls = [_wall(deviation, spot, side * unit) for side in (-1, 1)]
         slope = float(self._level(np.zeros(1))[1][0])
@@ -44,8 +47,11 @@ class Scale:
         marks, logs, found, middle = marks[kept], logs[kept], found[kept], _KNOTS - first
         if min(middle, len(marks) - 1 - middle) < 2:
             raise InputError("sigma is 0 or undefined right beside the spot; move the spot inside")
-        blur = 0.1 / (marks[1] - marks[0])
-        pace = gaussian_filter1d(np.log(slopes[kept] / found), blur, mode="nearest", truncate=6)
+        blur = partial(
+            gaussian_filter1d, sigma=_BLUR / (marks[1] - marks[0]), mode="nearest", truncate=6
+        )
+        pace = np.log(slopes[kept] / found)
+        pace = blur(2 * pace - blur(pace))  # twice, so that a power law stays one
         speeds = np.exp(pace.clip(-200, 200)) * size * np.cosh(marks)
         steps = (speeds[1:] + speeds[:-1]) / 2 * np.diff(marks)
         z = np.concatenate([-np.cumsum(steps[:middle][::-1])[::-1], [0], np.cumsum(steps[middle:])])

@@ -8,12 +8,18 @@ import math
 
 import numpy as np
 
-from sparsemc._base.arrays import Floats, Ints
+from sparsemc._base.arrays import Bools, Floats, Ints
 from sparsemc._base.jit import inline, kernel
 
 ORDER = 8  # the nodes of a stencil, and of a panel of the memory
 _SCALES = np.array([(-1) ** (7 - j) / math.factorial(j) / math.factorial(7 - j) for j in range(8)])
 _BOOLE = np.array([7, 32, 12, 32, 14, 32, 12, 32, 7]) * 2 / 45
+_MARKED = 2e-4  # the step down to which a mark is looked at
+_EIGHTH = np.array([(-1.0) ** j * math.comb(8, j) for j in range(9)])
+_CELL = np.array(
+    [[math.prod(3 + k / 8 - m for m in range(8) if m != j) for j in range(8)] for k in range(9)]
+)
+_MASS = (_CELL * _SCALES).T @ (_CELL * _SCALES * _BOOLE[:, None] / 8)  # of two stencils, on a cell
 
 
 @inline
@@ -112,6 +118,7 @@ def scatter(
     step: float,
     heights: Floats,
     threshold: float,
+    marks: Floats,
     out: Floats,
     errors: Floats,
 ) -> tuple[Ints, Floats, float]:
@@ -119,8 +126,8 @@ def scatter(
 
     `out` has four spare nodes at each end. A panel's error is at most about its step times its
     largest sixth difference, which a kink or a jump cannot hide from. Panels where that, times
-    the height, is above the threshold are left out. Returns their rows, their starts, and the
-    worst of their errors.
+    the height, is above the threshold are left out, and so are wide ones that hold a mark.
+    Returns their rows, their starts, and the worst of their errors.
     """
     count, nodes = values.shape[1], heights.shape[1]
     firsts, weights = np.empty(count, np.int64), np.empty((count, ORDER))
@@ -136,18 +143,55 @@ def scatter(
             for k in range(p, p + 3):
                 sixth = v[k] + v[k + 6] - 6 * (v[k + 1] + v[k + 5]) + 15 * (v[k + 2] + v[k + 4])
                 bend = max(bend, abs(sixth - 20 * v[k + 3]))
-            if bend == 0 and v[p] == 0 and v[p + 4] == 0 and v[p + 8] == 0:
-                continue
+            error, place = 0.0, starts[row] + p * step
             if bend > 2e-13 * abs(v[p + 4]):
                 height = max(heights[line, firsts[p] + 3], heights[line, firsts[p + 8] + 4])
                 error = bend * step * height
-                if error > threshold:
-                    rough[found], places[found] = owner, starts[row] + p * step
-                    found, worst = found + 1, max(worst, error)
-                    continue
-                errors[owner] += error
+            if step > _MARKED:
+                for mark in marks:
+                    if place - _MARKED <= mark <= place + 8 * step + _MARKED:
+                        error = max(error, 1e4 * threshold)
+            if error > threshold:
+                rough[found], places[found] = owner, place
+                found, worst = found + 1, max(worst, error)
+                continue
+            errors[owner] += error
+            if bend == 0 and v[p] == 0 and v[p + 4] == 0 and v[p + 8] == 0:
+                continue
             for k in range(p, p + 9):
                 mass, at = v[k] * step * _BOOLE[k - p], np.uint64(firsts[k] + 4)
                 for j in range(ORDER):
                     target[at + np.uint64(j)] += mass * weights[k, j]
     return rough[:found], places[:found], worst
+
+
+@kernel
+def screen(
+    values: Floats, heights: Floats, threshold: float, suspect: Bools, out: Floats, errors: Floats
+) -> tuple[Ints, Floats]:
+    """Start `out` from the values at the nodes, which is right where they are smooth.
+
+    A cell that is suspect, or where the eighth differences are large, has the integrals of its
+    interpolant taken out, to be replaced by true ones. Returns the rows and starts of such cells.
+    """
+    nodes, found = values.shape[1], 0
+    rough, places, bends = np.empty(values.size, np.int64), np.empty(values.size), np.zeros(nodes)
+    for row in range(len(values)):
+        v, target, line = values[row], out[row], row % len(heights)
+        for j in range(nodes):
+            target[j + 4] = v[j]
+        for j in range(nodes - 8):
+            eighth = 0.0
+            for k in range(9):
+                eighth += _EIGHTH[k] * v[j + k]
+            bends[j + 4] = max(abs(eighth) - 1e-12 * abs(v[j + 4]), 0.0) * heights[line, j + 4]
+        for cell in range(3, nodes - 4):
+            error = 0.003 * max(bends[cell], bends[cell + 1])
+            if error <= threshold and not suspect[cell]:
+                errors[row] += error / 3
+                continue
+            rough[found], places[found], found = row, cell, found + 1
+            for k in range(ORDER):
+                for j in range(ORDER):
+                    target[cell + 1 + j] -= _MASS[k, j] * v[cell - 3 + k]
+    return rough[:found].copy(), places[:found].copy()

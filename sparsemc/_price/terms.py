@@ -32,8 +32,12 @@ class Terms(ABC):
             )
         self.n, self.times = len(dates), dates[self.first :]  # the times are those after today
         self._payoff, self._shape, self._dates = payoff._bound(shape), shape, dates
+        kind, direct = type(payoff), getattr(payoff, "on", None) is None
         # Between its dates an Asian's value is smooth, unless `on` spoils that.
-        self.sums = type(payoff) is Asian and (payoff.on is None or shape > (1,))
+        self.sums = kind is Asian and (direct or shape > (1,))
+        self.summarises = kind in (Asian, Lookback) and direct  # the only asset's own price
+        levels = (vars(payoff)[side] for side in ("lower", "upper") if kind is Barrier and direct)
+        self.barriers = [level for level in levels if level is not None]
         self.light = type(payoff) in (European, Bermudan, Barrier)  # nothing to interpolate
         self.still = type(payoff).update is Payoff.update  # the memory never changes
 
@@ -83,8 +87,7 @@ class Strip(Terms):
         super().__init__(payoff := payoffs[0], shape)
         strikes = np.array([each.f.strike for each in payoffs])
         self.size, self._sign, self._kind = len(strikes), payoff.f.sign, type(payoff)
-        corridor = self._kind is Barrier and None not in (payoff.lower, payoff.upper)
-        self.known = getattr(payoff, "on", None) is None and not corridor
+        self.known = getattr(payoff, "on", None) is None
         self._outward = self._kind is Lookback and (payoff.of == "max") == (self._sign > 0)
         if self._kind is Asian:
             self._count = self.n + len(payoff.fixings)
@@ -95,8 +98,8 @@ class Strip(Terms):
             self.initial, self.rebates = (self._extreme(strikes, past),), -self._sign * strikes
         else:
             self.initial = (strikes, *(np.full(self.size, entry) for entry in payoff.initial))
-            # Paying only between the strike and a barrier or an extreme, it may be narrow.
-            self.known &= self._kind in (European, Bermudan)
+            # Paying only between the strike and an extreme so far, it may be narrow.
+            self.known &= self._kind is not Lookback
 
     def update(self, i: int, memory: Memory, s: Floats) -> Memory:
         payoff: Any = self._payoff
