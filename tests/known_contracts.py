@@ -26,7 +26,9 @@ class Market:
         self.carry, self.discount = self.rate - self.dividend, np.exp(-self.rate * self.expiry)
         self.forward = self.spot * np.exp(self.carry * self.expiry)
         self.sign, self.unit = self.pick(1, -1), self.spot / 100
-        self.strike = self.forward * np.exp(self.pick(0, 0.5, 1, 2.5) * self.normal(min(self.width, 1)))
+        self.strike = self.forward * np.exp(
+            self.pick(0, 0.5, 1, 2.5) * self.normal(min(self.width, 1))
+        )
 
     def pick(self, *options):
         return options[self.rng.integers(len(options))]
@@ -148,6 +150,27 @@ def realised_variance(m):
     return model, payoff, m.discount * value, 1e-3 * unit * (n + shift)
 
 
+class Cliquet(P.Payoff):
+    initial, smooth = (1.0, 0.0), 1
+
+    def __init__(self, dates, floor, cap):
+        self.dates, self.limits = dates, (floor, cap)
+
+    def update(self, i, n, memory, s):
+        return s, (memory[1] + np.clip(s / memory[0], *self.limits) - 1 if i else memory[1])
+
+    def value(self, n, memory, s):
+        return 100 * memory[1]
+
+
+def cliquet(m):
+    dates = np.append(0, m.dates(2, 4, 8))
+    floor, cap = np.exp(m.rng.uniform(0, 1, 2) * [-m.width, m.width])
+    growth, widths = np.exp(m.carry * np.diff(dates)), m.vol * np.sqrt(np.diff(dates))
+    gains = floor - 1 + known.black(growth, floor, widths) - known.black(growth, cap, widths)
+    return m.model(), Cliquet(dates, floor, cap), 100 * m.discount * gains.sum(), 1e-3
+
+
 def cev(m):
     beta = m.pick(0.0, 0.5, m.rng.uniform(0, 0.95))
     vol = m.pick(m.vol, 1 / np.sqrt(m.expiry)) * m.spot ** (1 - beta)
@@ -203,6 +226,34 @@ def two_assets(m):
     return model, P.European(f, m.expiry), m.discount * value, tol
 
 
+def corners(m):
+    """Digitals on both assets, and calls on the better one: their kinks meet."""
+    corr, vols = m.rng.uniform(-0.95, 0.95), m.vol * np.array([1, m.between(0.5, 1)])
+    widths, kind = vols * np.sqrt(m.expiry), m.pick(0, 1, 2)
+    lows = m.forward * np.exp(m.rng.normal(size=2) * widths / 2)
+    highs = lows * np.exp(widths * (m.between(0.2, 2) if kind else 30))
+
+    def given(z):
+        second = m.forward * np.exp(widths[1] * z - widths[1] ** 2 / 2)
+        first = m.forward * np.exp(corr * widths[0] * z - (corr * widths[0]) ** 2 / 2)
+        own, floor = widths[0] * np.sqrt(1 - corr**2), np.maximum(second, lows[1])
+        if kind == 2:
+            return known.black(first, floor, own) + floor - lows[1]
+        inside = known.above(first, lows[0], own) - known.above(first, highs[0], own)
+        return inside * (lows[1] < second) * (second < highs[1])
+
+    def f(s):
+        if kind == 2:
+            return np.maximum(s.max(axis=-1) - lows[1], 0)
+        return ((lows < s) & (s < highs)).all(axis=-1)
+
+    turns = np.log(np.array([lows[1], highs[1]]) / m.forward) / widths[1] + widths[1] / 2
+    z, w = known.rule(np.unique(np.clip([-12, *turns, 12], -12, 12)), 0.1)
+    model = sm.BlackScholes([m.spot] * 2, vols, m.rate, m.dividend, corr=corr)
+    value, tol = m.discount * (w * stats.norm.pdf(z)) @ given(z), m.pick(1e-3, 1e-4)
+    return model, P.European(f, m.expiry), value, tol * (m.unit if kind == 2 else 1)
+
+
 def _geometric(m, d, counts, tol, local=False):
     """A geometric mean of assets is one lognormal asset."""
     corr = m.pick(1.0, 0.99, *m.rng.uniform(-0.9 / (d - 1), 0.9, 5))
@@ -255,6 +306,8 @@ FAMILIES = {
     two_assets_with_dates: (30, 3),
     two_local_volatilities: (10, 1),
     three_assets: (20, 2),
+    corners: (40, 2),
+    cliquet: (10, 1),
 }
 
 

@@ -7,7 +7,7 @@ never interpolated: it is sampled through the automaton, and projected onto the 
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from sparsemc._price.project import Projection, at_nodes
 from sparsemc._price.reach import Copy, Range, Reach, Surprises, reaches
 from sparsemc._price.space import Budget, Space, TooLarge
 from sparsemc._price.terms import Terms
+from sparsemc._price.thinning import thinned
 
 _RESTARTS = 30
 _NO_MARKS = np.empty(0)
@@ -55,7 +56,8 @@ def solve(
         try:
             for i in reversed(range(len(reach))):
                 table = date.table(reach[i])
-                squares, quadrature = squares + table.error**2, quadrature + date.error
+                squares += table.error**2
+                quadrature += date.error + date.skipped
                 date = _Date(terms, space, i, table, discounts, effort, budget)
             numbers = space.today(date.before(list(initial)), budget)
         except Escaped as escape:
@@ -87,7 +89,8 @@ class _Date:
     discounts: Floats
     effort: Effort
     budget: Budget
-    error: float = 0.0
+    error: float = 0.0  # left by quadrature
+    skipped: float = 0.0  # left by interpolating between states
 
     def _worth(
         self, memory: Memory, lines: Ints, starts: Floats, step: float, count: int
@@ -102,7 +105,7 @@ class _Date:
             values = self.later.read(memory, lines, starts, step, count)
         if (paid := terms.exercise(i, memory, s)) is not None:
             np.maximum(values, discount * paid, out=values)
-        return values
+        return np.asarray(values)
 
     @cached_property
     def _heights(self) -> tuple[Floats, float]:
@@ -159,22 +162,31 @@ class _Date:
             ]
             return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
-        def copying(memory: list[Floats]) -> Floats:
+        def own_rows(memory: list[Floats], states: Ints) -> Floats:
             """Each state has columns of its own, and keeps only its own row of them."""
             prices = space.nodes(i - 1).reshape(lines * nodes, -1)
-            total = (len(memory[0]) if memory else 1) * len(prices)
+            total = (len(memory[0]) if memory else 1) * len(states)
             Budget(self.budget.spent).spend(4 * total * math.prod(space.shape(i)), total)
             out = np.empty(total)
             for at in range(0, total, chunk):
-                column, state = np.divmod(np.arange(at, min(at + chunk, total)), len(prices))
-                axes = iter(memory)
+                column, place = np.divmod(np.arange(at, min(at + chunk, total)), len(states))
+                axes, state = iter(memory), states[place]
                 held = [
                     prices[state, entry.asset] if isinstance(entry, Copy) else next(axes)[column]
                     for entry in reach
                 ]
                 back = space.back(i, self.before(held), self.budget).reshape(len(state), -1)
                 out[at : at + chunk] = back[np.arange(len(state)), state]
-            return out.reshape(-1, lines, nodes)
+            return out.reshape(-1, len(states))
+
+        def copying(memory: list[Floats]) -> Floats:
+            if lines > 1:
+                return own_rows(memory, np.arange(lines * nodes)).reshape(-1, lines, nodes)
+            # A payoff on returns hardly depends on the last price, so few states are needed.
+            limit = self.effort.tolerance / (20 * len(self.discounts))
+            table, error = thinned(partial(own_rows, memory), chances()[0], limit)
+            self.skipped = max(self.skipped, error)
+            return table[:, None]
 
         def chances() -> Floats:
             heights = space.heights(i - 1)[0]

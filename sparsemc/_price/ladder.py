@@ -68,11 +68,15 @@ class Ladder:
         # Along the lines, stencils limit the accuracy. A plain sum needs them only at its end.
         along = 1.7 if terms.light and self.rank == 1 else 1.0 if terms.sums else 1.35
         along *= density * (1.6 if len(self.times) == 1 else 1)
-        key = density, along if self.exact else 0, (radius := radius + 0.25 * level)
-        if key not in self._spaces and self._survey is None:
-            self._spaces[key] = Lognormal(
-                self.spot, self._factor, self.times, self._growth, (along, density), radius
-            )
-        elif key not in self._spaces and self._survey is not None:
+        # A last payment on two assets is cheap to look at closely, for corners and small regions.
+        across = 5.0 if self.rank == 2 and terms.light else 1.0
+        key = density, along * self.exact, across * self.exact, (radius := radius + 0.25 * level)
+        if key not in self._spaces and self._survey is not None:
             self._spaces[key] = Local(self._survey, int(density), radius)
+        elif key not in self._spaces:
+            nodes = np.full((len(self.times), self.rank), density)
+            nodes[-1] *= across if len(self.times) < 5 else math.sqrt(across)
+            nodes[:, -1] = along
+            grid = self.times, self._growth, nodes, radius
+            self._spaces[key] = Lognormal(self.spot, self._factor, *grid)
         return self._spaces[key]

@@ -45,7 +45,7 @@ class Local(Space):
                 longer_down = not longer_up and -(below + 1) * h > scale.ends[0]
                 below, above = below + longer_down, above + (longer_up or -(not longer_down))
             Budget().spend(0, (below + above) * 10)
-            self._z.append(h * np.arange(-below, above + 1))
+            self._z.append(h * np.arange(-below, above + 1, dtype=np.float64))
             self._spots.append(below)
             # Infinity is a finite distance away, so X is a strict local martingale.
             self._open.append(scale.walls[1] is None and high == scale.ends[1])
@@ -83,7 +83,7 @@ class Local(Space):
         places = (0.0 if whole else starts[:, None]) + step * np.arange(count)[None]
         for a, own in enumerate(self._indices(lines, places)):
             if whole and a:  # the lines share their places
-                marks = self._levels(a, step * np.arange(round(self._sizes[a] / step)))
+                marks = self._levels(a, np.arange(0, self._sizes[a], step, dtype=np.float64))
                 out[..., a] = growth[a] * marks[np.rint(own / step).astype(int)]
             else:
                 out[..., a] = growth[a] * self._levels(a, own)

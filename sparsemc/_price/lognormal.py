@@ -45,8 +45,8 @@ def loadings(vol: Floats, corr: Floats, spot: Floats) -> Floats:
 
 
 class Lognormal(Space):
-    """`density` is the number of nodes to a step's deviation, along the lines and across them.
-    The grids reach `radius` deviations, under the pricing measure and each asset's own."""
+    """`density` is the number of nodes to a step's deviation, by date and axis; the last axis is
+    that of the lines. The grids reach `radius` deviations, under the pricing measure and each asset's own."""
 
     def __init__(
         self,
@@ -54,7 +54,7 @@ class Lognormal(Space):
         factor: Floats,
         times: Floats,
         growth: Floats,
-        density: tuple[float, float],
+        density: Floats,
         radius: float,
     ) -> None:
         # The axis of the lines comes last, as it does in a table.
@@ -67,7 +67,7 @@ class Lognormal(Space):
         # A grid must resolve the step to it, the step from it, and the exponential.
         finest = np.minimum(self._roots, np.append(self._roots[1:], np.inf))
         finest = np.minimum(finest, 0.8 / max(self._vol, 1e-300))
-        self._spacings = finest[:, None] / np.array([density[1]] * (self._q - 1) + [density[0]])
+        self._spacings = finest[:, None] / density
         t = times[:, None]
         self._lows = np.minimum(self._factor.min(axis=0), 0) * t - radius * np.sqrt(t)
         highs = np.maximum(self._factor.max(axis=0), 0) * t + radius * np.sqrt(t)

@@ -48,7 +48,7 @@ class Panels:
             self.edges = np.unique(np.append(self.edges, heavy))
 
     def nodes(self) -> Floats:
-        return (self.edges[:-1, None] * (1 - _NODES) + self.edges[1:, None] * _NODES).ravel()
+        return np.ravel(self.edges[:-1, None] * (1 - _NODES) + self.edges[1:, None] * _NODES)
 
     def chances(self) -> Floats:
         """Roughly, with heavy tails: the probability of each panel."""
@@ -99,7 +99,8 @@ class Table:
             self.error = max((float(error.max()) for error in errors.values()), default=0.0)
             if self.error <= threshold:
                 break
-            new, kept = np.zeros((), np.bool_), np.ones((), np.bool_)
+            new: Bools = np.zeros(1, np.bool_)
+            kept = ~new
             for e, axis in self._axes.items():
                 if isinstance(axis, Panels):
                     fresh, old = axis.cut(errors[e] / threshold), axis.kept

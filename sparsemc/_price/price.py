@@ -76,11 +76,12 @@ def price(diffusion: Diffusion, payoff: Any, tol: float = 1e-4) -> Price | list[
     results = [_mixed(prices, starts[1]) for prices in found.values()]
     for place, result in enumerate(results):
         if not result.error <= tol:
-            reached = f"an error of {result.error:.1e}"
+            known = (
+                f"an error of {result.error:.1e}" if result.error < math.inf else "no known error"
+            )
             raise ToleranceNotMet(
                 f"{f'payoff[{place}]: ' * many}tol={tol:g} is out of reach; the best value is "
-                f"{result.value:.10g}, with {reached if result.error < math.inf else 'no error known'}"
-                ". Ask for a larger tol, or use fewer dates or assets",
+                f"{result.value:.10g}, with {known}. Ask for a larger tol, or use fewer dates",
                 results if many else result,
             )
     return results if many else results[0]

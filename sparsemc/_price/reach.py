@@ -60,7 +60,7 @@ def combinations(axes: list[Floats]) -> list[Floats]:
 def distinct(values: Floats) -> Floats:
     values = np.unique(values)
     gaps = np.diff(values) > ROUNDING * max(-values[0], values[-1])
-    return values[np.append(True, gaps)]
+    return np.asarray(values[np.append(True, gaps)])
 
 
 def reaches(terms: Terms, initial: Memory, space: Space, seen: Surprises) -> list[list[Reach]]:
@@ -75,7 +75,7 @@ def reaches(terms: Terms, initial: Memory, space: Space, seen: Surprises) -> lis
         ends += [initial[0].min(), initial[0].max()]
         sums = np.sort(paths[:-1, :, 0].cumsum(axis=0) + np.resize(initial[0], _PATHS))
         if (ends[:, 1] - ends[:, 0] > ROUNDING * np.abs(ends).max()).all() and not seen.ranges:
-            return [[Range(*pair, each)] for pair, each in zip(ends.tolist(), sums, strict=True)]
+            return [[Range(a, b, each)] for (a, b), each in zip(ends.tolist(), sums, strict=True)]
     walked = tuple(np.resize(entry, _PATHS)[:, None] for entry in initial)
     probes, counts = list(initial), [terms.size] * len(initial)
     found: list[list[Reach]] = []

@@ -74,6 +74,8 @@ class Run:
         if not self.ladder.exact:  # gamma converges slowly where sigma has a kink at the spot
             return np.asarray(np.abs(change[:, 0]) + 0.15 * slopes)
         bends = np.abs(moves.T @ change[:, 1 + d :].reshape(-1, d, d) @ moves).max(axis=(1, 2))
+        noise = 1e-8 * (np.abs(self.estimates[level][:, 0]) + np.abs(self.terms.rebates))
+        bends = np.maximum(bends - noise, 0)  # second differences magnify rounding
         return np.asarray(np.abs(change[:, 0]) + 0.3 * slopes + 0.05 * bends)
 
     def errors(self) -> Floats:
