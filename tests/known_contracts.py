@@ -250,6 +250,8 @@ def corners(m):
     turns = np.log(np.array([lows[1], highs[1]]) / m.forward) / widths[1] + widths[1] / 2
     z, w = known.rule(np.unique(np.clip([-12, *turns, 12], -12, 12)), 0.1)
     model = sm.BlackScholes([m.spot] * 2, vols, m.rate, m.dividend, corr=corr)
+    if m.pick(False, False, False, True):
+        model = sm.Diffusion(model.sigma, model.x0, m.rate, m.dividend)
     value, tol = m.discount * (w * stats.norm.pdf(z)) @ given(z), m.pick(1e-3, 1e-4)
     return model, P.European(f, m.expiry), value, tol * (m.unit if kind == 2 else 1)
 

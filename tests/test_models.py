@@ -74,3 +74,30 @@ def test_black_scholes_has_its_covariance(corr):
 def test_cev_is_absorbed(beta):
     theta = sm.CEV(1, 2, beta).euler(1, 1).theta(0, [-1, 0, 4])
     assert theta.tolist() == [0, 0, 2 * 4**beta]
+
+
+def test_rates_that_vary_in_time_reach_chains_and_brackets():
+    def rate(t):
+        return 0.1 if t < 0.3 else -0.02 * t
+
+    accrued = 0.03 - 0.01 * (1 - 0.3**2)
+    varying = sm.BlackScholes(100, 0.2, rate, lambda t: 0.03 * np.cos(t)).euler(1, 3)
+    flat = sm.BlackScholes(100, 0.2, accrued, 0.03 * np.sin(1)).euler(1, 3)
+    call = sm.payoffs.call(100)
+    value = sm.build_chain(flat, 60).price(call)
+    assert sm.build_chain(varying, 60).price(call) == pytest.approx(value, rel=1e-8)
+    bracket, other = sm.bracket(varying, call, 0.01), sm.bracket(flat, call, 0.01)
+    assert max(bracket.lower, other.lower) <= min(bracket.upper, other.upper)
+
+
+def test_each_asset_may_have_its_own_dividend_curve():
+    for dividend in ([lambda t: 0.1 * t, 0.02], lambda t: [0.1 * t, 0.02]):
+        model = sm.BlackScholes([100, 50], 0.2, 0.05, dividend).euler(2, 1)
+        chain = sm.build_chain(model, noise=sm.Rademacher(), scheme="tree")
+        assert chain.price(lambda s: s.sum(axis=-1)) == pytest.approx(
+            100 * np.exp(-0.2) + 50 * np.exp(-0.04), rel=1e-12
+        )
+    with pytest.raises(sm.InputError, match="dividend at time 0 must be one number"):
+        sm.BlackScholes(100, 0.2, dividend=lambda t: [t, t])
+    with pytest.raises(sm.InputError, match="must take 1 argument"):
+        sm.BlackScholes(100, 0.2, rate=lambda t, s: 0.05)

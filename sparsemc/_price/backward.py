@@ -144,8 +144,12 @@ class _Date:
             samples = 1 << max((points // (rows * nodes)).bit_length() - 1, 2)
             table, errors = projection.everywhere(samples)
         mass = heights.max(axis=1).sum() if lines > 1 else 1.0
-        self.error = max(self.error, cell * errors.reshape(columns, -1).sum(axis=1).max() / mass)
-        return table.reshape(columns, lines, nodes)
+        table = table.reshape(columns, lines, nodes)
+        error = cell * errors.reshape(columns, -1).sum(axis=1).max() / mass
+        if columns <= 2 or terms.light:  # over many memories, these errors average out
+            error += self.space.aliasing(self.i, table)
+        self.error = max(self.error, error)
+        return table
 
     def table(self, reach: list[Reach]) -> Table:
         """The value of going on from the date before, where the memory has this reach."""

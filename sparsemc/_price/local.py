@@ -110,7 +110,7 @@ class Local(Space):
 
     def _jumps(self, time: float, budget: Budget) -> Jumps:
         covariance, states = self._survey.covariance, math.prod(self._sizes)
-        budget.spend(5000 + states * 3 * len(self._sizes))
+        budget.spend(8000 + states * 8 * len(self._sizes))
         if len(self._grids) == 1:
             walls = [wall is not None for wall in self._scales[0].walls]
             jumps = line_jumps(self._grids[0], lambda x: covariance(time, x)[:, 0, 0], walls)

@@ -17,6 +17,7 @@ from sparsemc._base.jit import kernel
 from sparsemc._price.space import Budget, Space, derivatives
 
 _BLOCK = 256
+_DIFFERENCE = 24
 _BUMP = 2e-3  # of the first step's deviation
 
 
@@ -46,7 +47,8 @@ def loadings(vol: Floats, corr: Floats, spot: Floats) -> Floats:
 
 class Lognormal(Space):
     """`density` is the number of nodes to a step's deviation, by date and axis; the last axis is
-    that of the lines. The grids reach `radius` deviations, under the pricing measure and each asset's own."""
+    that of the lines. The grids reach `radius` deviations, under the pricing measure and under
+    each asset's own."""
 
     def __init__(
         self,
@@ -100,6 +102,23 @@ class Lognormal(Space):
             across = np.exp(self._axis(i, a) ** 2 / (-2 * self._times[i]))
             heights = (across[:, None, None] * heights).reshape(-1, heights.shape[1])
         return heights, 0.4 * float(self._spacings[i, -1] / self._roots[i])
+
+    def aliasing(self, i: int, table: Floats) -> float:
+        """A corner or a jump that runs along the lines shows in high differences across them.
+
+        A jump J leaves an error of at most J / 2, and its differences of order k add up to
+        ``2^(k - 1) J``. For a kink the same rule is cautious.
+        """
+        if self._q == 1:
+            return 0.0
+        heights = self.heights(i)[0]
+        sums = np.einsum("cln,ln->cl", table, heights).reshape(-1, *self._counts[i][:-1])
+        found = np.zeros(len(table))
+        for a in range(1, self._q):
+            own = np.moveaxis(sums, a, 1).reshape(len(table), self._counts[i][a - 1], -1)
+            own = np.pad(own.sum(axis=2), ((0, 0), (_DIFFERENCE, _DIFFERENCE)))
+            found += np.abs(np.diff(own, _DIFFERENCE)).sum(axis=1)
+        return float(found.max() / 2**_DIFFERENCE / heights.sum())
 
     def _band(self, i: int, a: int) -> float:
         """How many nodes a row reaches on each side."""

@@ -59,6 +59,10 @@ class Space(ABC):
         """The states near an absorbing edge, where probabilities are not smooth."""
         return None
 
+    def aliasing(self, i: int, table: Floats) -> float:
+        """The likely error of summing a projected table over its lines, if that can be told."""
+        return 0.0
+
     def nodes(self, i: int) -> Floats:
         lines, count = self.shape(i)
         return self.prices(i, np.arange(lines), np.zeros(lines), 1.0, count)
