@@ -201,5 +201,8 @@ class _Date:
             # Narrow features of the last payment are least smoothed near the end.
             width /= max(3, min(dates / (dates - i), 16) if terms.sums else 4)
         columns = copying if any(isinstance(entry, Copy) for entry in reach) else plain
-        threshold = self.effort.tolerance / math.sqrt(dates)
+        # A call on a sum has no lasting kink, so a panel's error is far below its last terms.
+        threshold = (
+            self.effort.tolerance / math.sqrt(dates) * (3 if terms.known and terms.sums else 1)
+        )
         return Table(reach, columns, chances, width, not terms.known, threshold)

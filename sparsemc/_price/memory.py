@@ -88,6 +88,9 @@ class Table:
             if isinstance(entry, Few | Range)
         }
         self._panels = {e: axis for e, axis in self._axes.items() if isinstance(axis, Panels)}
+        self._steady = [
+            e for e, entry in enumerate(reach) if isinstance(entry, Few) and entry.steady
+        ]
         self.error = 0.0  # that of the worst panel
         nodes = self._nodes()
         values = columns(combinations(nodes))
@@ -166,7 +169,7 @@ class Table:
                     raise Escaped(e, np.array([low, high]), False)
                 places[row], row = values, row + 1
                 continue
-            if len(axis) == 1 and (values == axis[0]).all():
+            if len(axis) == 1 and (e in self._steady or (values == axis[0]).all()):
                 continue
             codes = ((axis[1:] + axis[:-1]) / 2).searchsorted(values)
             missed = np.abs(axis[codes] - values) > 4 * ROUNDING * max(-axis[0], axis[-1])

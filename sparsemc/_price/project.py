@@ -88,10 +88,11 @@ class Projection:
                 owners = np.concatenate([part[0] for part in parts])
                 starts = np.concatenate([part[1] for part in parts])
                 worst = max(part[2] for part in parts)
-            # Enough to finish a kink, whose error falls with the square of the step. A call of the
-            # payoff costs as much as many points, so a few panels are cut finer than many.
-            most = max(128 // max(len(owners), 1), 4)
-            pieces = max(int(min(2 * math.sqrt(worst / self.threshold), most)), 2)
+            # A kink's error falls with the square of the step. A call of the payoff costs as much
+            # as many points, so a few panels are cut finer than many, but twice rather than once.
+            needed = 2 * math.sqrt(worst / self.threshold)
+            needed = needed if needed < 50 else 1.5 * math.sqrt(needed)
+            pieces = max(int(min(needed, max(128 // max(len(owners), 1), 4))), 2)
             step, count = step / pieces, 8 * pieces + 1
 
     def _trimmed(self, out: Floats, plain: Floats | None) -> Floats:

@@ -22,6 +22,7 @@ ROUNDING = 1e-11  # relative to an entry's largest value: closer values are the 
 @dataclass(frozen=True)
 class Few:
     values: Floats
+    steady: bool = False  # whether the entry never changes, so that it can take no other value
 
 
 @dataclass(frozen=True)
@@ -67,7 +68,7 @@ def reaches(terms: Terms, initial: Memory, space: Space, seen: Surprises) -> lis
     """For each date after today but the last."""
     dates = len(terms.times) - 1
     if not dates or terms.still:
-        return [[Few(distinct(entry)) for entry in initial]] * dates
+        return [[Few(distinct(entry), steady=True) for entry in initial]] * dates
     d = space.outline(0).shape[1]
     paths = space.pilot(np.random.default_rng(0).standard_normal((dates + 1, _PATHS, d)))
     if terms.sums and terms.summarises:  # a plain sum needs no probing

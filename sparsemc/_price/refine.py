@@ -97,6 +97,8 @@ class Run:
             # Where the changes shrink slowly, those to come add up to more than the last.
             ratio = np.minimum(change / np.maximum(before, 1e-300), 0.8)
             errors = np.maximum(errors, 1.5 * change * ratio / (1 - ratio))
+        if level > 4 and not swift:  # so many levels suggest erratic ones, which may stall
+            errors = np.maximum(errors, 0.15 * self._change(level - 2))
         weights = self._weights(level)
         used = self.solutions[-len(weights) :]
         left = sum(abs(w) * each.error for w, each in zip(weights, used, strict=True))
@@ -106,10 +108,11 @@ class Run:
         return np.asarray(errors + left + rounding + ladder.tol / 100)
 
 
-def refine(run: Run) -> tuple[int, Floats]:
-    """Advance until the tolerance or a limit is met. Returns the best level and its errors."""
-    best, cost = (-1, np.full(run.terms.size, math.inf)), 0.0
-    for level in range(LEVELS):
+def refine(run: Run) -> Floats:
+    """Advance until the tolerance or a limit is met. Returns the errors of the last level."""
+    errors, cost = np.full(run.terms.size, math.inf), 0.0
+    least, idle = math.inf, 0
+    for _ in range(LEVELS):
         before = run.budget.spent
         try:
             Budget(before).spend(1.5 * cost)  # do not start a level that cannot finish
@@ -117,8 +120,10 @@ def refine(run: Run) -> tuple[int, Floats]:
         except TooLarge:
             break
         cost, errors = run.budget.spent - before, run.errors()
-        if errors.max() <= best[1].max():
-            best = level, errors
-        if errors.max() <= run.ladder.tol or level > best[0] + 3:
+        if (worst := float(errors.max())) <= run.ladder.tol:
+            return errors
+        least, idle = min(least, worst), 0 if worst <= least else idle + 1
+        if idle > 3:
             break
-    return best
+    # What could not be met may not be converging as assumed.
+    return np.where(errors > run.ladder.tol, 2 * errors, errors)

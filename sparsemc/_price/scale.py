@@ -98,11 +98,21 @@ def _wall(deviation: Callable[[Floats], Floats], spot: float, unit: float) -> fl
     levels = spot + unit * np.sinh(np.linspace(0, 16, 400))
     if spot * unit < 0:
         levels = np.sort(np.append(levels, 0.0))[:: 1 if unit > 0 else -1]
-    for _ in range(12):
-        stuck = ~(deviation(levels) > 0)
-        stuck[0] = False
-        if not stuck.any():
+    found = deviation(levels)
+    typical = found[0]
+    for _ in range(16):
+        # It may also touch 0 between two levels, as the volatility of a shifted lognormal does.
+        stuck = ~(found > 0)
+        dips = np.append(found[1:-1] < np.minimum(found[:-2], found[2:]), False)
+        dips[:-1] &= 1.5 * found[1:-1] < np.maximum(found[:-2], found[2:])
+        if not (events := stuck[1:] | dips).any():
             return None
-        inside, wall = levels[stuck.argmax() - 1], levels[stuck.argmax()]
-        levels = np.linspace(inside, wall, 33)
-    return 0.0 if abs(wall) < 1e-12 * abs(spot) else float(wall)
+        k = int(events.argmax()) + 1
+        wall, ends = float(levels[k]), levels[[k - 1, k + (not stuck[k])]]
+        if not stuck[k] and found[k] < 1e-12 * typical:
+            break
+        levels = np.linspace(ends[0], ends[1], 33)
+        found = deviation(levels)
+        if abs(ends[1] - ends[0]) < 1e-14 * max(abs(spot), abs(wall)):
+            break
+    return 0.0 if abs(wall) < 1e-11 * abs(spot) else wall

@@ -41,8 +41,11 @@ class Survey:
         probes = spot + np.where(wide & (spot != 0), 0.3 * np.abs(spot), units) * _PROBES[:, None]
 
         def profile(time: float) -> Floats:
-            found = np.nan_to_num(self._variances(time, probes) / units**2, posinf=0)
-            return np.asarray(found.ravel())
+            sigma = self._raw(time, probes)
+            with np.errstate(all="ignore"):
+                sigma = sigma / units[:, None]
+                found = np.append((sigma**2).sum(axis=2), sigma[0] @ sigma[0].T)
+            return np.where(np.isfinite(found), found, 0.0)
 
         edges, fits = panels(profile, np.linspace(0, horizon, 33), 1e-10, "sigma")
         widths = np.diff(edges)
@@ -54,7 +57,7 @@ class Survey:
 
         # The clock on which variance accrues evenly, near the spot.
         means = fits[:, 0] - fits[:, 2] / 3 - fits[:, 4] / 15
-        means = means.reshape(len(widths), -1, d)[:, :3].mean(axis=1).clip(min=0)
+        means = means[:, : 3 * d].reshape(-1, 3, d).mean(axis=1).clip(min=0)
         clocks = np.vstack([np.zeros(d), np.cumsum(means * widths[:, None], axis=0)])
         clocks = np.where(clocks[-1] > 0, clocks, edges[:, None])
         clocks /= clocks[-1]
