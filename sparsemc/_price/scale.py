@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 from scipy.special import expit
 
-from sparsemc._base.arrays import Floats
+from sparsemc._base.arrays import Floats, Ints
 from sparsemc._base.errors import InputError
 
 _KNOTS = 600  # on each side
@@ -99,20 +99,23 @@ def _wall(deviation: Callable[[Floats], Floats], spot: float, unit: float) -> fl
     if spot * unit < 0:
         levels = np.sort(np.append(levels, 0.0))[:: 1 if unit > 0 else -1]
     found = deviation(levels)
-    typical = found[0]
-    for _ in range(16):
-        # It may also touch 0 between two levels, as the volatility of a shifted lognormal does.
-        stuck = ~(found > 0)
-        dips = np.append(found[1:-1] < np.minimum(found[:-2], found[2:]), False)
-        dips[:-1] &= 1.5 * found[1:-1] < np.maximum(found[:-2], found[2:])
-        if not (events := stuck[1:] | dips).any():
-            return None
-        k = int(events.argmax()) + 1
-        wall, ends = float(levels[k]), levels[[k - 1, k + (not stuck[k])]]
-        if not stuck[k] and found[k] < 1e-12 * typical:
-            break
-        levels = np.linspace(ends[0], ends[1], 33)
-        found = deviation(levels)
-        if abs(ends[1] - ends[0]) < 1e-14 * max(abs(spot), abs(wall)):
-            break
-    return 0.0 if abs(wall) < 1e-11 * abs(spot) else wall
+    for k in _suspects(found)[:8]:
+        near, seen = levels, found
+        for _ in range(16):
+            wall, ends = float(near[k]), near[[k - 1, k + (seen[k] > 0)]]
+            touches = 0 < seen[k] < 1e-12 * found[0]
+            if touches or abs(ends[1] - ends[0]) < 1e-14 * max(abs(spot), abs(wall)):
+                return 0.0 if abs(wall) < 1e-11 * abs(spot) else wall
+            near = np.linspace(ends[0], ends[1], 33)
+            if not len(closer := _suspects(seen := deviation(near))):
+                break
+            k = closer[0]
+    return None
+
+
+def _suspects(found: Floats) -> Ints:
+    """Where the volatility has ended, or dips as if it touched 0 between two levels, as that of
+    a shifted lognormal does."""
+    before, middle, after = found[:-2], found[1:-1], found[2:]
+    dips = (middle < np.minimum(before, after)) & (1.5 * middle < np.maximum(before, after))
+    return np.flatnonzero(~(found[1:] > 0) | np.append(dips, False)) + 1
