@@ -38,6 +38,6 @@ if __name__ == "__main__":
     for family, (count, _) in FAMILIES.items():
         if family.__name__ in (sys.argv[1:] or [family.__name__]):
             outcomes = [outcome(family, number) for number in range(count)]
-            row(family.__name__.replace("_", " ").capitalize(), outcomes)
+            row(family.__name__.replace("_", " ").capitalize().replace("Cev", "CEV"), outcomes)
             everything += outcomes
     row("All", everything)

@@ -113,6 +113,8 @@ def test_cev_with_much_absorbed():
             P.call(100),
             known.black(100, 100, np.sqrt(0.054)),
         ),
+        (sm.Diffusion(lambda t, s: 8 * s, 100), P.call(100), known.black(100, 100, 8)),
+        (sm.Diffusion(lambda t, s: 2 * (s + 50), 100), P.call(100), known.black(150, 150, 2)),
         (sm.BlackScholes(100, 0, 0.05), P.call(100), 100 - 100 * DISCOUNT),
         (sm.Diffusion(lambda t, s: 0, 100, 0.05), P.call(100), 100 - 100 * DISCOUNT),
         (sm.BlackScholes(1, 0.5), lambda s: s**4, np.exp(1.5)),
@@ -135,6 +137,12 @@ def test_unusual_models_and_payoffs(model, f, value):
     covers(model, P.European(f, 1), 1e-4, value)
 
 
+def test_parity_under_a_smile_that_explodes_far_out():
+    model = sm.Diffusion(lambda t, s: s * (0.2 + 0.3 * np.log(s / 100) ** 2), 100, 0.05)
+    call, put = sm.price(model, [P.European(f(100), 0.5) for f in (P.call, P.put)])
+    assert abs(call.value - put.value + 100 * np.expm1(-0.025)) <= call.error + put.error
+
+
 def test_a_narrow_corridor_is_not_missed():
     dates, levels = np.array([0.5, 1]), {"lower": 101, "upper": 101.2}
     value = DISCOUNT * known.knock_out(100, 0.2, 0.05, dates, P.call(1), 1, **levels)
@@ -147,6 +155,16 @@ def test_memory_on_two_assets_and_on_paths():
     asian = DISCOUNT * known.asian(100, 0.2, 0.05, dates, 300, known.black) / 3
     covers(pair, P.Asian(P.call(100), dates, on=lambda s: s[..., 0]), 1e-3, asian)
     covers(MODEL, P.Path(lambda a, b, c: np.maximum((a + b + c) / 3 - 100, 0), dates), 1e-3, asian)
+    both = known.knock_out(
+        100,
+        0.2,
+        0.05,
+        dates[:1],
+        lambda s: known.above(s * np.exp(0.05 / 3), 97, 0.2 / 3**0.5),
+        1,
+        103,
+    )
+    covers(MODEL, P.Path(lambda a, b, c: (a > 103) & (b > 97), dates), 1e-2, DISCOUNT * both)
     top = DISCOUNT * (known.mean_maximum(100, 0.2, 0.05, 1 / 3, 3) - 100)
     covers(pair, P.Lookback(P.call(100), dates, on=lambda s: s[..., 0]), 1e-3, top)
 
@@ -226,6 +244,12 @@ def test_a_tolerance_out_of_reach_gives_the_best_value():
         (MODEL, P.Path(lambda *s: sum(s), even(1, 12)), 1e-2, "too large"),
         (sm.BlackScholes([1, 1], 0.2), CALL, 1e-4, "one number a point"),
         (sm.Diffusion(lambda t, s: np.nan, 1), CALL, 1e-4, "must be finite"),
+        (
+            sm.Diffusion(lambda t, s: np.where(s < 150, 20, np.nan), 100),
+            CALL,
+            1e-4,
+            "beyond about 150",
+        ),
     ],
 )
 def test_refusals(model, payoff, tol, message):

@@ -34,22 +34,26 @@ class Jumps:
         same = np.abs(self.rates - ratio * other.rates) <= 1e-11 * np.abs(self.rates)
         return ratio if same.all() and (self.offsets == other.offsets).all() else None
 
-    def expect(self, table: Floats, time: float, budget: Budget) -> Floats:
+    def expect(self, table: Floats, time: float, skew: float, budget: Budget) -> Floats:
         """``exp(time Q)`` on each row of a table ``(columns, states)``, to rounding error.
 
-        With ``P = I + Q / pace``, it is a Chebyshev series in P with Bessel coefficients.
+        With ``P = I + Q / pace``, it is a Chebyshev series in P with Bessel coefficients. Where
+        moves one way are likelier than the other by `skew`, its terms can grow and cancel, so
+        the time is taken in parts.
         """
         pace = float(np.abs(self.rates).sum(axis=0).max())
         if pace * time < 1e-16:
             return table
-        count = 9 * math.sqrt(pace * time) + 14
-        budget.spend(count * table.size * (len(self.offsets) + 2) / 100)
-        weights = 2 * ive(np.arange(int(count)), pace * time)
+        parts = int(skew**2 * pace * time / 12) + 1
+        count = 9 * math.sqrt(pace * time / parts) + 14
+        budget.spend(parts * count * (table.size + 100) * (len(self.offsets) + 2) / 100)
+        weights = 2 * ive(np.arange(int(count)), pace * time / parts)
         weights[0] /= 2
-        weights = weights[: max(np.count_nonzero(weights > 1e-17), 2)]
-        out = np.empty(table.shape)
-        _series(np.ascontiguousarray(table), self.offsets, self.rates / pace, weights, out)
-        return out
+        weights, shares = weights[: max(np.count_nonzero(weights > 1e-17), 2)], self.rates / pace
+        for _ in range(parts):
+            before, table = np.ascontiguousarray(table), np.empty(table.shape)
+            _series(before, self.offsets, shares, weights, table)
+        return table
 
 
 def line_jumps(grid: Floats, variance: Callable[[Floats], Floats], walls: list[bool]) -> Jumps:

@@ -57,6 +57,8 @@ class Ladder:
 
     def density(self, level: int, terms: Terms) -> float:
         """Nodes to a step's deviation. With no memory to interpolate, a finer start is cheap."""
+        if self.exact and self.rank == 3 and terms.sums:  # the tables are large, and smooth
+            return float(0.9 * 1.27**level)
         if self.exact:
             return float(1.5 * _RATIO**level)
         return _DENSITIES[level + 2 * (terms.light and self.rank == 1)]

@@ -12,8 +12,9 @@ from functools import cached_property
 import numpy as np
 
 from sparsemc._base.arrays import Bools, Floats, Ints
+from sparsemc._base.errors import InputError
 from sparsemc._price.generator import Jumps, line_jumps, tensor_jumps
-from sparsemc._price.space import Budget, Space, derivatives
+from sparsemc._price.space import Budget, Space, TooLarge, derivatives
 from sparsemc._price.survey import Survey
 
 # A line moves this many cells of each asset at a time, so that it crosses the usual kinks of
@@ -28,7 +29,8 @@ class Local(Space):
         self._survey, self._density, d = survey, density, len(survey.spot)
         self._scales = [scale for scale in survey.scales if scale is not None]
         self._z: list[Floats] = []
-        self._spots, self._open = [], []
+        self._spots: list[int] = []
+        self._open: list[tuple[int, int]] = []
         steps = survey.steps[survey.steps > 1e-9]
         for scale, shear in zip(self._scales, _SHEAR, strict=False):
             low, high = scale.extent(radius)
@@ -47,21 +49,47 @@ class Local(Space):
             Budget().spend(0, (below + above) * 10)
             self._z.append(h * np.arange(-below, above + 1, dtype=np.float64))
             self._spots.append(below)
-            # Infinity is a finite distance away, so X is a strict local martingale.
-            self._open.append(scale.walls[1] is None and high == scale.ends[1])
+            for side, end in enumerate((low, high)):
+                if end == scale.ends[side]:
+                    self._close(len(self._z) - 1, side)
         self._grids = []
         for scale, z in zip(self._scales, self._z, strict=True):
             marks, h = z.copy(), z[1] - z[0]
             marks[0] = scale.ends[0] if z[0] - 1.6 * h < scale.ends[0] else z[0]
             marks[-1] = scale.ends[1] if z[-1] + 1.6 * h > scale.ends[1] else z[-1]
             self._grids.append(scale(marks))
+        for a, side in self._open:  # nothing moves to such an end, so it need not be so far
+            grid = self._grids[a][:: 1 - 2 * side]
+            gaps = grid[:2] - grid[1:3]
+            grid[0] = grid[1] + min(gaps[0], 1e3 * gaps[1], key=abs)
         self._sizes = [len(z) for z in self._z]
         Budget().spend(0, math.prod(self._sizes) * (1 + 2 * d * d))
         Budget().spend(0, 0 if all(np.diff(g).min() > 0 for g in self._grids) else math.inf)
+        self._skew, self._steep = 0.0, []
+        for grid, spot in zip(self._grids, self._spots, strict=True):
+            logs = np.log(np.diff(grid))
+            growth = np.abs(np.diff(logs))
+            if np.ptp(logs[1:-1]) > 24:  # rounding is magnified by the root of this ratio, at most
+                self._skew = max(self._skew, float(np.tanh(growth[1:-1].max() / 2)))
+            # Stencils cannot follow prices that explode from one node to the next.
+            self._steep.append(np.pad((growth > 0.7) & (logs[1:] > logs[spot] + 3), 1, mode="edge"))
         lines, nodes = self.shape(0)
         self._places = self._indices(np.arange(lines), np.arange(nodes)[None])
         self._states = np.ravel_multi_index(np.broadcast_arrays(*self._places), self._sizes).ravel()
         self._slices: tuple[int, list[tuple[float, Jumps]]] = -1, []
+
+    def _close(self, asset: int, side: int) -> None:
+        """Decide what happens at an end of the scale that the asset can reach."""
+        scale = self._scales[asset]
+        if scale.undefined[side]:
+            raise InputError(
+                f"sigma is not finite beyond about {scale.walls[side]:.6g}, which the price can "
+                "reach; extend it there"
+            )
+        if scale.walls[side] is None and not scale.near[side]:
+            raise TooLarge
+        if scale.walls[side] is None:  # infinity is near, so X is a strict local martingale
+            self._open.append((asset, side))
 
     def shape(self, i: int) -> tuple[int, int]:
         return math.prod(self._sizes[1:]), self._sizes[0]
@@ -75,7 +103,8 @@ class Local(Space):
     def _levels(self, a: int, places: Floats) -> Floats:
         z, grid = self._z[a], self._grids[a]
         levels = self._scales[a](z[0] + (z[-1] - z[0]) / (len(z) - 1) * places)
-        return np.where(places <= 0, grid[0], np.where(places >= len(z) - 1, grid[-1], levels))
+        levels = np.where(places >= len(z) - 1, grid[-1], levels.clip(grid[0], grid[-1]))
+        return np.where(places <= 0, grid[0], levels)
 
     def prices(self, i: int, lines: Ints, starts: Floats, step: float, count: int) -> Floats:
         out, growth = np.empty((len(lines), count, len(self._sizes))), self._survey.growth[i]
@@ -94,6 +123,8 @@ class Local(Space):
         for a, (scale, z) in enumerate(zip(self._scales, self._z, strict=True)):
             spread = 2.4 * survey.steps[: i + 1, a].sum() + 4 * (z[1] - z[0]) ** 2
             own = np.exp(np.minimum(-(z**2) / spread - scale.tilt(z) / 2, 0))
+            size = 10 * (abs(survey.spot[a]) + survey.units[a])  # Markov's inequality, roughly
+            own = np.minimum(own, size / (size + np.abs(self._grids[a]))) * ~self._steep[a]
             heights = np.minimum(heights, own[self._places[a].astype(int)])
         cell = (self._z[0][1] - self._z[0][0]) / math.sqrt(max(survey.steps[i, 0], 1e-18))
         return heights, min(0.4 * cell * len(self._sizes), 1.0)
@@ -101,8 +132,10 @@ class Local(Space):
     @cached_property
     def _rim(self) -> Bools:
         rim = np.zeros(self.shape(0), np.bool_)
-        for own, size, shear in zip(self._places, self._sizes, _SHEAR, strict=False):
-            rim |= np.minimum(own, size - 1 - own) <= 4 * abs(shear)
+        for own, steep, shear in zip(self._places, self._steep, _SHEAR, strict=False):
+            edges = np.concatenate([[1], steep[1:-1], [1]])
+            near = np.convolve(edges, np.ones(8 * abs(shear) + 1))[4 * abs(shear) :] > 0
+            rim |= near[own.astype(int)]
         return rim
 
     def rim(self, i: int) -> Bools:
@@ -122,10 +155,10 @@ class Local(Space):
             ]
             points = np.stack(np.meshgrid(*inner, indexing="ij"), axis=-1).reshape(states, -1)
             jumps = tensor_jumps(self._grids, covariance(time, points))
-        for a in np.flatnonzero(self._open):  # the mean that is carried off to infinity is lost
+        for a, side in self._open:  # the mean that is carried off to infinity is lost
             place = np.unravel_index(np.arange(states), self._sizes)[a]
             for offset, rates in zip(jumps.offsets, jumps.rates, strict=True):
-                rates[np.roll(place, -offset) == self._sizes[a] - 1] = 0
+                rates[np.roll(place, -offset) == side * (self._sizes[a] - 1)] = 0
         return jumps
 
     def _schedule(self, i: int) -> list[tuple[float, float]]:
@@ -170,11 +203,11 @@ class Local(Space):
         values = np.empty((len(table), len(self._states)))
         values[:, self._states] = table.reshape(len(table), -1)
         for length, jumps in self._steps(i, budget):
-            values = jumps.expect(values, length, budget)
+            values = jumps.expect(values, length, self._skew, budget)
         values = values.reshape(len(table), *self._sizes)
-        for a in np.flatnonzero(self._open):
+        for a, side in self._open:
             view = np.moveaxis(values, a + 1, 0)
-            view[-1] = view[-2]
+            view[-side] = view[-2 if side else 1]
         return values
 
     def back(self, i: int, table: Floats, budget: Budget) -> Floats:

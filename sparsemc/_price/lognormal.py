@@ -14,10 +14,9 @@ import numpy as np
 
 from sparsemc._base.arrays import Floats, Ints
 from sparsemc._base.jit import kernel
-from sparsemc._price.space import Budget, Space, derivatives
+from sparsemc._price.space import Budget, Space, derivatives, summing_error
 
 _BLOCK = 256
-_DIFFERENCE = 24
 _BUMP = 2e-3  # of the first step's deviation
 
 
@@ -104,11 +103,7 @@ class Lognormal(Space):
         return heights, 0.4 * float(self._spacings[i, -1] / self._roots[i])
 
     def aliasing(self, i: int, table: Floats) -> float:
-        """A corner or a jump that runs along the lines shows in high differences across them.
-
-        A jump J leaves an error of at most J / 2, and its differences of order k add up to
-        ``2^(k - 1) J``. For a kink the same rule is cautious.
-        """
+        """It comes from corners, and from kinks and jumps that run along the lines."""
         if self._q == 1:
             return 0.0
         heights = self.heights(i)[0]
@@ -116,9 +111,8 @@ class Lognormal(Space):
         found = np.zeros(len(table))
         for a in range(1, self._q):
             own = np.moveaxis(sums, a, 1).reshape(len(table), self._counts[i][a - 1], -1)
-            own = np.pad(own.sum(axis=2), ((0, 0), (_DIFFERENCE, _DIFFERENCE)))
-            found += np.abs(np.diff(own, _DIFFERENCE)).sum(axis=1)
-        return float(found.max() / 2**_DIFFERENCE / heights.sum())
+            found += summing_error(own.sum(axis=2))
+        return float(found.max() / heights.sum())
 
     def _band(self, i: int, a: int) -> float:
         """How many nodes a row reaches on each side."""

@@ -117,15 +117,15 @@ def _prices(
     small = 1e-4 * np.where(spot == 0, 1, np.abs(spot))
     if ladder is not None:
         run = Run(terms, initial, ladder)
-        errors = refine(run)
-        if (level := len(run.solutions) - 1) < 0:
+        level, errors = refine(run)
+        if level < 0:
             raise InputError(
                 "even the coarsest chain for this payoff is too large: it remembers too many "
                 "numbers, two dates are too close, or the variance is too great. Use fewer dates "
                 "or assets"
             )
         numbers, states = run.estimates[level].copy(), run.states
-        levels = np.array([each.numbers[:, 0] for each in run.solutions]).T
+        levels = np.array([each.numbers[:, 0] for each in run.solutions[: level + 1]]).T
         bumps = np.linalg.norm(ladder.moves, axis=1) / 20
         bumps = np.where(bumps > 0, np.minimum(bumps, 500 * small), small)
         if ladder.blind or follows_spot(terms, spot, bumps):

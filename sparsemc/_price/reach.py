@@ -106,7 +106,8 @@ def reaches(terms: Terms, initial: Memory, space: Space, seen: Surprises) -> lis
         probes = combinations(
             [_probes(entry, marks[[0, -1]] if terms.sums else marks) for entry in entries]
         )
-        if counts.count(0) > 1:
+        # A copy is cheaper than an axis, but must be smooth. Two earlier prices can afford axes.
+        if counts.count(0) > 1 and not (terms.paths and d == 1 and dates == 2):
             for e, a in np.ndindex(len(entries), d):
                 if not counts[e] and (probed[e] == s[:, a]).all():
                     entries[e] = Copy(a)

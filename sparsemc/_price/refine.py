@@ -108,22 +108,29 @@ class Run:
         return np.asarray(errors + left + rounding + ladder.tol / 100)
 
 
-def refine(run: Run) -> Floats:
-    """Advance until the tolerance or a limit is met. Returns the errors of the last level."""
-    errors, cost = np.full(run.terms.size, math.inf), 0.0
-    least, idle = math.inf, 0
-    for _ in range(LEVELS):
+def refine(run: Run) -> tuple[int, Floats]:
+    """Advance until the tolerance or a limit is met. Returns the best level, or -1 if there is
+    none, and its errors."""
+    found: list[Floats] = []
+    cost = 0.0
+    for level in range(LEVELS):
         before = run.budget.spent
         try:
             Budget(before).spend(1.5 * cost)  # do not start a level that cannot finish
             run.advance()
         except TooLarge:
             break
-        cost, errors = run.budget.spent - before, run.errors()
-        if (worst := float(errors.max())) <= run.ladder.tol:
-            return errors
-        least, idle = min(least, worst), 0 if worst <= least else idle + 1
-        if idle > 3:
+        cost = run.budget.spent - before
+        found.append(run.errors())
+        if found[-1].max() <= run.ladder.tol:
+            return level, found[-1]
+        if level > 4 + np.argmin([errors.max() for errors in found]):
             break
-    # What could not be met may not be converging as assumed.
-    return np.where(errors > run.ladder.tol, 2 * errors, errors)
+    # Convergence is not as assumed, so be more cautious, and hold each level to the later ones.
+    best = -1, np.full(run.terms.size, math.inf)
+    for level, errors in enumerate(found):
+        later = np.array([each[:, 0] for each in run.estimates[level:]])
+        errors = 2 * (errors + np.ptp(later, axis=0))
+        if errors.max() <= best[1].max():
+            best = level, errors
+    return best

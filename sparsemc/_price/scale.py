@@ -16,7 +16,7 @@ from sparsemc._base.errors import InputError
 
 _KNOTS = 600  # on each side
 _BLUR = 0.3  # in deviations, near the spot
-_FARTHEST = 36.0  # in logarithms
+_FARTHEST = 150.0  # in logarithms
 
 
 class Scale:
@@ -26,6 +26,8 @@ class Scale:
     ----------
     ends : the least and the greatest z. The spot is at 0.
     walls : for each side, the level at which the asset stops, or None.
+    near : for each side, whether z converges there, rather than being cut off.
+    undefined : for each side, whether the wall is only where a positive volatility turns NaN.
     """
 
     def __init__(self, deviation: Callable[[Floats], Floats], spot: float, unit: float) -> None:
@@ -61,6 +63,11 @@ class Scale:
         self._z, self._logs = z[moving], CubicSpline(z[moving], logs[moving])
         self._tilts, self._knots = np.log(found[moving] / unit), logs[moving]
         self.ends = float(self._z[0]), float(self._z[-1])
+        self.near = [bool(pace[moving][end] < pace[middle] - 7) for end in (0, -1)]
+        self.undefined = [
+            wall is not None and wall != 0 and _undefined(deviation, wall, spot, unit)
+            for wall in self.walls
+        ]
 
     def _level(self, logs: Floats) -> tuple[Floats, Floats]:
         """X and its slope, in a coordinate that is logarithmic near a wall and far away."""
@@ -111,6 +118,13 @@ def _wall(deviation: Callable[[Floats], Floats], spot: float, unit: float) -> fl
                 break
             k = closer[0]
     return None
+
+
+def _undefined(
+    deviation: Callable[[Floats], Floats], wall: float, spot: float, unit: float
+) -> bool:
+    inside, outside = deviation(wall + 1e-9 * (spot - wall) * np.array([1, -1]))
+    return bool(inside > 0.01 * unit and np.isnan(outside))
 
 
 def _suspects(found: Floats) -> Ints:

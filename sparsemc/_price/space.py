@@ -76,6 +76,17 @@ class Space(ABC):
         """Roughly typical paths of S, from standard normals; both ``(dates, paths, d)``."""
 
 
+def summing_error(rows: Floats) -> Floats:
+    """How far each row's sum may be from its integral, for rows that fade at both ends.
+
+    A jump J leaves an error of at most J / 2, and its differences of order k add up to
+    ``2^(k - 1) J``, while those of a smooth row vanish. For a kink the same rule is cautious.
+    """
+    order = 24
+    bends = np.diff(np.pad(rows, ((0, 0), (order, order))), order)
+    return np.asarray(np.abs(bends).sum(axis=1) / 2**order)
+
+
 def derivatives(values: Floats, offsets: list[Floats]) -> tuple[Floats, Floats, Floats]:
     """The value, gradient and Hessian at the middle of blocks ``(columns, 3, ..., 3)``.
 

@@ -39,6 +39,7 @@ class Terms(ABC):
         levels = (vars(payoff)[side] for side in ("lower", "upper") if kind is Barrier and direct)
         self.barriers = [level for level in levels if level is not None]
         self.light = type(payoff) in (European, Bermudan, Barrier)  # nothing to interpolate
+        self.paths = payoff._remembers_paths()
         self.still = type(payoff).update is Payoff.update  # the memory never changes
 
     def _seen(self, s: Floats) -> Floats:
