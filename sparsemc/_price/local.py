@@ -42,11 +42,15 @@ class Local(Space):
             h, spare = cell / density, 3 * abs(shear)
             below = min(math.ceil(-low / h) + spare, math.ceil(-scale.ends[0] / h - 0.5))
             above = min(math.ceil(high / h) + spare, math.ceil(scale.ends[1] / h - 0.5))
+            Budget().spend(0, (below + above) * 10)
+            if high == scale.ends[1] > 5 and scale.walls[1] is None:
+                # An explosion this unlikely is cut short where the grid loses track of it.
+                gaps = np.diff(scale(h * np.arange(above, dtype=np.float64)))
+                above = int(np.append(gaps[1:] > 2 * gaps[:-1], True).argmax()) + 2
             if (below + above) % 2:
                 longer_up = (above + 1) * h < scale.ends[1]
                 longer_down = not longer_up and -(below + 1) * h > scale.ends[0]
                 below, above = below + longer_down, above + (longer_up or -(not longer_down))
-            Budget().spend(0, (below + above) * 10)
             self._z.append(h * np.arange(-below, above + 1, dtype=np.float64))
             self._spots.append(below)
             for side, end in enumerate((low, high)):
