@@ -14,6 +14,7 @@ import numpy as np
 from sparsemc._base.arrays import Bools, Floats, Ints
 from sparsemc._base.errors import InputError
 from sparsemc._price.generator import Jumps, line_jumps, tensor_jumps
+from sparsemc._price.scale import Scale
 from sparsemc._price.space import Budget, Space, TooLarge, derivatives
 from sparsemc._price.survey import Survey
 
@@ -31,7 +32,7 @@ class Local(Space):
         self._z: list[Floats] = []
         self._spots: list[int] = []
         self._open: list[tuple[int, int]] = []
-        steps = survey.steps[survey.steps > 1e-9]
+        steps, floors = survey.steps[survey.steps > 1e-9], []
         for scale, shear in zip(self._scales, _SHEAR, strict=False):
             low, high = scale.extent(radius)
             tilt = float(np.ptp(scale.tilt(np.array([0, min(high / 2, 1)]))))
@@ -43,10 +44,12 @@ class Local(Space):
             below = min(math.ceil(-low / h) + spare, math.ceil(-scale.ends[0] / h - 0.5))
             above = min(math.ceil(high / h) + spare, math.ceil(scale.ends[1] / h - 0.5))
             Budget().spend(0, (below + above) * 10)
+            # An end that is unlikely is reached in one jump from where the grid loses track.
             if high == scale.ends[1] > 5 and scale.walls[1] is None:
-                # An explosion this unlikely is cut short where the grid loses track of it.
-                gaps = np.diff(scale(h * np.arange(above, dtype=np.float64)))
-                above = int(np.append(gaps[1:] > 2 * gaps[:-1], True).argmax()) + 2
+                above = _tame(scale, h, above)
+            if low == scale.ends[0] < -5 and scale.walls[0] is not None:
+                below = _tame(scale, -h, below)
+            floors.append(low == scale.ends[0] and scale.walls[0] is not None)
             if (below + above) % 2:
                 longer_up = (above + 1) * h < scale.ends[1]
                 longer_down = not longer_up and -(below + 1) * h > scale.ends[0]
@@ -57,9 +60,9 @@ class Local(Space):
                 if end == scale.ends[side]:
                     self._close(len(self._z) - 1, side)
         self._grids = []
-        for scale, z in zip(self._scales, self._z, strict=True):
+        for scale, z, floor in zip(self._scales, self._z, floors, strict=True):
             marks, h = z.copy(), z[1] - z[0]
-            marks[0] = scale.ends[0] if z[0] - 1.6 * h < scale.ends[0] else z[0]
+            marks[0] = scale.ends[0] if floor or z[0] - 1.6 * h < scale.ends[0] else z[0]
             marks[-1] = scale.ends[1] if z[-1] + 1.6 * h > scale.ends[1] else z[-1]
             self._grids.append(scale(marks))
         for a, side in self._open:  # nothing moves to such an end, so it need not be so far
@@ -236,3 +239,10 @@ class Local(Space):
         z = np.cumsum(moves * np.sqrt(self._survey.steps)[:, None], axis=0)
         levels = [np.interp(z[..., a], self._z[a], grid) for a, grid in enumerate(self._grids)]
         return np.asarray(np.stack(levels, axis=-1) * self._survey.growth[:, None])
+
+
+def _tame(scale: Scale, step: float, count: int) -> int:
+    """How many of `count` cells from the spot come before one is twice or half the last."""
+    gaps = np.abs(np.diff(scale(step * np.arange(count, dtype=np.float64))))
+    wild = (gaps[1:] > 2 * gaps[:-1]) | (2 * gaps[1:] < gaps[:-1])
+    return int(np.append(wild, True).argmax()) + 2
