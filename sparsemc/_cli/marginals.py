@@ -10,6 +10,7 @@ from sparsemc._cli import schema
 from sparsemc._cli.answers import at
 from sparsemc._cli.laws import given_law
 from sparsemc._cli.models import FileModel, find_model
+from sparsemc._laws.convert import as_law, state_shape
 from sparsemc._laws.measure import Measure
 
 
@@ -18,7 +19,8 @@ class FileLaw(NamedTuple):
 
     label: str
     get: Callable[[], Any]
-    growth: float = 1.0
+    shape: tuple[int, ...]  # of a point; () for one asset
+    growth: Any = 1.0
     discount: float = 1.0
 
 
@@ -30,7 +32,9 @@ def file_laws(
         raise InputError(f"{place}: give either dates or laws")
     tables = question.laws or [schema.LawTable(date=date) for date in question.dates or []]
     key = f"{place}.{'laws' if question.dates is None else 'dates'}"
-    return [_law(f"{key}[{n}]", t, question, models, joint) for n, t in enumerate(tables, start=1)]
+    return [
+        file_law(f"{key}[{n}]", t, question, models, joint) for n, t in enumerate(tables, start=1)
+    ]
 
 
 def two_laws(
@@ -44,7 +48,7 @@ def two_laws(
     return laws, any(table.law for table in question.laws or [])
 
 
-def _law(
+def file_law(
     place: str,
     table: schema.LawTable,
     question: schema.LawsQuestion,
@@ -54,7 +58,9 @@ def _law(
     if table.date is None:
         with at(place):
             law = given_law(table)
-        return FileLaw(table.law or f"{len(law)} given points", lambda: law)
+        shape = state_shape(as_law(law))
+        shape = () if shape == (1,) else shape
+        return FileLaw(table.law or f"{len(law)} given points", lambda: law, shape)
     if not table.model_fields_set <= {"date", "model", "asset"}:
         raise InputError(f"{place}: a date goes with model and asset, and nothing else")
     name, asset = table.model or question.model, table.asset or question.asset
@@ -71,4 +77,5 @@ def _law(
 
     time, rates = model.discrete.times[k : k + 1], model.discrete._rates
     label = f"X{f'[{asset}]' if asset else ''} at {time[0]:g}{f' in {name}' if name else ''}"
-    return FileLaw(label, marginal, rates.growth(time).flat[column], rates.discount(time)[0])
+    growth = rates.growth(time)[0] if joint else rates.growth(time).flat[column]
+    return FileLaw(label, marginal, (model.assets,) * joint, growth, rates.discount(time)[0])

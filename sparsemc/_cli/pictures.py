@@ -14,7 +14,7 @@ from sparsemc._cli import schema
 from sparsemc._cli.contracts import file_payoff
 from sparsemc._cli.marginals import two_laws
 from sparsemc._cli.modelfile import ModelFile
-from sparsemc._cli.models import MAIN, FileModel, find_model
+from sparsemc._cli.models import FileModel, find_model
 from sparsemc._laws.measure import Measure
 from sparsemc._order.verdict import convex_order
 from sparsemc._plot.canvas import library, size
@@ -46,10 +46,10 @@ class Album:
         return ", ".join(self._names) or "there was nothing to draw"
 
 
-def draw_file(album: Album, file: ModelFile, chains: Iterable[str]) -> None:
+def draw_file(
+    album: Album, file: ModelFile, models: dict[str, FileModel], chains: Iterable[str]
+) -> None:
     """For a file whose questions have been answered, and the names of its models with chains."""
-    models = {MAIN: FileModel("model", file.model, file.chain)} if file.model else {}
-    models |= {name: FileModel(f"models.{name}", t, file.chain) for name, t in file.models.items()}
     for name in chains:
         model = models[name]
         chain, stem = model.chain, f"model-{name:.60}"
@@ -74,7 +74,7 @@ def _draw_question(album: Album, place: str, question: Any, models: dict[str, Fi
     if question.ask in ("price", "expectation") and question.style == "bermudan":
         model = find_model(place, question.model, models)
         if question.ask == "price" or (model.chain._discounts == 1).all():
-            payoff = file_payoff(place, question, model)
+            payoff = file_payoff(place, question, model, model.discrete.times)
             album.add(f"{place}-exercise", plot.exercise, model.chain, payoff, title=title)
     elif question.ask == "order" and isinstance(question, schema.LawsQuestion):
         laws, _ = two_laws(place, question, models, joint=True)

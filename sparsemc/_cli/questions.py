@@ -6,11 +6,10 @@ from sparsemc._chain.chain import Chain
 from sparsemc._cli.answers import Answer, at
 from sparsemc._cli.asks import ASKS
 from sparsemc._cli.modelfile import ModelFile
-from sparsemc._cli.models import MAIN, FileModel
+from sparsemc._cli.models import MAIN, FileModel, find_model
 
 
-def answer_file(file: ModelFile) -> Answer:
-    """The whole report, as JSON data."""
+def file_models(file: ModelFile) -> dict[str, FileModel]:
     if file.model and MAIN in file.models:
         raise InputError(f"models.{MAIN}: that name belongs to [model]; choose another")
     if not (file.model or file.models or file.question):
@@ -18,11 +17,25 @@ def answer_file(file: ModelFile) -> Answer:
     models = {MAIN: FileModel("model", file.model, file.chain)} if file.model else {}
     for name, table in file.models.items():
         models[name] = FileModel(f"models.{name}", table, file.chain)
+    return models
+
+
+def answer_file(file: ModelFile, models: dict[str, FileModel]) -> Answer:
+    """The whole report, as JSON data."""
     places = [f"question[{number}]" for number in range(1, len(file.question) + 1)]
     tasks = [
         ASKS[q.ask].plan(place, q, models) for place, q in zip(places, file.question, strict=True)
     ]
-    chains = {name: _describe(model.chain) for name, model in models.items()}
+    priced = [
+        find_model(place, q.model, models)
+        for place, q in zip(places, file.question, strict=True)
+        if q.ask == "diffusion-price"
+    ]
+    chains = {
+        name: _describe(model.chain)
+        for name, model in models.items()
+        if model.has_steps or model not in priced
+    }
     answers = []
     for place, question, task in zip(places, file.question, tasks, strict=True):
         with at(place):

@@ -6,11 +6,21 @@ which words an answer and its evidence.
 
 from typing import TypeAlias
 
-from sparsemc._cli.asks import bounds, bracket, compare, error_bounds, order, quantize, value
+from sparsemc._cli.asks import (
+    bounds,
+    bracket,
+    compare,
+    diffusion_price,
+    error_bounds,
+    order,
+    quantize,
+    value,
+)
 
 ASKS = {
     "expectation": value,
     "price": value,
+    "diffusion-price": diffusion_price,
     "bracket": bracket,
     "order": order,
     "compare": compare,
@@ -21,6 +31,7 @@ ASKS = {
 
 AnyQuestion: TypeAlias = (
     value.Question
+    | diffusion_price.Question
     | bracket.Question
     | order.Question
     | compare.Question

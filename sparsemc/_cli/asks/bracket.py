@@ -19,7 +19,7 @@ class Question(schema.PayoffQuestion):
 
 def plan(place: str, question: Question, models: dict[str, FileModel]) -> Task:
     model = find_model(place, question.model, models)
-    payoff, arch = file_payoff(place, question, model), model.discrete
+    payoff, arch = file_payoff(place, question, model, model.discrete.times), model.discrete
     if not isinstance(arch, ARCH):
         raise InputError(f"{place}: a bracket is for Gaussian noise, so not for a kernel")
     return lambda: {"payoff": str(question.payoff)} | asdict(bracket(arch, payoff, question.width))

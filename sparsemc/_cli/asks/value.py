@@ -20,7 +20,7 @@ class Question(schema.PayoffQuestion):
 
 def plan(place: str, question: Question, models: dict[str, FileModel]) -> Task:
     model = find_model(place, question.model, models)
-    payoff = file_payoff(place, question, model)
+    payoff = file_payoff(place, question, model, model.discrete.times)
 
     def value(chain: Chain, resolution: int) -> ValueFunctions:
         lattice = chain._lattice(True)
