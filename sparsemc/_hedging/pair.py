@@ -22,7 +22,7 @@ from sparsemc._hedging.sweep import Schedule, needs, sweep
 
 _ROUNDS = 5
 _NODES = 1500  # of the first grid, past which the breaks of a payoff with many kinks are left out
-_CLOSE = 1e-4  # of the payoff's size: what covering all prices may add to the bound
+_CLOSE = 2e-4  # of the payoff's size: what covering all prices may add to the bound
 _SAMPLED = 2e-7  # and what a search adds, for what it may have missed
 
 

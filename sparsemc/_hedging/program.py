@@ -77,7 +77,7 @@ def solve(ladder: Ladder, steps: list[Step], start: Solved | None) -> Solved:
 def _carried(start: Solved, steps: list[Step]) -> list[Ints]:
     """The arcs of two expiries that lie around those of an earlier flow."""
     old, new = start.network.steps[1], steps[1]
-    states, moves = np.divmod(start.flow.arcs[1], len(old.y))
+    states, moves = np.divmod(start.flow.arcs[1][start.flow.masses[1] > 1e-7], len(old.y))
     near = np.arange(-1, 2)
     rows = (np.searchsorted(new.x[:, 0], old.x[states, 0])[:, None] + near).clip(0, len(new.x) - 1)
     columns = (np.searchsorted(new.y[:, 0], old.y[moves, 0])[:, None] + near).clip(

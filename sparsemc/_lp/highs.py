@@ -49,9 +49,8 @@ class Program:
         self._highs = highspy.Highs()
         for name, value in _OPTIONS.items():
             _ok(self._highs.setOptionValue(name, value))
-        _ok(
-            self._highs.setOptionValue("simplex_iteration_limit", 10_000 + 20 * rows)
-        )  # it can cycle
+        pivots = 10_000 + 20 * rows  # on ill-scaled data it can cycle
+        _ok(self._highs.setOptionValue("simplex_iteration_limit", pivots))
         empty = np.empty(0, np.int32)
         _ok(self._highs.addRows(rows, rhs, rhs, 0, empty, empty, np.empty(0)))
         self._pass_columns(self._cost, self._matrix, self._upper)

@@ -31,56 +31,95 @@ class Blocked(NamedTuple):
     width: int
 
 
-def centre(
-    program: Blocked, x: Floats, y: Floats, z: Floats, tolerance: float, deadline: Deadline
-) -> tuple[Floats, Floats]:
-    """Nearly optimal primal and dual solutions, from a start with positive x and z.
+class Point(NamedTuple):
+    """x and z have an entry for each column, after one for each upper bound."""
 
-    It returns its best point if it stalls.
+    x: Floats
+    y: Floats
+    z: Floats
+    error: float = np.inf
+
+
+def centre(
+    program: Blocked, weights: Floats, start: Point, tolerance: float, deadline: Deadline
+) -> list[Point]:
+    """Ever better points, a few times apart. The last is within the tolerance, unless it stalled.
+
+    The columns with an upper bound come first. `weights` go with x.
     """
     cost, matrix, rhs, upper, blocks, width = program
-    normal, transposed, count = NormalEquations(matrix, blocks, width), matrix.T, len(cost)
-    boxed = np.flatnonzero(np.isfinite(upper))
-    x = np.append(np.minimum(x, upper / 2), upper[boxed] / 2)
-    z = np.append(z, z[boxed])
-    weights = x * z / np.einsum("i,i", x, z)
-    best, least, since = (x[:count], y), np.inf, 0
+    normal, transposed = NormalEquations(matrix, blocks, width), matrix.T
+    n, (x, y, z, _), weights = np.count_nonzero(np.isfinite(upper)), start, weights / weights.sum()
+    # A further corrector is worth its price where the factorisation is most of an iteration.
+    correctors = min(int((len(rhs) - blocks * width) ** 3 / (5e3 * len(cost))), 2)
+    found, since = [start], 0
 
     def direction(target: Floats) -> tuple[Floats, Floats, Floats]:
         """The Newton step that changes ``x * z`` by ``x * target``."""
-        pull = target[:count] - dual
-        pull[boxed] -= target[count:] - ratio[count:] * room
+        pull = target[n:] - dual
+        pull[:n] -= target[:n] - ratio[:n] * room
         dy = normal.solve(primal - matrix @ (d * pull))
         dx = np.empty(len(x))
-        np.multiply(d, pull + transposed @ dy, out=dx[:count])
-        dx[count:] = room - dx[boxed]
+        np.multiply(d, pull + transposed @ dy, out=dx[n:])
+        dx[:n] = room - dx[n : 2 * n]
         return dx, dy, target - ratio * dx
+
+    def reach(step: tuple[Floats, Floats, Floats], share: float) -> tuple[float, float]:
+        return share / max(_fall(x, step[0]), share), share / max(_fall(z, step[2]), share)
 
     for iteration in range(_ITERATIONS):  # noqa: B007
         deadline.check()
-        primal, dual = rhs - matrix @ x[:count], cost - transposed @ y - z[:count]
-        dual[boxed] += z[count:]
-        room = upper[boxed] - x[boxed] - x[count:]
-        mu = np.einsum("i,i", x, z)
-        error = mu + np.abs(primal).sum() + np.einsum("i,i", np.abs(dual), x[:count])
-        since = 0 if error < 0.97 * least else since + 1
-        if error < least:
-            best, least = (x[:count], y), error
+        primal, dual = rhs - matrix @ x[n:], cost - transposed @ y - z[n:]
+        dual[:n] += z[:n]
+        room, mu = upper[:n] - x[n : 2 * n] - x[:n], np.einsum("i,i", x, z)
+        error = mu + np.abs(primal).sum() + np.einsum("i,i", np.abs(dual), x[n:] + weights[n:])
+        since = 0 if error < 0.97 * found[-1].error else since + 1
+        if error < found[-1].error:
+            kept = len(found) > 1 and found[-2].error < 3 * found[-1].error
+            found[len(found) - kept :] = [Point(x, y, z, error)]
         ratio = z / x
-        d = ratio[:count].copy()
-        d[boxed] += ratio[count:]
+        d = ratio[n:].copy()
+        d[:n] += ratio[:n]
         d = 1 / d
-        stalled = since > _PATIENCE * (1 if least < 1e-6 else 4) or mu < 1e-3 * tolerance
+        stalled = since > _PATIENCE * (1 if found[-1].error < 1e-6 else 4) or mu < 1e-3 * tolerance
         if not error > tolerance or stalled or not normal.factor(d):
             break
-        dx, dy, dz = direction(-z)
-        forward, back = 1 / max(_fall(x, dx), 1), 1 / max(_fall(z, dz), 1)
-        sigma = (np.einsum("i,i", x + forward * dx, z + back * dz) / mu) ** 3
-        dx, dy, dz = direction((sigma * mu * weights - dx * dz) / x - z)
-        share = step_share(forward, back)
-        forward, back = share / max(_fall(x, dx), share), share / max(_fall(z, dz), share)
-        x, y, z = x + forward * dx, y + back * dy, z + back * dz
-    log.debug("interior point: %d columns, %d iterations, error %.1e", count, iteration, least)
+        dx, _, dz = step = direction(-z)
+        forward, back = reach(step, 1)
+        aim = (np.einsum("i,i", x + forward * dx, z + back * dz) / mu) ** 3 * mu * weights
+        target, share = (aim - dx * dz) / x - z, step_share(forward, back)
+        forward, back = reach(step := direction(target), share)
+        for _ in range(correctors):  # Gondzio's: mend the products that a longer step would spoil
+            if min(forward, back) > 0.8:
+                break
+            ends = (x + min(forward + 0.3, 1) * step[0]) * (z + min(back + 0.3, 1) * step[2])
+            target = target + np.maximum(ends.clip(aim / 10, aim * 10) - ends, -10 * aim) / x
+            longer = reach(trial := direction(target), share)
+            if sum(longer) < forward + back + 0.02:
+                break
+            step, (forward, back) = trial, longer
+        x, y, z = x + forward * step[0], y + back * step[1], z + back * step[2]
+    log.debug(
+        "interior point: %d columns, %d iterations, error %.1e",
+        len(cost),
+        iteration,
+        found[-1].error,
+    )
+    return found
+
+
+def projected(program: Blocked, x: Floats, deadline: Deadline) -> Floats:
+    """A nearly feasible x, moved onto the rows by Newton's steps in proportion to its entries."""
+    _, matrix, rhs, upper, blocks, width = program
+    normal, best, least = NormalEquations(matrix, blocks, width), x, np.inf
+    for _ in range(3):
+        deadline.check()
+        if least < 1e-14 or not normal.factor(d := x * (1 - x / upper)):
+            break
+        for _ in range(4):
+            x = (x + d * (normal.solve(rhs - matrix @ x) @ matrix)).clip(0, upper)
+            if (missed := np.abs(rhs - matrix @ x).max()) < least:
+                best, least = x, missed
     return best
 
 

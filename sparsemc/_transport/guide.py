@@ -13,16 +13,17 @@ import numpy as np
 from sparsemc._base.arrays import Floats, Ints
 from sparsemc._lp import Program
 from sparsemc._lp.deadline import Deadline
-from sparsemc._lp.interior import Blocked, centre
+from sparsemc._lp.interior import Blocked, Point, centre, projected
 from sparsemc._transport.cover import Cover, tight_arcs
-from sparsemc._transport.dense import central_flow
+from sparsemc._transport.line import Line
 from sparsemc._transport.master import PENALTY, Arcs, Master, union
 
 log = logging.getLogger(__name__)
 
-_DENSE_ROWS = 5000  # beyond this, HiGHS's sparse method takes the place of ours
+DENSE_ROWS = 5000  # beyond this, HiGHS's sparse method takes the place of ours
 _ROUNDS = 40
 _PATIENCE = 5  # rounds that may pass with no progress
+_PENALTY = 100.0  # lower than HiGHS gets: it keeps the duals of empty states small
 _FIRST = 12  # arcs a state and an asset
 _LISTS = ((1, 3), (4, 2), (16, 2))  # of each list that is thinned this much, the tightest so many
 
@@ -31,75 +32,68 @@ Start: TypeAlias = tuple[Floats, Arcs]  # the positions and arcs of a problem th
 
 class Guide:
     def __init__(self, master: Master, seeds: Arcs, deadline: Deadline, accuracy: float) -> None:
-        self._fine, self._goal = min(10 * accuracy, 1e-7), max(accuracy / 3, 1e-7)
         self._master, self._network, self._deadline = master, master.network, deadline
-        steps = self._network.steps
-        # All arcs are taken if they cost less than the rounds would.
-        states, arcs = sum(len(s.x) for s in steps), sum(len(s.x) * len(s.y) for s in steps)
-        self._whole = arcs <= max(2e4, min(master.dense_rows, 2000) ** 3 / 2e4, 100 * states)
-        self._whole &= arcs < 3e6
-        self._seeds, self._arcs = seeds, seeds
+        self._fine, self._goal = min(3 * accuracy, 1e-7), min(30 * accuracy, 3e-7)
+        self._arcs, self._fixed = seeds, np.zeros(master.fixed)
         self._masses: list[Floats] = []
+        self._points: list[Point] = []
 
     def run(self, offer: Callable[[Floats], Cover], start: Start | None) -> None:
         """`offer` makes a hedge of positions."""
-        master = self._master
-        arcs, excess = self._seeds, 1.0
-        if self._is_line():
-            if self._run_dense(offer) < 10 * self._goal:
+        arcs, excess, whole = self._arcs, 0.0, False
+        if (line := Line.of(self._network)) is None:
+            whole = self._takes_all()
+            arcs = union(arcs, [self._spread(k, whole) for k in range(len(arcs))])
+            excess = 1.0 if start is None else 1e-5
+        elif line.is_large:
+            start = line.coarse_start(self._deadline)
+        else:
+            positions, cost, self._arcs, self._masses = line.solve(self._fine, self._deadline)
+            self._hedge = offer(positions)
+            if self._excess(cost) < 1e-6:
                 return
-            arcs, self._whole = union(arcs, self.face(0)), False
-        elif start is not None:
-            self._hedge, excess = offer(start[0]), 1e-5
+            start = positions, self.face(0)
+        if start is not None:
+            self._hedge = offer(start[0])
             arcs = self._grown(union(arcs, start[1]), -1)
-        arcs = master.usable(union(arcs, [self._spread(k) for k in range(len(arcs))]))
-        history = []
+        self._rounds(offer, self._master.usable(arcs), excess, whole)
+
+    def _rounds(
+        self, offer: Callable[[Floats], Cover], arcs: Arcs, excess: float, whole: bool
+    ) -> None:
+        master, history = self._master, []
         for turn in range(_ROUNDS):
-            self._arcs, program = arcs, master.program(arcs, PENALTY)
-            tolerance = self._fine if self._whole else min(max(excess**1.2 / 50, self._fine), 1e-3)
-            x, y = self._centre(program, tolerance)
+            earlier, self._arcs, program = self._arcs, arcs, master.program(arcs, _PENALTY)
+            rough = 0 if whole else min(excess**1.2 / 50, 1e-3)
+            x, y = self._centre(program, tolerance := max(rough, self._fine), excess, earlier)
             self._hedge = offer(master.positions(y))
-            self._masses = np.split(x[master.fixed :], np.cumsum([len(a) for a in arcs])[:-1])
-            excess = self._excess(np.einsum("i,i", program.cost, x))
-            history.append(excess)
-            if len(history) > _PATIENCE and min(history[-_PATIENCE:]) > 0.9 * min(
-                history[:-_PATIENCE]
-            ):
-                break
-            if self._whole or (tolerance <= 10 * self._fine and excess < self._goal):
+            self._fixed, *self._masses = np.split(
+                x, np.cumsum([master.fixed, *map(len, arcs)])[:-1]
+            )
+            history.append(excess := self._excess(np.einsum("i,i", program.cost, x)))
+            stalled = min(history[-_PATIENCE:]) > 0.9 * min(history[:-_PATIENCE], default=np.inf)
+            if whole or stalled or (tolerance <= 10 * self._fine and excess < self._goal):
                 break
             arcs = master.usable(self._grown(arcs, turn))
             if tolerance == self._fine and sum(map(len, arcs)) == sum(map(len, self._arcs)):
                 break
 
+    def _takes_all(self) -> bool:
+        """Whether every arc costs less than the rounds would."""
+        steps = self._network.steps
+        states, arcs = sum(len(s.x) for s in steps), sum(len(s.x) * len(s.y) for s in steps)
+        room = max(2e4, min(self._master.dense_rows, 2000) ** 3 / 2e4, 100 * states)
+        return arcs <= min(room, 3e6)
+
     def _grown(self, arcs: Arcs, turn: int) -> Arcs:
         """With tight arcs from thinned lists too, or the support could only creep."""
-        for thinning, count in _LISTS:
+        for thinning, each in _LISTS:
+            # Arcs are cheap beside a large factorisation.
+            count = each * (
+                max(self._master.dense_rows // 400, 1) if thinning == 1 and turn >= 0 else 1
+            )
             arcs = union(arcs, tight_arcs(self._network, self._hedge, count, count, thinning, turn))
         return arcs
-
-    def _is_line(self) -> bool:
-        network, last = self._network, self._network.steps[-1]
-        plain = last.budget is None and not last.exotics and last.statics.nnz == len(last.y)
-        live = np.count_nonzero(last.spare < 0)
-        two = len(network.steps) == 2 and network.pinned and len(network.unit) == 1
-        return plain and two and 1 < live <= _DENSE_ROWS * 2 and len(last.x) * 20 > live
-
-    def _run_dense(self, offer: Callable[[Floats], Cover]) -> float:
-        network, step, size = self._network, self._network.steps[1], self._master.size
-        i, j = np.flatnonzero(network.masses[1]), np.flatnonzero(step.spare < 0)
-        p, q, middle = network.masses[1][i], step.weights[j], step.y[step.weights.argmax(), 0]
-        cost = step.reward[step.memory[i] % len(step.reward)][:, j]
-        cost = np.ascontiguousarray((network.levels[0][1] - cost) / size)
-        x, y = ((prices - middle) / network.unit[0] for prices in (step.x[i, 0], step.y[j, 0]))
-        flow, v = central_flow(cost, x, p, y, q, self._fine, self._deadline)
-        positions = np.zeros(len(network.market.rhs))
-        positions[step.statics.indices[j]] = -size * v
-        self._hedge = offer(positions)
-        rows, columns = np.nonzero(flow > np.minimum.outer(1e-5 * p / len(q), 1e-5 * q / len(p)))
-        self._arcs = [np.empty(0, np.int64), i[rows] * len(step.y) + j[columns]]
-        self._masses = [np.empty(0), flow[rows, columns]]
-        return self._excess(np.einsum("ij,ij", cost, flow))
 
     def _excess(self, cost: float) -> float:
         """How much dearer the last hedge is than a flow of this cost."""
@@ -126,12 +120,24 @@ class Guide:
             found.append(kept if near is None else np.append(kept, near[k]))
         return found
 
-    def _spread(self, k: int) -> Ints:
+    def polished(self, dust: float) -> tuple[Arcs, Floats]:
+        """The last flow without its dust, moved onto the rows: a solution inside the optimal face."""
+        master, kept = self._master, []
+        for k, (keys, mass) in enumerate(zip(self._arcs, self._masses, strict=True)):
+            kept.append(mass > dust * self._shares(k, keys))
+        arcs = [keys[used] for keys, used in zip(self._arcs, kept, strict=True)]
+        x = np.concatenate(
+            [self._fixed, *(m[used] for m, used in zip(self._masses, kept, strict=True))]
+        )
+        x[master.penalised] = 0
+        return arcs, projected(master.program(arcs, PENALTY), x, self._deadline)
+
+    def _spread(self, k: int, whole: bool) -> Ints:
         """A first set of arcs: from each state, moves that are spread over the next grid."""
         step = self._network.steps[k]
         count, moves = len(step.x), len(step.y)
         each = _FIRST * step.x.shape[1] * max(1, moves // (3 * count))
-        if self._whole or each >= moves:
+        if whole or each >= moves:
             return np.arange(count * moves)
         levels = (np.arange(each) + np.arange(count)[:, None] * 0.6180339887 % 1) / each
         weights = step.weights / step.weights.sum() + 0.5 / moves
@@ -145,17 +151,40 @@ class Guide:
         leaving = self._network.masses[k][states] / np.bincount(states)[states]
         return np.minimum(leaving, step.weights[moves] / np.bincount(moves)[moves])
 
-    def _centre(self, program: Blocked, tolerance: float) -> tuple[Floats, Floats]:
+    def _centre(
+        self, program: Blocked, tolerance: float, excess: float, earlier: Arcs
+    ) -> tuple[Floats, Floats]:
+        """From a point of the last round, on the arcs `earlier`, that was no nearer than `excess`."""
         master = self._master
-        if master.dense_rows > _DENSE_ROWS:
+        if master.dense_rows > DENSE_ROWS:
             return Program(*program[:4], self._deadline).centre(tolerance)
-        boxes = program.upper[np.isfinite(program.upper)]
+        widths = program.upper[np.isfinite(program.upper)]
+        n, boxes = len(widths), np.full(2 * len(widths), 0.2 / max(len(widths), 1))
         shares = [self._shares(k, keys) for k, keys in enumerate(self._arcs)]
-        weights = np.concatenate(
-            [np.minimum(boxes, 1 / max(len(boxes), 1)), 0.1 * master.elastic_masses, *shares]
-        )
-        weights = weights + 1e-3 * weights.mean()
-        z = np.abs(program.cost) + 1
-        return centre(
-            program, 30 * weights / z, np.zeros(master.rows), z, tolerance, self._deadline
-        )
+        weights = np.concatenate([boxes, 0.1 * master.elastic_masses, *shares])
+        # The masses of states with a memory are only guessed, so they are trusted less.
+        weights += weights.mean() * (1 if len(shares) > 2 else 1e-3)
+        far = [
+            point
+            for point in self._points
+            if 10 * excess < np.einsum("i,i", point.x, point.z) and point.error < 0.3
+        ]
+        if far:
+            old = np.concatenate(
+                [np.ones(n + master.fixed, np.bool_), *map(np.isin, self._arcs, earlier)]
+            )
+            y, mu = far[-1].y, np.einsum("i,i", far[-1].x, far[-1].z) / weights.sum()
+            z = np.append(np.zeros(n), np.abs(program.cost - y @ program.matrix)) + mu
+            x = mu * weights / z
+            x[old], z[old] = far[-1].x, far[-1].z
+        else:
+            y, z = np.zeros(master.rows), np.append(np.zeros(n), np.abs(program.cost)) + 1
+            x = 30 * weights / z
+            x[: 2 * n] = np.tile(widths / 2, 2)
+            z[: 2 * n] = 30 * weights[: 2 * n] / x[: 2 * n]
+        found = centre(program, weights, Point(x, y, z), tolerance, self._deadline)
+        self._points = found
+        if far and found[-1].error > 100 * tolerance:  # that point was too near the old boundary
+            self._points = []
+            return self._centre(program, tolerance, excess, earlier)
+        return found[-1].x[n:], found[-1].y

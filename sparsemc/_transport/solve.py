@@ -18,7 +18,7 @@ from sparsemc._lp.deadline import Deadline, OutOfTime
 from sparsemc._order.line import TOLERANCE
 from sparsemc._transport.cover import Cover, cover, levelled, recheck, tight_arcs
 from sparsemc._transport.flow import Audit, Flow, audit, markov_arcs
-from sparsemc._transport.guide import Guide, Start
+from sparsemc._transport.guide import DENSE_ROWS, Guide, Start
 from sparsemc._transport.master import PENALTY, Arcs, Master, union
 from sparsemc._transport.network import Network
 
@@ -27,6 +27,8 @@ log = logging.getLogger(__name__)
 DEFECT = 1e-10  # the most that a model may miss, in mass or in drift over the spread
 _GAP = 1e-10  # of the payoff's size
 _DEAREST = 1e9  # penalty
+_SMALL = 900  # rows, which HiGHS solves in no time
+_DUST = (1e-4, 1e-7, 0)  # shares of the usual flow of an arc that are tried as a threshold
 _ROUNDS = 400
 
 
@@ -103,6 +105,13 @@ class _Search:
             return
         guide = Guide(self.master, self._seeds, self.deadline, self._accuracy)
         guide.run(self._offer_positions, start)
+        # For a large program a vertex is far from the centre, and is worth no more.
+        if self.master.rows > _SMALL and self.master.dense_rows <= DENSE_ROWS:
+            for dust in _DUST:
+                arcs, x = guide.polished(dust)
+                self._offer_flow(self._flow([arcs], x))
+                if self._closed(30):
+                    return
         try:
             self._finish(guide)
         except NumericalError:  # HiGHS gave up. What was found stands, with its gap
@@ -128,17 +137,17 @@ class _Search:
         """A flow that breaks its rows by a little must not win over one that keeps them."""
         return found.most - found.doubt(self.hedge) - 1e3 * self.size * found.defect
 
-    def _tolerance(self, found: Audit) -> float:
-        return (
-            self._accuracy * max(min(self.size, found.size), 1e-6 * self.size)
-            + 16 * self.hedge.rounding
-        )
+    def _tolerance(self, found: Audit, leeway: float = 1) -> float:
+        size = max(min(self.size, found.size), 1e-6 * self.size)
+        return min(leeway * self._accuracy, 1e-6) * size + 16 * self.hedge.rounding
 
-    def _closed(self) -> bool:
+    def _closed(self, leeway: float = 1) -> bool:
         if self.model is None or self.model[1].defect > min(1e-3 * self._accuracy, DEFECT):
             return False
         found = self.model[1]
-        return abs(self.hedge.cost - found.most) + found.doubt(self.hedge) <= self._tolerance(found)
+        return abs(self.hedge.cost - found.most) + found.doubt(self.hedge) <= self._tolerance(
+            found, leeway
+        )
 
     def _finish(self, guide: Guide) -> None:
         """The simplex method on the guide's arcs, and on any more that its duals call for."""
