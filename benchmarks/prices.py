@@ -2,8 +2,8 @@
 
 Each call builds its model and its chains afresh, and ours includes the error estimate and the
 Greeks. QuantLib gets the quickest of many grids that is accurate enough, and is not charged for
-that search. A grid counts only if the next finer one of its shape is accurate too, since an error
-passes through 0 on its way. `--check` runs everything once, coarsely, and times nothing.
+that search. A grid counts only if the next three finer ones of its shape are accurate too, since
+an error passes through 0 on its way.
 """
 
 import sys
@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 import QuantLib as ql
-from timing import seconds, side_by_side
+from timing import side_by_side
 
 import sparsemc as sm
 from sparsemc import payoffs as P
@@ -23,6 +23,7 @@ from sparsemc import payoffs as P
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 import known_prices as known
 
+RUN = 4
 SPOT, VOL, RATE, CORR = 100.0, 0.2, 0.05, 0.5
 DATES = np.arange(1, 13) / 12
 TODAY, DAYS = ql.Date(1, 1, 2025), ql.Actual360()
@@ -121,34 +122,30 @@ CASES = [
 ]
 
 
-def accurate_grids(case: Case, accuracy: float) -> list[tuple[int, ...]]:
-    """The first of each shape, unless it would be too large to try."""
-    found = []
-    for shape in case.shapes:
-        before = None
-        for prices in 24 * 2 ** (np.arange(30) / 4):
-            grid = tuple(round(share * prices) for share in shape)
-            if np.prod(grid) * (prices if case.peer is fd_basket else 1) > 4e7:
-                break
-            good = abs(case.peer(*grid) - case.value) <= accuracy
-            if good and before:
-                found.append(before)
-                break
-            before = grid if good else None
-    return found
+def first_accurate(case: Case, shape: tuple[float, ...], accuracy: float) -> tuple[int, ...] | None:
+    """The coarsest grid of a shape that starts a run of accurate ones; None if too large to try."""
+    run: list[tuple[int, ...]] = []
+    for prices in 24 * 2 ** (np.arange(32) / 4):
+        grid = tuple(round(share * prices) for share in shape)
+        if np.prod(grid) * (prices if case.peer is fd_basket else 1) > 6e7:
+            break
+        run = [*run, grid] if abs(case.peer(*grid) - case.value) <= accuracy else []
+        if len(run) == RUN:
+            break
+    return run[0] if run else None
 
 
 def measure(case: Case) -> None:
-    grids = accurate_grids(case, case.accuracy)
-    grid = min(grids, key=lambda g: min(seconds(partial(case.peer, *g)) for _ in range(3)))
-    ours, peer = side_by_side(partial(case.ours, case.accuracy), partial(case.peer, *grid))
-    found = case.ours(case.accuracy)
-    ratio = f"{peer.median / ours.median:.1f} times faster (at least {case.target})"
-    print(f"{case.name}, to {case.accuracy:g}: {ratio}")
+    grids = [first_accurate(case, shape, case.accuracy) for shape in case.shapes]
+    grids = [grid for grid in grids if grid]
+    jobs = [partial(case.peer, *grid) for grid in grids]
+    ours, *peers = side_by_side(partial(case.ours, case.accuracy), *jobs)
+    found, ratio = case.ours(case.accuracy), min(peer.median for peer in peers) / ours.median
+    print(f"{case.name}, to {case.accuracy:g}: {ratio:.1f} times faster (at least {case.target})")
     print(f"  sparsemc {1e3 * ours.median:.1f} ms, off by {found.value - case.value:.1e}: {found}")
-    print(
-        f"  QuantLib {1e3 * peer.median:.1f} ms, off by {case.peer(*grid) - case.value:.1e}", grid
-    )
+    for grid, peer in zip(grids, peers, strict=True):
+        miss = case.peer(*grid) - case.value
+        print(f"  QuantLib {grid}: {1e3 * peer.median:.1f} ms, off by {miss:.1e}")
 
 
 def measure_choi() -> None:
@@ -173,15 +170,10 @@ def measure_memory(count: int) -> None:
 
 
 if __name__ == "__main__":
-    if sys.argv[1:] == ["--check"]:
-        for case in CASES:
-            print(case.name, case.value, case.ours(case.accuracy), accurate_grids(case, 0.05))
-        print("Choi's engine", choi())
-    else:
-        for case in CASES:
-            measure(case)
-        measure_choi()
-        measure_strikes(P.European, P.call, 1e-4)
-        measure_strikes(P.Bermudan, P.put, 1e-4)
-        measure_strikes(P.Asian, P.call, 1e-3)
+    for case in CASES:
+        measure(case)
+    measure_choi()
+    measure_strikes(P.European, P.call, 1e-4)
+    measure_strikes(P.Bermudan, P.put, 1e-4)
+    measure_strikes(P.Asian, P.call, 1e-3)
     measure_memory(250)

@@ -40,3 +40,8 @@ def test_the_map_of_the_paper_names_real_tests():
     for module, names in checks:
         source = (ROOT / "tests" / f"test_{module}.py").read_text()
         assert all(f"def test_{name}(" in source for name in re.findall(r"`(\w+)`", names))
+
+
+def test_the_api_page_lists_every_public_name():
+    listed = set(re.findall(r"`(\w+)`", TEXTS["api.md"]))
+    assert {*sm.__all__, *sm.payoffs.__all__, *sm.plot.__all__} - {"__version__"} <= listed

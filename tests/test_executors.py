@@ -174,3 +174,16 @@ def test_a_scheduler_that_does_not_answer(monkeypatch):
     assert result.exit_code == 1
     assert "no Dask scheduler answers" in result.stderr
     assert "empty" in CliRunner().invoke(main, ["run", "model.toml", "--scheduler", ""]).stderr
+
+
+def test_books_and_sweeps_of_lambdas_on_dask(client):
+    P, laws = sm.payoffs, [sm.Measure([9, 11]), sm.Measure([7, 9, 11, 13])]
+    model = sm.Diffusion(lambda t, s: 0.2 * s, 10)
+    book = [P.European(lambda s, k=k: abs(s - k), 1) for k in (9, 10)]
+    sweep = [lambda x, y, k=k: abs(y - x) ** k for k in (1, 3)]
+
+    def answers(**where):
+        found = [(b.lower.value, b.upper.hedge(9, 13)) for b in sm.mot_bounds(laws, sweep, **where)]
+        return found, [each.value for each in sm.price(model, book, **where)]
+
+    assert answers(executor=client) == answers()

@@ -43,6 +43,18 @@ ENTRIES = {
     "own rows": (lambda x: own(rows=x), ROWS),
     "initial": (lambda x: own(initial=x), [0.3, 0.7]),
     "times": (lambda x: own(times=x), [0.1, 0.3]),
+    "free date": (
+        lambda x: sm.mot_bound([sm.Measure([2]), sm.FreeDate(x)], np.hypot).value,
+        [4, 1],
+    ),
+    "transport times": (
+        lambda x: sm.mot_bound([sm.Measure([2])] * 2, np.hypot, times=x).value,
+        [1, 2],
+    ),
+    "price dates": (
+        lambda x: sm.price(sm.BlackScholes(9, 0.2), P.Asian(P.put(9), x)).value,
+        [1, 2],
+    ),
     "dates": (
         lambda x: sm.Chain([[1]] * 3, [[[1]]] * 2, times=[0, 0.3, 0.7], rate=1).price(
             P.Asian(P.call(0), x)

@@ -63,6 +63,11 @@ CASES = {
     "sm.voronoi_quantize(stats.poisson(1e15), 10)": "too many atoms",
     "sm.dual_quantize(np.random.default_rng(0).random((999, 12)), 99)": "at most 6 dimensions",
     "sm.load(huge)": MEMORY,
+    "sm.mot_bound([line(10**5), line(10**5, 2)], np.hypot)": MEMORY,
+    "sm.mot_bound([line(300)] * 5, lambda *x: x[0])": MEMORY,
+    "sm.mot_bound([(line(999),) * 4] * 2, lambda x, y: 0)": MEMORY,
+    "sm.weak_mot_bound(line(999), line(999, 2), lambda x, y, k: 0)": "limit of 100,000",
+    "sm.price(sm.BlackScholes([1] * 4, 0.2), P.European(np.sum, 1))": "one to three assets",
 }
 
 

@@ -255,3 +255,19 @@ def test_a_tolerance_out_of_reach_gives_the_best_value():
 def test_refusals(model, payoff, tol, message):
     with pytest.raises(sm.InputError, match=message):
         sm.price(model, payoff, tol)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_the_chain_without_memory_agrees_with_the_general_one(seed):
+    rng = np.random.default_rng(seed)
+    dates = np.cumsum(rng.uniform(0.05, 0.5, 5))
+    dates[0] *= seed % 2  # today's price counts, in half of the cases
+    vol, strike, sign = rng.uniform(0.05, 0.9), rng.uniform(70, 130), (1, -1)[seed % 4 // 2]
+    model = sm.BlackScholes(100, vol, lambda t: 0.05 - 0.03 * t, 0.01)
+    fixings, f = [95, 108][: seed % 3], (sm.payoffs.call if sign > 0 else sm.payoffs.put)(strike)
+    quick = sm.price(model, sm.payoffs.Asian(f, dates, fixings=fixings), 1e-8)
+    general = sm.price(
+        model, sm.payoffs.Asian(lambda s, mean: f(mean), dates, fixings=fixings), 1e-4
+    )
+    assert abs(quick.value - general.value) <= general.error
+    assert (quick.delta, quick.gamma) == pytest.approx((general.delta, general.gamma), abs=3e-4)

@@ -1,11 +1,19 @@
 """Seeded properties of rows, chains and orders, on cases that nobody chose."""
 
+import contextlib
+import tempfile
+from itertools import pairwise
+from pathlib import Path
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from transport_twins import random_marginals
 
 import sparsemc as sm
+
+SAMPLES = sorted((Path(__file__).parents[1] / "docs" / "examples").rglob("*.csv"))
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=40)
 seeds = st.integers(0, 2**32).map(np.random.default_rng)
@@ -136,3 +144,42 @@ def test_weak_duality_no_martingale_beats_the_bounds(rng, count):
         a.weights @ (kernel * cost(*np.ix_(a.points, grid))),
     )
     assert bounds.lower.value - 1e-9 <= value.sum() <= bounds.upper.value + 1e-9
+
+
+@settings(seeded, max_examples=15)
+@given(seeds, st.integers(2, 3), st.floats(-100, 100), st.floats(-6, 6))
+def test_transport_obeys_weak_duality_under_any_shift_and_unit(rng, count, shift, power):
+    laws, unit = random_marginals(rng, [3, 5, 6][-count:]), 10.0**power
+
+    def payoff(*path):
+        return np.sin(path[0] * path[-1]) + abs(path[-1] - path[-2])
+
+    found = sm.mot_bounds(laws, payoff)
+    kernels = [sm.convex_order(a, b).coupling / a.weights[:, None] for a, b in pairwise(laws)]
+    other = sm.Chain([law.points for law in laws], kernels, laws[0].weights)
+    assert (
+        found.lower.value - 1e-9
+        <= other.expect(sm.payoffs.Path(payoff))
+        <= found.upper.value + 1e-9
+    )
+    moved = [sm.Measure(unit * (law.points + shift), law.weights) for law in laws]
+    again = sm.mot_bound(moved, lambda *path: payoff(*(x / unit - shift for x in path)))
+    assert again.value == pytest.approx(found.upper.value, abs=1e-7)
+
+
+@settings(seeded, max_examples=150)
+@given(st.sampled_from(SAMPLES), st.data())
+def test_damaged_tables_are_read_or_refused_by_our_own_error(sample, data):
+    raw = bytearray(sample.read_bytes()[:4000])
+    pieces = st.sampled_from(
+        [b"", b",", b";", b'"', b"\n", b"-", b"1e999", b"\xff", b"\0"]
+    ) | st.binary(max_size=4)
+    for at, piece in data.draw(st.lists(st.tuples(st.integers(0, len(raw)), pieces), max_size=6)):
+        raw[at : at + 2] = piece
+    with tempfile.TemporaryDirectory() as folder:
+        (path := Path(folder, sample.name)).write_bytes(raw)
+        with contextlib.suppress(sm.InputError):
+            assert abs(sm.read_measure(path).weights.sum() - 1) < 1e-12
+        with contextlib.suppress(sm.InputError):
+            for one in sm.read_quotes(path).slices():
+                assert ((one.bid >= 0) & (one.bid <= one.ask) & (one.strike > 0)).all()

@@ -12,18 +12,20 @@ from sparsemc._base.arrays import Sparse
 from sparsemc._base.errors import InputError, NumericalError
 from sparsemc._base.executors import ordered_map
 from sparsemc._base.progress import progress
-from sparsemc._hedging.cells import Cells
+from sparsemc._base.tables import Columns, Tabular
+from sparsemc._hedging.cells import cover_cells
 from sparsemc._hedging.claim import Claim
-from sparsemc._hedging.fitting import model_on_laws, model_on_nodes
 from sparsemc._hedging.hedge import QuoteHedge
 from sparsemc._hedging.ladder import Ladder, rung
 from sparsemc._hedging.pair import Pair
 from sparsemc._hedging.plan import Model, Plan
+from sparsemc._hedging.several import Several
 from sparsemc._laws.measure import Measure
 from sparsemc._market.arbitrage import Arbitrage, strike_grid
 from sparsemc._market.expiries import Expiry
 from sparsemc._market.quotes import Quotes
 from sparsemc._transport.constraints import on_dates, require_sides
+from sparsemc._transport.result import side_columns
 
 log = logging.getLogger(__name__)
 
@@ -76,12 +78,15 @@ class QuoteBound:
 
 
 @dataclass(frozen=True, eq=False)
-class QuoteBounds:
+class QuoteBounds(Tabular):
     """Both ends of the range, and the `Arbitrage` that was first removed from the quotes."""
 
     lower: QuoteBound
     upper: QuoteBound
     arbitrage: Arbitrage
+
+    def _columns(self) -> Columns:
+        return side_columns(self.lower, self.upper)
 
 
 def quote_bounds(
@@ -227,16 +232,16 @@ class _Problem:
         return plan._replace(units=every), model, effect
 
     def _on_cells(self, sign: int) -> tuple[Plan, Model, float]:
-        cells = Cells(self._claim, sign, self._slices, self._ends, self._cells)
-        plan, top = cells.hedge(), self._ends[1]
-        model, cost = model_on_nodes(self._claim, sign, cells.ladder(top), cells.edges, cells.most)
+        claim = self._claim.reduced()
+        several, top = Several(claim, sign, self._slices, self._ends), self._ends[1]
+        ladder, solved, model = several.solve(top)
+        plan = cover_cells(claim, sign, ladder, ladder.trades(solved.positions), self._cells)
         try:
-            wide = cells.ladder(2 * top), np.append(cells.edges, 2 * top), cells.most
-            effect = max(model_on_nodes(self._claim, sign, *wide)[1] - cost, 0)
+            effect = max(several.solve(2 * top)[1].cost - solved.cost, 0)
         except InputError:
             effect = math.inf
-        if cells.thinned:  # that model may miss the quotes that were left out
-            model = model_on_laws(self._claim, sign, self.arbitrage.marginals, cells.most)
+        if several.thinned:  # that model may miss the quotes that were left out
+            model = several.model_on(self.arbitrage.marginals)
         return plan, model, effect
 
     def _recheck(self, hedge: QuoteHedge, sign: int) -> None:

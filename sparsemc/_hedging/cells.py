@@ -1,157 +1,175 @@
-"""A payoff of three or more expiries: the range is cut into cells, the same for every expiry.
+"""Covering a payoff of three or more expiries at all prices, with given options.
 
-The memory records only the cells that the price has visited, and the payoff is the most that it
-can be on them. The price itself is at either end of its cell. Options and envelopes are linear on a
-cell, so one holding serves both ends and every price between. The hedge holds everywhere by
-construction, and the bound is loose by about half a cell.
+The range is cut into cells, the same for every expiry. The memory records only ranges, and the
+payoff is the most that it can be on them. Backward induction takes concave envelopes at the cells'
+ends. Options and envelopes are linear on a cell, so one holding serves every price in it. The hedge
+then holds everywhere by construction, and is dearer than it need be by about one cell.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from sparsemc._base.arrays import Floats, Ints
+from sparsemc._base.arrays import EPS, Floats, Ints
+from sparsemc._base.memory import require_memory
 from sparsemc._hedging.boxes import BoxTrack
 from sparsemc._hedging.claim import Claim
-from sparsemc._hedging.ladder import Ladder, rung
+from sparsemc._hedging.ladder import Ladder
 from sparsemc._hedging.plan import Plan, Row, slope_today
-from sparsemc._hedging.program import Solved, quoted_step, solve, unfold_on
-from sparsemc._market.slices import Slice
-from sparsemc._transport.cover import cover, recheck
-from sparsemc._transport.network import CASH, Step
+from sparsemc._transport.envelope import line_holdings
+from sparsemc._transport.states import labels
 
-_STATES = 4000  # over all the expiries, each for the two ends of its cell
-_CELLS = 120
-_BESIDE = 1e-9  # half the width of the cell around a barrier
+_ENTRIES = {True: 6e6, False: 1.5e6}  # of all the tables, if the payoff is traced or else sampled
+_MOST_CELLS = 4000
+
+
+class Stage(NamedTuple):
+    """One expiry. Its tables have a row a memory, a column a cell, and a layer a choice to stop."""
+
+    reward: Floats
+    after: Ints  # the memory that is left; empty at the last expiry
+    memories: Floats  # those, a row each: whether the holder has stopped, then `BoxTrack`'s columns
 
 
 class CellTrading(NamedTuple):
     edges: Floats
-    steps: list[Step]  # between cells
-    amounts: list[Floats]  # for each state after each expiry but the last
-    states: list[list[str]]
+    afters: list[Ints]
+    amounts: list[Floats]  # laid out as `afters`
+    notes: list[list[str]]  # for each memory that is left
 
     def holdings(self, path: Sequence[Floats], stop: Ints) -> list[Floats]:
-        state, held = np.zeros((), np.int64), []
-        for k, (x, step, amounts) in enumerate(zip(path, self.steps, self.amounts, strict=False)):
-            choices = len(step.y) // (len(self.edges) - 1)
-            move = np.searchsorted(self.edges[1:-1], x, "right") * choices + (stop == k) * (
-                choices - 1
-            )
-            assert step.after is not None
-            state = step.after[step.memory[state], move]
-            held.append(amounts[state])
+        memory, held = np.zeros((), np.int64), []
+        for k, (x, after, amounts) in enumerate(zip(path, self.afters, self.amounts, strict=False)):
+            cell = np.searchsorted(self.edges[1:-1], x, side="right")
+            at = memory, cell, (stop == k) * (after.shape[2] - 1)
+            memory = after[at]
+            held.append(amounts[at])
         return [*held, np.zeros(())][: len(path)]
 
     def rows(self) -> Iterator[Row]:
-        for k, (step, amounts, notes) in enumerate(
-            zip(self.steps[1:], self.amounts, self.states, strict=True)
-        ):
-            for cell, amount, note in zip(step.node, amounts, notes, strict=True):
-                yield Row(k, k, self.edges[cell], self.edges[cell + 1], amount, amount, note)
+        for k, (after, amounts) in enumerate(zip(self.afters, self.amounts, strict=True)):
+            keys = after * len(self.edges) + np.arange(after.shape[1])[:, None]
+            keys, first = np.unique(keys, return_index=True)
+            (memories, cells), held = np.divmod(keys, len(self.edges)), amounts.ravel()[first]
+            starts = np.flatnonzero(np.append(True, (np.diff(keys) > 1) | (np.diff(held) != 0)))
+            for a, b in zip(starts, np.append(starts[1:], len(keys)) - 1, strict=True):
+                ends = self.edges[cells[a]], self.edges[cells[b] + 1]
+                yield Row(k, k, *ends, held[a], held[a], self.notes[k][memories[a]])
 
 
-class Cells:
-    """The hedge from above of ``sign * claim``."""
-
-    def __init__(
-        self,
-        claim: Claim,
-        sign: int,
-        slices: Sequence[Slice],
-        ends: tuple[float, float],
-        count: int | None,
-    ) -> None:
-        self._claim, self._sign, self._slices, self._ends = claim, sign, slices, ends
-        count = count or _default_count(claim)
-        self._scale = Ladder([rung(slices[-1], *ends)]).unit[0] * 1.5
-        self._kept = [self._thinned(one, count // len(slices)) for one in slices]
-        self.thinned = sum(len(np.unique(one.strike)) for one in slices) > count
-        if not self.thinned:
-            self._kept = [one.strike for one in slices]
-        barriers = np.array([x for k in range(claim.count) for x in claim.barriers(k)])
-        strikes = [kept / one.forward for kept, one in zip(self._kept, slices, strict=True)]
-        points = np.concatenate([ends, *strikes, barriers - _BESIDE, barriers + _BESIDE])
-        edges = np.unique(points.clip(*ends))
-        while len(edges) <= count:
-            widest = np.diff(self._spread(edges)).argmax()
-            edges = np.insert(edges, widest + 1, edges[widest : widest + 2].mean())
-        self.edges, self.most = edges, max(_STATES, count**2 // 4) // (claim.count - 1)
-
-    def ladder(self, top: float) -> Ladder:
-        pairs = zip(self._slices, self._kept, strict=True)
-        return Ladder([rung(one, self._ends[0], top, kept) for one, kept in pairs])
-
-    def hedge(self) -> Plan:
-        ladder, track = self.ladder(self._ends[1]), BoxTrack(self._claim, self._sign, self.edges)
-        steps, memories, _ = unfold_on(
-            ladder, (self.edges[1:] + self.edges[:-1]) / 2, track, self.most
-        )
-        solved = self._solve(ladder, steps, self.edges)
-        units, network = ladder.trades(solved.positions), solved.network
-        positions = np.concatenate([[0], *(ladder.paid(k, held) for k, held in enumerate(units))])
-        cap = 1e6 * network.levels[1]
-        first, later = network.steps[0], cover(network, positions, cap).values[1]
-        assert first.after is not None
-        lacking = first.reward[0] + later[first.after[0]] - first.statics @ positions
-        today, knots = slope_today(first.y[:, 0], lacking), ladder.rungs[0].knots
-        positions[1 : 1 + len(knots)] += today * (knots - 1)
-        found = cover(network, positions, cap)
-        recheck(network, found)
-        notes = [
-            self._notes(track, table, step) for table, step in zip(memories, steps, strict=False)
-        ]
-        trading = CellTrading(
-            self.edges, steps, [held[::2, 0] for held in found.holdings[1:]], notes
-        )
-        cash = float(found.positions[CASH]) + 1e-11 * self._claim.size
-        return Plan(units, cash, today, trading, not track.sampled)
-
-    def _solve(self, ladder: Ladder, steps: list[Step], edges: Floats) -> Solved:
-        """With each state and each move doubled, for the two ends of its cell."""
-        doubled = []
-        for k, step in enumerate(steps):
-            moves, ends = np.divmod(np.arange(2 * len(step.y)), 2)
-            order = (step.target[moves] + ends).argsort(kind="stable")
-            moves, ends = moves[order], ends[order]
-            x = edges[step.node[:, None] + [0, 1]].ravel() if k else None
-            after = None if step.after is None else 2 * step.after[:, moves] + ends
-            y = edges[step.target[moves] + ends]
-            found = quoted_step(
-                ladder, k, x, y, (step.least[:, moves], step.reward[:, moves]), after
-            )
-            if k:
-                found = replace(found, memory=step.memory.repeat(2), aim=step.x.repeat(2, axis=0))
-            doubled.append(found)
-        return solve(ladder, doubled, None)
-
-    def _spread(self, x: Floats) -> Floats:
-        """A scale on which even cells lose least."""
-        return np.asarray(
-            np.arctan((x - 1) / self._scale) + 0.1 * np.arcsinh((x - 1) / self._scale)
-        )
-
-    def _thinned(self, quotes: Slice, count: int) -> Floats:
-        strikes = np.unique(quotes.strike)
-        places = self._spread(strikes / quotes.forward)
-        wanted = np.linspace(places[0], places[-1], max(count, 2))
-        return np.asarray(strikes[np.unique(np.abs(places - wanted[:, None]).argmin(axis=1))])
-
-    def _notes(self, track: BoxTrack, memories: Floats, into: Step) -> list[str]:
-        assert into.after is not None
-        choices = len(into.y) // (len(self.edges) - 1)
-        stopped = np.isin(np.arange(len(memories)), into.after[:, 1::2]) & (choices > 1)
-        return [
+def cover_cells(
+    claim: Claim, sign: int, ladder: Ladder, units: list[Floats], count: int | None
+) -> Plan:
+    """The cash and forwards with which these options cover ``sign * claim``."""
+    edges = _edges(claim, ladder, count)
+    track = BoxTrack(claim, sign, edges)
+    stages, amounts, worth = _stages(track, claim.count, len(edges) - 1), [], np.empty(0)
+    for k, stage in reversed(list(enumerate(stages))):
+        left = right = stage.reward
+        if k < claim.count - 1:
+            held, ends = _envelopes(worth, stage.after, edges)
+            left, right = stage.reward + ends[0], stage.reward + ends[1]
+            amounts.insert(0, held)
+        worth = np.full((len(left), len(edges)), -np.inf)
+        worth[:, :-1] = left.max(axis=2)
+        np.maximum(worth[:, 1:], right.max(axis=2), out=worth[:, 1:])
+        worth -= np.interp(edges, ladder.rungs[k].knots, ladder.paid(k, units[k]))
+    today = slope_today(edges, worth[0])
+    size = max(claim.size, np.abs(worth).max(), *(np.abs(held).max() for held in amounts))
+    cash = float((worth[0] - today * (edges - 1)).max() + 1e3 * EPS * edges[-1] * size)
+    notes = [
+        [
             "exercised"
-            if done
-            else " and ".join(f"{a:.9g} to {b:.9g}" for a, b in track.ranges(row))
-            for row, done in zip(memories.tolist(), stopped, strict=True)
+            if row[0]
+            else " and ".join(f"{a:.9g} to {b:.9g}" for a, b in track.ranges(row[1:]))
+            for row in stage.memories.tolist()
         ]
+        for stage in stages[:-1]
+    ]
+    trading = CellTrading(edges, [stage.after for stage in stages[:-1]], amounts, notes)
+    return Plan(units, cash, today, trading, not track.sampled)
 
 
-def _default_count(claim: Claim) -> int:
-    if claim.payoff._remembers_paths():
-        return max(int(_STATES ** (1 / (claim.count - 1))), 4)
-    return _CELLS if claim.payoff.smooth is None and not hasattr(claim.payoff, "of") else 60
+def _edges(claim: Claim, ladder: Ladder, count: int | None) -> Floats:
+    """With every knot and barrier. A price far above the forward can have little weight."""
+    entries, steps = _ENTRIES[claim.final is not None], claim.count - 1
+    if count is None and claim.payoff._remembers_paths():
+        count = int(entries ** (1 / claim.count))
+    elif count is None:
+        widths = max(len(claim.automaton.initial), 1) if not claim.flags_only else 0
+        count = min(int((entries / 3 / steps) ** (1 / (1 + widths))), _MOST_CELLS)
+    low, top = ladder.rungs[0].knots[[0, -1]]
+    edges = np.unique(
+        np.concatenate([[1.0], *(one.knots for one in ladder.rungs), claim.barriers()]).clip(
+            low, top
+        )
+    )
+    places = np.where(edges > 1, np.log(np.maximum(edges, 1)), edges - 1)
+    lengths, pieces = np.diff(places), np.ones(len(edges) - 1, np.int64)
+    for _ in range(count - len(pieces)):
+        pieces[(lengths / pieces).argmax()] += 1
+    parts = zip(edges, edges[1:], pieces, strict=False)
+    return np.concatenate([*(np.linspace(a, b, n, endpoint=False) for a, b, n in parts), [top]])
+
+
+def _stages(track: BoxTrack, count: int, cells: int) -> list[Stage]:
+    stages: list[Stage] = []
+    memories, entries = np.concatenate([[0.0], *track.initial])[None], 0.0
+    for k in range(count):
+        entries += float(len(memories)) * cells
+        what = f"a table of {len(memories):,} memories by {cells:,} cells"
+        require_memory(
+            entries * (600 if track.sampled else 100), what, "use fewer cells or expiries"
+        )
+        move = track.advance(k, list(memories.T[1:]), np.empty(0))
+        shape = (len(memories), cells, 1 if move.stopping is None else 2)
+        reward, stopped = np.zeros(shape), memories[:, :1, None] + np.arange(shape[2]) > 0
+        if paid := move.stopping or move.paid:
+            reward[..., -1] = np.where(memories[:, :1] > 0, 0, paid[1])
+        if k == count - 1:
+            return [*stages, Stage(reward, np.empty(0, np.int64), memories[:0])]
+        columns = [
+            1.0 * stopped,
+            *(np.where(stopped, 0, table[..., None]) for table in move.memory),
+        ]
+        flat = [np.broadcast_to(column, shape).ravel() for column in columns]
+        after, memories = _numbered(flat, track.loose if move.memory else None, 3 * cells)
+        stages.append(Stage(reward, after.reshape(shape), memories))
+    return stages
+
+
+def _numbered(columns: list[Floats], loose: int | None, bins: int) -> tuple[Ints, Floats]:
+    """Each entry's memory, and the memories. Close ranges of the loose entry share one."""
+    if loose is None:
+        ranks, first = labels(list(columns), len(columns[0]))
+        return ranks, np.column_stack([column[first] for column in columns])
+    low, high = columns[1 + loose], columns[-1]
+    middles = low + high
+    places = np.floor((middles - middles.min()) * (bins / (np.ptp(middles) or 1)))
+    exact = [c for c in (*columns[: 1 + loose], *columns[2 + loose : -1]) if np.ptp(c)]
+    ranks, first = labels([*exact, places.astype(np.int32)], len(low))
+    memories = np.column_stack([column[first] for column in columns])
+    for at, ends, extreme in ((1 + loose, low, np.minimum), (-1, high, np.maximum)):
+        widest = memories[:, at].copy()
+        extreme.at(widest, ranks, ends)
+        memories[:, at] = widest
+    return ranks, memories
+
+
+def _envelopes(worth: Floats, after: Ints, edges: Floats) -> tuple[Floats, list[Floats]]:
+    """For each entry: the slope on its cell of its memory's envelope, and that at the two ends."""
+    cells = np.broadcast_to(np.arange(after.shape[1])[:, None], after.shape).ravel()
+    order = after.ravel().argsort(kind="stable")  # so that each envelope is built once
+    rows, cells, count = after.ravel()[order], cells[order], after.size
+    slopes, support = np.zeros((count, 1)), np.zeros((count, 2), np.int64)
+    free, middles = np.ones((1, len(edges)), np.bool_), (edges[cells] + edges[cells + 1]) / 2
+    table = worth, rows, free, np.zeros(count, np.int64), middles[:, None], edges[None].copy()
+    line_holdings(*table, 0, count, np.full(1, np.inf), slopes, support)
+    found, corner = np.empty((3, count)), support[:, 0]
+    found[0, order] = slopes[:, 0]
+    for end in (0, 1):
+        found[1 + end, order] = worth[rows, corner] + slopes[:, 0] * (
+            edges[cells + end] - edges[corner]
+        )
+    return found[0].reshape(after.shape), list(found[1:].reshape(2, *after.shape))

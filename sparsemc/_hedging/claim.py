@@ -6,15 +6,17 @@ from typing import Any
 
 import numpy as np
 
+from sparsemc._base import checks
 from sparsemc._base.arrays import Floats, Function
 from sparsemc._base.errors import InputError
 from sparsemc._hedging.trace import Traced, trace
 from sparsemc._market.slices import Slice
 from sparsemc._payoffs import contracts
-from sparsemc._payoffs.automaton import Automaton, Payoff, paid_on_paths
+from sparsemc._payoffs.automaton import Automaton, Memory, Payoff, paid_on_paths
 from sparsemc._payoffs.vanilla import Vanilla
 
 _PROBES = 2000
+_BESIDE = 1e-7
 
 
 class Claim:
@@ -54,7 +56,7 @@ class Claim:
             self
         ), self._arguments  # a trace holds closures, which a process pool cannot send
 
-    def __call__(self, branch: int, path: Sequence[Any]) -> Floats:
+    def __call__(self, branch: int, path: Any) -> Floats:
         return self._values(path)[self.stops[branch]]
 
     def dates(self) -> list[int]:
@@ -70,12 +72,38 @@ class Claim:
             found += [k] * bool((self(0, moved) != usual).any())
         return found
 
-    def barriers(self, k: int) -> list[float]:
-        """The values of x at which a barrier's memory jumps."""
+    def reduced(self) -> "Claim":
+        """The same with a running sum for its memory, if a `Path` needs no more of the past."""
+        steps = self.automaton.steps
+        if not (isinstance(self.payoff, contracts.Path) and self.final and len(steps) > 2):
+            return self
+        slopes = self.final.pieces[:, 1:-1]
+        row, pivot = np.unravel_index(np.abs(slopes).argmax(), slopes.shape)
+        weights, f = slopes[row] / (slopes[row, pivot] or 1), self.payoff.f
+        if np.abs(slopes - slopes[:, [pivot]] * weights).max() > 1e-14 * np.abs(slopes).max():
+            return self
+
+        def last(total: Any, s: Any) -> Any:
+            return f(*(total * float(k == pivot) for k in range(len(weights))), s)
+
+        found = Claim(*self._arguments)
+        found.payoff, found.final = _WeightedSum(last, weights, steps), trace(last, 2)
+        found.automaton = Automaton(found.payoff, np.arange(float(self.count)), ())
+        return found if found.final else self
+
+    @property
+    def flags_only(self) -> bool:
+        """Whether its memory is known to take only a few values."""
+        return type(self.payoff) in (contracts.European, contracts.Bermudan, contracts.Barrier)
+
+    def barriers(self) -> list[float]:
+        """Values of x on either side of each jump in a barrier's memory."""
         payoff = self.payoff
-        if not isinstance(payoff, contracts.Barrier) or payoff.on or k not in self.automaton.steps:
+        if not isinstance(payoff, contracts.Barrier) or payoff.on:
             return []
-        return [level / self.forwards[k] for level in (payoff.lower, payoff.upper) if level]
+        levels = [level for level in (payoff.lower, payoff.upper) if level]
+        places = [level / self.forwards[k] for level in levels for k in self.automaton.steps]
+        return [x + side for x in places for side in (-_BESIDE, _BESIDE)]
 
     def _values(self, path: Any) -> dict[int, Floats]:
         prices = [forward * np.asarray(x) for forward, x in zip(self.forwards, path, strict=True)]
@@ -112,6 +140,22 @@ class Claim:
 
         branches = [found for stop in values if (found := branch(stop)) is not None]
         return final, branches if len(branches) == len(values) else None
+
+
+class _WeightedSum(Payoff):
+    """``f(sum of the weighted prices before the last, the last)``."""
+
+    initial, smooth = (0.0,), 0
+
+    def __init__(self, f: Function, weights: Floats, dates: list[int]) -> None:
+        self._f, self._weights, self.dates = f, weights, dates
+
+    def update(self, i: int, n: int, memory: Memory, s: Floats) -> Memory:
+        return (memory[0] + self._weights[i] * s,) if i < n - 1 else memory
+
+    def value(self, n: int, memory: Memory, s: Floats) -> Any:
+        arrays = np.broadcast_arrays(memory[0], s)
+        return checks.apply(self._f, arrays, arrays[0].shape, "the payoff")
 
 
 def _symbolic(f: Function) -> Function:

@@ -96,10 +96,10 @@ class QuoteHedge(Tabular):
         if len(prices) != len(self._slices):
             raise InputError(f"give {len(self._slices)} prices, one an expiry, not {len(prices)}")
         path, plan = self._path(prices), self._plan
-        held = [plan.today, *plan.trading.holdings(path, np.asarray(exercise))]
+        held: list[Any] = [plan.today, *plan.trading.holdings(path, np.asarray(exercise))]
         total: Any = plan.cash
         for one, units, amount, before, x in zip(
-            self._slices, plan.units, held, [1, *path], path, strict=False
+            self._slices, plan.units, held, [np.ones(()), *path], path, strict=False
         ):
             total = total + one.discount * option_payoffs(one, units, x * one.forward)
             total = total + amount * (x - before)
@@ -116,9 +116,9 @@ class QuoteHedge(Tabular):
                 f"give at most {len(self._slices) - 1} prices: the last ends the hedge"
             )
         path = self._path(prices)
-        held = [self._plan.today, *self._plan.trading.holdings(path, np.asarray(exercise))][-1]
+        held: Any = [self._plan.today, *self._plan.trading.holdings(path, np.asarray(exercise))][-1]
         shape = np.broadcast_shapes(*(x.shape for x in path))
-        return np.broadcast_to(held, shape) * self._per_holding(len(prices))
+        return np.asarray(np.broadcast_to(held, shape) * self._per_holding(len(prices)))
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
         """Write the trades. Those of the lower hedge are the ones that sell it."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sparsemc._base.arrays import Floats, Function
+from sparsemc._base.arrays import Floats, Function, Ints
 
 _SLICES = 120
 _PROBES = 1024
@@ -52,7 +52,7 @@ def _lines(f: Function, bottom: float, top: float, size: float) -> list[tuple[fl
     return lines
 
 
-def _kinks(f: Function, x: Floats, probes: Floats, size: float) -> tuple[Floats, Floats]:
+def _kinks(f: Function, x: Floats, probes: Floats, size: float) -> tuple[Ints, Floats]:
     """The slices and the places at which ``f(x, .)`` bends however closely one looks."""
     bends = np.abs(np.diff(np.diff(f(x[:, None], probes[None])) / np.diff(probes)))
     places = bends.argsort(axis=1)[:, -_CANDIDATES:].ravel()

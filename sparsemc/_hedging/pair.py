@@ -90,7 +90,7 @@ class Pair:
             last = quoted_step(ladder, 0, None, y, surfaces[0].tables(np.ones(1), y))
             self.solved = solve(ladder, [last], None)
             masses = np.bincount(self.solved.flow.arcs[0], self.solved.flow.masses[0], len(y))
-            return Model([y], [masses], [], self.solved.value)
+            return Model([y], [masses.astype(float)], [], self.solved.value)
         starts, tables = x.repeat(len(surfaces)), [s.tables(x, y) for s in surfaces]
         least, most = (np.stack(part, 1).reshape(-1, len(y)) for part in zip(*tables, strict=True))
         nothing, states = np.zeros((1, len(starts))), np.arange(len(starts))[None]
@@ -108,7 +108,8 @@ class Pair:
 
     def hedge(self) -> tuple[Plan, Model]:
         """The units in the plan are those of the expiries `dates` alone."""
-        found, size = [], self._claim.size
+        found: list[tuple[float, Plan]] = []
+        size = self._claim.size
         for _ in range(_ROUNDS):
             model = self.model(self.solved)
             assert self.solved is not None

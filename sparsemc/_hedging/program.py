@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from sparsemc._base.arrays import Floats, Ints
 from sparsemc._base.errors import InputError
@@ -12,8 +11,7 @@ from sparsemc._lp.deadline import Deadline
 from sparsemc._transport.flow import Flow, audit
 from sparsemc._transport.network import CASH, Network, Step
 from sparsemc._transport.solve import NoModel, maximise
-from sparsemc._transport.tracks import Ends, Track
-from sparsemc._transport.unfold import Layer, Unfolded, unfold
+from sparsemc._transport.tracks import Ends
 
 _ACCURACY = 1e-6  # of the payoff's size: far finer than quotes, and than the grid
 
@@ -47,13 +45,6 @@ def quoted_step(
         weights=ladder.weights(y),
         spare=np.full(len(y), -1),
     )
-
-
-def unfold_on(ladder: Ladder, x: Floats, track: Track, most: int) -> Unfolded:
-    """The steps of a payoff when every expiry has the grid x, as yet with no instruments."""
-    layer = Layer(x[:, None], csr_array((len(x), 0)), ladder.weights(x), np.full(len(x), -1))
-    count = len(ladder.rungs)
-    return unfold([layer] * count, [track], [None] * count, (), most)
 
 
 def solve(ladder: Ladder, steps: list[Step], start: Solved | None) -> Solved:

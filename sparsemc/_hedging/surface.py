@@ -21,7 +21,7 @@ class Surface:
     """`knots` are those of the options on y, with the ends of the range. `kinks` may be unknown."""
 
     def __init__(self, f: Function, kinks: Floats | None, knots: Floats, size: float) -> None:
-        self.f, self._ends = f, knots[[0, -1]]
+        self.f, self._ends = f, (float(knots[0]), float(knots[-1]))
         lines = None if kinks is None else distinct_lines(kinks)
         self.exact = lines is not None and lines[:, 1:].all(axis=1).sum() <= _SLANTED
         if lines is None or not self.exact:

@@ -5,10 +5,11 @@ matrix K on the other rows, for LAPACK.
 """
 
 import numpy as np
-from scipy.linalg.lapack import dpotrf, dpotrs
+from scipy.linalg.blas import dtrsv
+from scipy.linalg.lapack import dpotrf
 
 from sparsemc._base.arrays import Floats, Ints, Sparse
-from sparsemc._base.jit import kernel
+from sparsemc._base.jit import fused, kernel
 
 _SHIFTS = (1e-15, 1e-13, 1e-11, 1e-9, 1e-6)  # of the diagonal, tried in turn
 
@@ -61,7 +62,7 @@ class NormalEquations:
         first, second = r[: self._split], r[self._split :]
         if len(second):
             second = second - self._shared @ (self._d * (self._local_t @ self._within(first)))
-            second = dpotrs(self._dense.T, second)[0]
+            second = dtrsv(self._dense.T, dtrsv(self._dense.T, second, trans=1))
             first = first - self._local @ (self._d * (self._shared_t @ second))
         return np.concatenate([self._within(first), second])
 
@@ -163,15 +164,27 @@ def _eliminate(
                 column = order[first + c]
                 for at in range(pointers[column], pointers[column + 1]):
                     w[a, slots[rows[at]]] += weights[c] * q[a, c] * values[at]
-        for t in range(size):
+        _subtract(w, touched[base : base + size], products, dense)
+
+
+@fused
+def _subtract(w: Floats, touched: Ints, products: Floats, dense: Floats) -> None:
+    """Take ``w' w`` from the lower triangle, on the touched rows and columns."""
+    for t in range(len(touched)):
+        row = dense[touched[t]]
+        first, second = w[0, t], w[1, t]
+        if len(w) == 2:
             for u in range(t + 1):
-                products[u] = w[0, t] * w[0, u]
-            for a in range(1, width):
-                for u in range(t + 1):
-                    products[u] += w[a, t] * w[a, u]
-            row = touched[base + t]
+                row[np.uint64(touched[u])] -= first * w[0, u] + second * w[1, u]
+            continue
+        for u in range(t + 1):
+            products[u] = first * w[0, u]
+        for a in range(1, len(w)):
+            factor = w[a, t]
             for u in range(t + 1):
-                dense[row, np.uint64(touched[base + u])] -= products[u]
+                products[u] += factor * w[a, u]
+        for u in range(t + 1):
+            row[np.uint64(touched[u])] -= products[u]
 
 
 @kernel

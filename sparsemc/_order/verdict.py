@@ -99,18 +99,3 @@ def check_measures(measures: dict[str, Any]) -> None:
             raise InputError(f"{name} must be a Measure, not {measure!r:.80}")
         first, other = next(iter(measures.items()))
         check_alike(other.points.shape[1:], measure.points.shape[1:], f"{first} and {name}")
-
-
-def check_line_measures(measures: dict[str, object]) -> None:
-    shapes = set()
-    for name, measure in measures.items():
-        if not isinstance(measure, Measure):
-            raise InputError(f"{name} must be a Measure, not {measure!r:.80}")
-        if measure.dimension != 1:
-            raise InputError(
-                f"{name} has dimension {measure.dimension}, and only measures on a line are "
-                "supported; take one asset with Measure(m.points[:, i], m.weights)"
-            )
-        shapes.add(measure.points.shape[1:])
-    if len(shapes) > 1:
-        raise InputError(f"{' and '.join(measures)} must both have points (N,), or both (N, 1)")

@@ -63,9 +63,9 @@ def _laws(bound: Any) -> tuple[list[tuple[Floats, Floats]], Floats, Floats]:
             law = known.get(one.expiry, bound.marginals[0])
             laws.append((law.points * one.forward / law.mean, law.weights))
         low, high = quantiles(*laws[-1], [0.01, 0.99])
-        last = np.linspace(
-            *np.clip([1.1 * low - 0.1 * high, 1.1 * high - 0.1 * low], *bound.hedge.ranges[-1]), 600
-        )
+        least, most = bound.hedge.ranges[-1]
+        room = 0.1 * (high - low) or 0.1 * high
+        last = np.linspace(max(low - room, least), min(high + room, most), 600)
         return laws, last, np.arange(float(count))
     if not isinstance(bound, Bound) or bound.model is None:
         raise InputError(f"bound must be one side of a transport or quote bound, not {bound!r:.80}")

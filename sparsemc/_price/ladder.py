@@ -30,20 +30,20 @@ class Ladder:
     def __init__(self, model: Diffusion, spot: Floats, times: Floats, tol: float) -> None:
         self.model, self.spot, self.times, self.tol, d = model, spot, times, tol, len(spot)
         self.discounts = model._rates.discount(times)
-        self._growth = model._rates.growth(times).reshape(len(times), d)
+        self.growth = model._rates.growth(times).reshape(len(times), d)
         self._spaces: dict[tuple[float, ...], Space] = {}
-        self._survey, self._factor = None, np.zeros((d, 1))
+        self._survey, self.factor = None, np.zeros((d, 1))
         if isinstance(model, BlackScholes) or (
             isinstance(model, CEV) and model._exact_lipschitz() < math.inf
         ):
-            self._factor = loadings(np.full(d, model.vol), model.corr, spot)
+            self.factor = loadings(np.full(d, model.vol), model.corr, spot)
         else:
             survey = Survey(model, spot, times)
             self._survey = None if survey.scales == [None] else survey
         self.exact = self._survey is None
         if self._survey is None:
-            self.moves = spot[:, None] * self._factor * math.sqrt(times[0])
-            sizes = np.linalg.svd(self._factor, compute_uv=False) if d > 1 else self._factor[0]
+            self.moves = spot[:, None] * self.factor * math.sqrt(times[0])
+            sizes = np.linalg.svd(self.factor, compute_uv=False) if d > 1 else self.factor[0]
             self.gentle = float(sizes[0] * np.sqrt(np.diff(times, prepend=0.0).max())) < 0.3 * d
             self.blind = len(sizes) < d or bool(sizes[-1] <= 0.02 * sizes[0])
         else:
@@ -51,7 +51,7 @@ class Ladder:
             widest = self._survey.units * np.sqrt(self._survey.steps.max(axis=0))
             self.gentle, self.blind = bool((widest < 0.3 * d * np.abs(spot)).all()), False
         self.rank = self.moves.shape[1]
-        self.size = max(float((np.abs(spot) * self._growth * self.discounts[:, None]).max()), 1.0)
+        self.size = max(float((np.abs(spot) * self.growth * self.discounts[:, None]).max()), 1.0)
         # The tails beyond it hold a thousandth of the tolerance, for a payoff of the spot's size.
         self._radius = min(math.sqrt(2 * math.log(max(200 * self.size / tol, 1e4))), 9.0)
 
@@ -79,6 +79,6 @@ class Ladder:
             nodes = np.full((len(self.times), self.rank), density)
             nodes[-1] *= across if len(self.times) < 5 else math.sqrt(across)
             nodes[:, -1] = along
-            grid = self.times, self._growth, nodes, radius
-            self._spaces[key] = Lognormal(self.spot, self._factor, *grid)
+            grid = self.times, self.growth, nodes, radius
+            self._spaces[key] = Lognormal(self.spot, self.factor, *grid)
         return self._spaces[key]

@@ -1,6 +1,8 @@
 """The price of a payoff under a diffusion, to a tolerance."""
 
 import math
+from functools import partial
+from itertools import groupby
 from typing import Any, overload
 
 import numpy as np
@@ -8,6 +10,7 @@ import numpy as np
 from sparsemc._base import checks
 from sparsemc._base.arrays import Floats, frozen
 from sparsemc._base.errors import InputError, ToleranceNotMet
+from sparsemc._base.executors import checked_executor, ordered_results
 from sparsemc._laws.measure import Measure
 from sparsemc._models.diffusion import Diffusion
 from sparsemc._payoffs.automaton import Payoff
@@ -16,17 +19,26 @@ from sparsemc._price.ladder import Ladder
 from sparsemc._price.refine import Run, refine
 from sparsemc._price.result import Price
 from sparsemc._price.space import TooLarge
+from sparsemc._price.sums import mean_prices
 from sparsemc._price.terms import Terms, grouped
 from sparsemc._price.today import differences, follows_spot, opening
 
 
 @overload
-def price(diffusion: Diffusion, payoff: Payoff, tol: float = ...) -> Price: ...
+def price(
+    diffusion: Diffusion, payoff: Payoff, tol: float = ..., *, executor: Any = ...
+) -> Price: ...
 @overload
 def price(
-    diffusion: Diffusion, payoff: list[Any] | tuple[Any, ...], tol: float = ...
+    diffusion: Diffusion,
+    payoff: list[Any] | tuple[Any, ...],
+    tol: float = ...,
+    *,
+    executor: Any = ...,
 ) -> list[Price]: ...
-def price(diffusion: Diffusion, payoff: Any, tol: float = 1e-4) -> Price | list[Price]:
+def price(
+    diffusion: Diffusion, payoff: Any, tol: float = 1e-4, *, executor: Any = None
+) -> Price | list[Price]:
     """The discounted expectation of a payoff under the diffusion itself, with its Greeks.
 
     It is found by backward induction on ever finer chains, until they agree to within `tol`.
@@ -41,6 +53,8 @@ def price(diffusion: Diffusion, payoff: Any, tol: float = 1e-4) -> Price | list[
         dates share their chains.
     tol : float
         The absolute error allowed.
+    executor : concurrent.futures.Executor, optional
+        Each payoff of a list, or each strip of strikes, is one task for it.
 
     Returns
     -------
@@ -64,16 +78,17 @@ def price(diffusion: Diffusion, payoff: Any, tol: float = 1e-4) -> Price | list[
     tol, many = checks.positive(tol, "tol"), isinstance(payoff, list | tuple)
     payoffs = [on_a_model(each) for each in (payoff if many else [payoff])]
     groups = sorted(grouped(payoffs, diffusion._shape), key=lambda group: group[1].times.tobytes())
-    found: dict[int, list[Price]] = {place: [] for place in range(len(payoffs))}
-    for spot in starts[0]:
-        ladder = None
-        for places, terms in groups:
-            if len(terms.times) and not (ladder and np.array_equal(ladder.times, terms.times)):
-                ladder = Ladder(diffusion, spot, terms.times, tol)
-            prices = _prices(terms, spot, ladder if len(terms.times) else None, diffusion._shape)
-            for place, each in zip(places, prices, strict=True):
-                found[place].append(each)
-    results = [_mixed(prices, starts[1]) for prices in found.values()]
+    # Each task has the groups that share their chains, or on an executor one group.
+    executor = checked_executor(executor)
+    tasks = [[*same] for _, same in groupby(groups, lambda group: group[1].times.tobytes())]
+    tasks = tasks if executor is None else [[group] for group in groups]
+    work = partial(_book, diffusion, starts, tol)
+    found = {
+        place: each
+        for prices in ordered_results(work, tasks, executor, "prices")
+        for place, each in prices.items()
+    }
+    results = [found[place] for place in range(len(payoffs))]
     for place, result in enumerate(results):
         if not result.error <= tol:
             known = (
@@ -85,6 +100,25 @@ def price(diffusion: Diffusion, payoff: Any, tol: float = 1e-4) -> Price | list[
                 results if many else result,
             )
     return results if many else results[0]
+
+
+def _book(
+    diffusion: Diffusion,
+    starts: tuple[Floats, Floats],
+    tol: float,
+    groups: list[tuple[list[int], Terms]],
+) -> dict[int, Price]:
+    """The prices of groups of payoffs that have the same dates, by their places in the list."""
+    found: dict[int, list[Price]] = {place: [] for places, _ in groups for place in places}
+    times = groups[0][1].times
+    for spot in starts[0]:
+        ladder = Ladder(diffusion, spot, times, tol) if len(times) else None
+        for places, terms in groups:
+            for place, each in zip(
+                places, _prices(terms, spot, ladder, diffusion._shape), strict=True
+            ):
+                found[place].append(each)
+    return {place: _mixed(prices, starts[1]) for place, prices in found.items()}
 
 
 def checked_starts(diffusion: Any) -> tuple[Floats, Floats]:
@@ -111,6 +145,8 @@ def _prices(
     terms: Terms, spot: Floats, ladder: Ladder | None, shape: tuple[int, ...]
 ) -> list[Price]:
     """`ladder` is None if today is the only date."""
+    if ladder is not None and (found := mean_prices(terms, ladder, shape)) is not None:
+        return found
     (initial, paid), d = opening(terms, spot), len(spot)
     numbers, errors = np.full((terms.size, 1 + d + d * d), -np.inf), np.zeros(terms.size)
     levels, states = np.empty((terms.size, 0)), 1

@@ -87,16 +87,16 @@ class Strip(Terms):
     def __init__(self, payoffs: list[Any], shape: tuple[int, ...]) -> None:
         super().__init__(payoff := payoffs[0], shape)
         strikes = np.array([each.f.strike for each in payoffs])
-        self.size, self._sign, self._kind = len(strikes), payoff.f.sign, type(payoff)
+        self.size, self.sign, self._kind = len(strikes), payoff.f.sign, type(payoff)
         self.known = getattr(payoff, "on", None) is None
-        self._outward = self._kind is Lookback and (payoff.of == "max") == (self._sign > 0)
+        self._outward = self._kind is Lookback and (payoff.of == "max") == (self.sign > 0)
         if self._kind is Asian:
-            self._count = self.n + len(payoff.fixings)
-            self.initial = (payoff.initial[0] - self._count * strikes,)
+            self.count = self.n + len(payoff.fixings)
+            self.initial = (payoff.initial[0] - self.count * strikes,)
         elif self._outward:
-            self._extreme = np.maximum if self._sign > 0 else np.minimum
+            self._extreme = np.maximum if self.sign > 0 else np.minimum
             past = payoff.initial[0] if payoff.fixings else strikes
-            self.initial, self.rebates = (self._extreme(strikes, past),), -self._sign * strikes
+            self.initial, self.rebates = (self._extreme(strikes, past),), -self.sign * strikes
         else:
             self.initial = (strikes, *(np.full(self.size, entry) for entry in payoff.initial))
             # Paying only between the strike and an extreme so far, it may be narrow.
@@ -114,15 +114,15 @@ class Strip(Terms):
         return (memory[0], *(np.asarray(entry, dtype=float) for entry in rest))
 
     def _gain(self, x: Floats, strike: Any) -> Floats:
-        gain: Floats = x - strike if self._sign > 0 else strike - x
+        gain: Floats = x - strike if self.sign > 0 else strike - x
         return np.maximum(gain, 0.0, out=gain)
 
     def value(self, memory: Memory, s: Floats) -> Floats:
         payoff: Any = self._payoff
         if self._kind is Asian:
-            return self._gain(memory[0] / self._count, 0.0)
+            return self._gain(memory[0] / self.count, 0.0)
         if self._outward:
-            return np.asarray(self._sign * memory[0])
+            return np.asarray(self.sign * memory[0])
         paid = self._gain(memory[1] if self._kind is Lookback else s[..., 0], memory[0])
         if self._kind is Barrier:
             return np.where((memory[1] > 0) == (payoff.knock == "in"), paid, 0.0)

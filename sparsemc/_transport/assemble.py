@@ -113,7 +113,8 @@ def _idle(
     forwards: bool,
 ) -> Floats:
     """Cash made of atoms; and, for a martingale, a forward at one date against one at another."""
-    found, first = [np.zeros(count)], {}
+    found = [np.zeros(count)]
+    first: dict[int, Floats] = {}
     for date, rows in zip(dates, atoms, strict=True):
         assets = iter(range(len(unit)))
         for factor, places in zip(date.factors, rows, strict=True):

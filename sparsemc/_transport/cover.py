@@ -102,11 +102,10 @@ def _blocks(step: Step) -> int:
 def _envelopes(step: Step, worth: Floats, caps: Floats) -> tuple[Floats, Floats, Ints]:
     (count, d), arguments = step.x.shape, _arguments(step, worth)
     values, holdings, support = np.empty(count), np.zeros((count, d)), np.full((count, d + 1), -1)
-    aim = step.x if step.aim is None else step.aim
     best = envelope.line_holdings if d == 1 else envelope.space_holdings
 
     def work(start: int, stop: int) -> None:
-        best(*arguments[:4], aim, arguments[5], start, stop, caps, holdings, support)  # type: ignore[call-arg]
+        best(*arguments, start, stop, caps, holdings, support)  # type: ignore[call-arg]
         envelope.capitals(*arguments, start, stop, holdings, values)  # type: ignore[call-arg]
 
     list(map_blocks(work, count, _blocks(step)))
@@ -131,8 +130,8 @@ def _cover_spare(
     """Buy what covers the moves that the program leaves out, from every state."""
     need = np.full(len(spare), -np.inf)
     for states, gains in _gains(step, holdings, spare):
-        rows = worth[step.memory[states]] if len(worth) > 1 else worth
-        short = rows - gains + 8 * EPS * np.nan_to_num(np.abs(rows) + np.abs(gains), posinf=0)
+        owed = worth[step.memory[states]] if len(worth) > 1 else worth
+        short = owed - gains + 8 * EPS * np.nan_to_num(np.abs(owed) + np.abs(gains), posinf=0)
         stuck = np.isinf(values[states])  # a state with no other move
         values[states[stuck]] = short[stuck].max(axis=1)
         capital = np.nan_to_num(values[states], neginf=0)[:, None]

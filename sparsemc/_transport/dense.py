@@ -10,8 +10,8 @@ import logging
 from typing import TypeAlias
 
 import numpy as np
-from scipy.linalg.blas import dgemv, dsyrk
-from scipy.linalg.lapack import dpotrf, dpotrs
+from scipy.linalg.blas import dgemv, dsyrk, dtrsv
+from scipy.linalg.lapack import dpotrf
 
 from sparsemc._base.arrays import Floats
 from sparsemc._base.jit import inline, reduction
@@ -74,7 +74,7 @@ def _factor(w: Floats, diagonal: Floats, dense: Floats, deadline: Deadline) -> b
 def _solve(w: Floats, frames: Floats, dense: Floats, rhs: Dual) -> Dual:
     (mass, drift), (first, mean, second) = rhs[0].T, frames.T
     local = np.column_stack([first * mass, second * (drift - mean * mass)]).ravel()
-    v = dpotrs(dense, rhs[1] - dgemv(1.0, w.T, local), lower=1)[0]
+    v = dtrsv(dense, dtrsv(dense, rhs[1] - dgemv(1.0, w.T, local), lower=1), lower=1, trans=1)
     local -= dgemv(1.0, w.T, v, trans=1)
     h = second * local[1::2]
     return np.column_stack([first * local[::2] - mean * h, h]), v

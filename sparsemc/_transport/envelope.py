@@ -138,7 +138,7 @@ def space_holdings(
                 for a in range(d):
                     for m in range(count):
                         gains[m] -= duals[a + 1] * (y[a, m] - x[s, a])
-                entering = np.argmax(gains)
+                entering = int(np.argmax(gains))
                 cost, column[0] = w[entering] - w[first], 1.0
                 for a in range(d):
                     column[a + 1] = y[a, entering] - x[s, a]

@@ -121,7 +121,7 @@ class Guide:
         return found
 
     def polished(self, dust: float) -> tuple[Arcs, Floats]:
-        """The last flow without its dust, moved onto the rows: a solution inside the optimal face."""
+        """The last flow without its dust, moved onto the rows: a point of the optimal face."""
         master, kept = self._master, []
         for k, (keys, mass) in enumerate(zip(self._arcs, self._masses, strict=True)):
             kept.append(mass > dust * self._shares(k, keys))
@@ -154,7 +154,7 @@ class Guide:
     def _centre(
         self, program: Blocked, tolerance: float, excess: float, earlier: Arcs
     ) -> tuple[Floats, Floats]:
-        """From a point of the last round, on the arcs `earlier`, that was no nearer than `excess`."""
+        """From a point of the last round, on the arcs `earlier`, well short of `excess`."""
         master = self._master
         if master.dense_rows > DENSE_ROWS:
             return Program(*program[:4], self._deadline).centre(tolerance)

@@ -55,7 +55,7 @@ class Line(NamedTuple):
         return self._positions(v), float(np.einsum("ij,ij", cost, flow)), arcs, masses
 
     def coarse_start(self, deadline: Deadline) -> tuple[Floats, Arcs]:
-        """Positions and arcs from sources merged at their means, and targets split between fewer."""
+        """Positions and arcs, from sources merged at their means and targets split in two."""
         _, _, x, p, j, y, q = self
         groups = _groups(x)
         kept = np.unique([*np.flatnonzero(np.diff(_groups(y), prepend=-1)), len(y) - 1])
@@ -94,7 +94,7 @@ class Line(NamedTuple):
 
 
 def _groups(points: Floats) -> Ints:
-    """About `_COARSE` runs of neighbours. They are short in the tails, where points are far apart."""
+    """About `_COARSE` runs of neighbours. They are short where the points are far apart."""
     gaps = np.gradient(points)
     room, low, high = 1 + gaps / gaps.mean(), 0.0, 1.0
     for _ in range(30):

@@ -44,7 +44,6 @@ class Step:
     weights: Floats  # (M,): the rough mass of each move
     spare: Ints  # (M,): -1, or the instrument that covers a move which is left out of the program
     budget: int | None = None  # the instrument that pays the absolute drift, if some is allowed
-    aim: Floats | None = None  # (S, d): the prices that holdings are chosen for, if not x
 
     def at(self, table: Floats | Ints, states: Ints, moves: Ints) -> np.ndarray:
         """A table's entries on some arcs."""

@@ -84,5 +84,8 @@ class Bounds(Tabular):
     upper: Bound
 
     def _columns(self) -> Columns:
-        names = ("side", "value", "gap")
-        return {name: [getattr(b, name) for b in (self.lower, self.upper)] for name in names}
+        return side_columns(self.lower, self.upper)
+
+
+def side_columns(*bounds: Any) -> Columns:
+    return {name: [getattr(bound, name) for bound in bounds] for name in ("side", "value", "gap")}

@@ -191,7 +191,10 @@ class _Search:
         masses = np.split(x[self.master.fixed :], np.cumsum([len(keys) for keys in parts])[:-1])
         flow, steps = Flow([], [], self.master.prices(x)), self.network.steps
         for k, step in enumerate(steps):
-            keys, mass = (np.concatenate(pieces[k :: len(steps)]) for pieces in (parts, masses))
+            keys, mass = (
+                np.concatenate(parts[k :: len(steps)]),
+                np.concatenate(masses[k :: len(steps)]),
+            )
             if k == 0 and self.network.pinned:
                 keys, mass = np.arange(len(step.y)), step.weights
             flow.arcs.append(keys[mass > 0])

@@ -56,7 +56,8 @@ class Track:
         may_merge: bool,
         carry: Carry | None = None,
     ) -> None:
-        self.automaton, self._shape = _Unjudged(payoff, times, shape), shape
+        self.automaton: Automaton = _Unjudged(payoff, times, shape)
+        self._shape = shape
         loose = 0 if isinstance(payoff, Lookback) else payoff.smooth
         self.loose = loose if may_merge else None
         self.initial = [np.array([entry]) for entry in self.automaton.initial]

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+from dataclasses import replace
 from typing import NamedTuple, NoReturn
 
 import numpy as np
@@ -64,7 +65,8 @@ def _unfold(
     most: int | None,
 ) -> Unfolded:
     steps: list[Step] = []
-    memories, lossy, entries = [], False, 0.0
+    memories: list[Floats] = []
+    lossy, entries = False, 0.0
     x, node, memory = np.zeros((1, layers[0].grid.shape[1])), *np.zeros((2, 1), np.int64)
     columns, stopped, mass = [track.initial for track in tracks], np.zeros(1), np.ones(1)
     for k, (grid, statics, weights, spare) in enumerate(layers):
@@ -96,7 +98,7 @@ def _unfold(
                 _require_finite(part, reached, [*steps, step], c)
         least, reward = tables[0] or ends
         exotics = {c: table[0] for c, table in enumerate(tables[1:]) if table}
-        step = Step(**vars(step) | {"reward": reward, "least": least, "exotics": exotics})
+        step = replace(step, reward=reward, least=least, exotics=exotics)
         if k == len(layers) - 1:
             steps.append(step)
             break
@@ -115,12 +117,12 @@ def _unfold(
             raise _TooMany
         after = np.full(reached.shape, -1, np.int32)
         after[rows, taken], lossy = ranks, lossy or lost
-        steps.append(Step(**vars(step) | {"after": after}))
-        node, stopped, mass = node[first], stopped[first], np.bincount(ranks, mass)
+        steps.append(replace(step, after=after))
+        node, stopped, mass = node[first], stopped[first], np.bincount(ranks, mass).astype(float)
         columns = [[column[first] for column in part] for part in columns]
         memories.append(np.column_stack([np.empty((len(node), 0)), *columns[0]]))
         memory, first = labels([stopped, *(c for part in columns for c in part)], len(node))
-        x, stopped, mass = grid[node], stopped[first], np.bincount(memory, mass / mass.sum())
+        x, stopped, mass = grid[node], stopped[first], np.bincount(memory, mass) / mass.sum()
         columns = [[column[first] for column in part] for part in columns]
     return Unfolded(steps, memories, lossy)
 

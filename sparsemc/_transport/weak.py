@@ -184,7 +184,8 @@ class _Weak:
         def payoff(x: Floats, y: Floats) -> Any:
             return table[grid_nodes(first, x, 0), grid_nodes(second, y, 1)]
 
-        return mot_bound(self._laws, payoff, "lower").hedge
+        hedge: Hedge = mot_bound(self._laws, payoff, "lower").hedge
+        return hedge
 
     def _polished(self, kernel: Floats) -> Floats:
         """Newton's steps on the constraints, each entry moving in proportion to its size."""

@@ -150,7 +150,7 @@ def _payoff(place: str, table: _Claim, dates: _Dates) -> Payoff:
         raise InputError(f"{place}.watch: the style 'european' takes expiry")
     if table.style != "european":
         keys["dates"] = [float(date) for date in table.watch or dates.times]
-    question = schema.PayoffQuestion(**keys | {"style": table.style})
+    question = schema.PayoffQuestion.model_validate(keys | {"style": table.style})
     return file_payoff(place, question, dates, dates.times)
 
 

@@ -16,7 +16,8 @@ class _Command(click.Command):
     """``--expiries A B C``: click has no option with any number of values, so it is repeated."""
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
-        spelt, listing = [], False
+        spelt: list[str] = []
+        listing = False
         for word in args:
             if listing and not word.startswith("-") and not Path(word).is_file():
                 spelt += ["--expiries", word] if spelt[-1] != "--expiries" else [word]
