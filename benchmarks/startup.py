@@ -44,8 +44,8 @@ if __name__ == "__main__":
         with tempfile.TemporaryDirectory() as cache:
             first = seconds(partial(job, NUMBA_CACHE_DIR=cache))
         print(
-            f"sparsemc {name}: {ours.median:.2f} s, {ours.median / peer.median:.1f} times importing "
-            f"scipy.sparse; {first:.1f} s the first time",
+            f"sparsemc {name}: {ours.median:.2f} s, {ours.median / peer.median:.1f} times "
+            f"importing scipy.sparse; {first:.1f} s the first time",
             flush=True,
         )
     for name, job in JOBS.items():

@@ -205,7 +205,7 @@ class _Problem:
         return QuoteBound(
             side=side,
             value=hedge.cost,
-            gap=abs(sign * hedge.cost - model.value),
+            gap=abs(sign * hedge.cost - model.earned[0]) + model.earned[1],
             hedge=hedge,
             expiries=tuple(one.expiry for one in used),
             marginals=tuple(marginals),

@@ -64,7 +64,8 @@ def cover_cells(
     """The cash and forwards with which these options cover ``sign * claim``."""
     edges = _edges(claim, ladder, count)
     track = BoxTrack(claim, sign, edges)
-    stages, amounts, worth = _stages(track, claim.count, len(edges) - 1), [], np.empty(0)
+    stages, worth = _stages(track, claim.count, len(edges) - 1), np.empty(0)
+    amounts: list[Floats] = []
     for k, stage in reversed(list(enumerate(stages))):
         left = right = stage.reward
         if k < claim.count - 1:

@@ -75,7 +75,7 @@ class Claim:
     def reduced(self) -> "Claim":
         """The same with a running sum for its memory, if a `Path` needs no more of the past."""
         steps = self.automaton.steps
-        if not (isinstance(self.payoff, contracts.Path) and self.final and len(steps) > 2):
+        if not isinstance(self.payoff, contracts.Path) or self.final is None or len(steps) < 3:
             return self
         slopes = self.final.pieces[:, 1:-1]
         row, pivot = np.unravel_index(np.abs(slopes).argmax(), slopes.shape)
@@ -89,7 +89,7 @@ class Claim:
         found = Claim(*self._arguments)
         found.payoff, found.final = _WeightedSum(last, weights, steps), trace(last, 2)
         found.automaton = Automaton(found.payoff, np.arange(float(self.count)), ())
-        return found if found.final else self
+        return self if found.final is None else found
 
     @property
     def flags_only(self) -> bool:

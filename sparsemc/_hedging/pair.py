@@ -90,7 +90,7 @@ class Pair:
             last = quoted_step(ladder, 0, None, y, surfaces[0].tables(np.ones(1), y))
             self.solved = solve(ladder, [last], None)
             masses = np.bincount(self.solved.flow.arcs[0], self.solved.flow.masses[0], len(y))
-            return Model([y], [masses.astype(float)], [], self.solved.value)
+            return Model([y], [masses.astype(float)], [], self.solved.earned)
         starts, tables = x.repeat(len(surfaces)), [s.tables(x, y) for s in surfaces]
         least, most = (np.stack(part, 1).reshape(-1, len(y)) for part in zip(*tables, strict=True))
         nothing, states = np.zeros((1, len(starts))), np.arange(len(starts))[None]
@@ -103,7 +103,7 @@ class Pair:
             (self.solved.flow.masses[1], (states // len(surfaces), moves)), (len(x), len(y))
         )
         return Model(
-            [x, y], [joint.sum(axis=1), joint.sum(axis=0)], [joint.tocsr()], self.solved.value
+            [x, y], [joint.sum(axis=1), joint.sum(axis=0)], [joint.tocsr()], self.solved.earned
         )
 
     def hedge(self) -> tuple[Plan, Model]:

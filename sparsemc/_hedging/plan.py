@@ -42,7 +42,7 @@ class Model(NamedTuple):
     grids: list[Floats]
     masses: list[Floats]
     couplings: list[Sparse]
-    value: float
+    earned: tuple[float, float]  # with the doubt about it
 
 
 def slope_today(x: Floats, needs: Floats) -> float:

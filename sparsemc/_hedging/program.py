@@ -20,7 +20,7 @@ class Solved(NamedTuple):
     network: Network
     positions: Floats
     flow: Flow
-    value: float  # what the flow earns, less the worth of what it misses the quotes by
+    earned: tuple[float, float]  # by the flow; and the worth of what it misses the quotes by
     cost: float
 
 
@@ -62,7 +62,7 @@ def solve(ladder: Ladder, steps: list[Step], start: Solved | None) -> Solved:
     assert flow is not None  # there is no deadline
     found = audit(network, flow)
     doubt = found.doubt(hedge) + ROOM * np.abs(hedge.positions @ market.spreads).sum()
-    return Solved(network, hedge.positions, flow, found.least - float(doubt), hedge.cost)
+    return Solved(network, hedge.positions, flow, (found.least, float(doubt)), hedge.cost)
 
 
 def _carried(start: Solved, steps: list[Step]) -> list[Ints]:

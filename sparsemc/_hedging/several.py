@@ -68,7 +68,7 @@ class Several:
             np.bincount(step.target[keys % len(step.y)], mass, len(x)).astype(float)
             for step, keys, mass in zip(steps, solved.flow.arcs, solved.flow.masses, strict=True)
         ]
-        return ladder, solved, Model([x] * count, masses, [], solved.value)
+        return ladder, solved, Model([x] * count, masses, [], solved.earned)
 
     def model_on(self, laws: list[Measure]) -> Model:
         """A dear martingale with these marginals, which fit every quote."""
@@ -82,8 +82,8 @@ class Several:
             network, first_couplings(dates), Deadline(0 if hurry else np.inf), 1e-6
         ).flow
         assert flow is not None  # the first couplings are a model
-        value = audit(network, flow).least
-        return Model([law.points for law in laws], [law.weights for law in laws], [], value)
+        earned = audit(network, flow).least, 0.0
+        return Model([law.points for law in laws], [law.weights for law in laws], [], earned)
 
     def _track(self) -> Track:
         claim = self._claim

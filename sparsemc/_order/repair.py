@@ -16,7 +16,7 @@ from sparsemc._order.certificates import coupling_defect, most_defect
 from sparsemc._order.line import SortedPair, spreads
 from sparsemc._order.measures import decide, pair_of
 from sparsemc._order.quantiles import sums
-from sparsemc._order.verdict import check_line_measures, check_measures
+from sparsemc._order.verdict import check_measures
 
 
 class RepairedMeasure(Measure):
@@ -97,7 +97,7 @@ def convex_supremum(mu: Measure, nu: Measure) -> RepairedMeasure:
     >>> top.points.round(12), top.weights.round(12)
     (array([-3. , -0.5,  0.5,  3. ]), array([0.1, 0.4, 0.4, 0.1]))
     """
-    check_line_measures({"mu": mu, "nu": nu})
+    _check_on_a_line(mu, nu)
     if _is_below(nu, mu):
         return RepairedMeasure(mu.points, mu.weights)
     found = _bound(line_repair.supremum, mu, nu, 1 if mu.mean <= nu.mean else -1)
@@ -117,7 +117,7 @@ def convex_infimum(mu: Measure, nu: Measure) -> RepairedMeasure:
     >>> low.points, low.weights.round(12)
     (array([-1.,  0.,  1.]), array([0.3, 0.4, 0.3]))
     """
-    check_line_measures({"mu": mu, "nu": nu})
+    _check_on_a_line(mu, nu)
     if _is_below(mu, nu):
         return RepairedMeasure(mu.points, mu.weights)
     found = _bound(line_repair.infimum, mu, nu, 1 if mu.mean >= nu.mean else -1)
@@ -190,3 +190,12 @@ def _bound(
     distance = line_repair.distance(x, p, points[:, 0], weights)
     points = 0.0 + way * points[::way]
     return RepairedMeasure(points.reshape(-1, *mu.points.shape[1:]), weights[::way], distance)
+
+
+def _check_on_a_line(mu: Measure, nu: Measure) -> None:
+    check_measures({"mu": mu, "nu": nu})
+    if mu.dimension != 1:
+        raise InputError(
+            f"mu and nu have dimension {mu.dimension}, and a supremum or an infimum exists only "
+            "for measures on a line; use project_convex_order"
+        )

@@ -42,7 +42,8 @@ def mean_prices(terms: Terms, ladder: Ladder, shape: tuple[int, ...]) -> list[Pr
         forwards = spot * ladder.growth[0, 0] * (1 + np.exp(nodes))
         with np.errstate(divide="ignore"):
             d = np.log(forwards / strikes[:, None].clip(min=0)) / deviations[0] + deviations[0] / 2
-        held, owed = ndtr(sign * d) @ (masses * forwards), ndtr(sign * (d - deviations[0])) @ masses
+        held = (ndtr(sign * d) * (masses * forwards)).sum(axis=1)
+        owed = (ndtr(sign * (d - deviations[0])) * masses).sum(axis=1)
         levels.append(scale * sign * (held - strikes * owed))
         rounding = 1e-13 * len(drifts) ** 0.5 * scale * (masses @ forwards + np.abs(strikes))
         errors = 2 * np.abs(levels[-1] - levels[level - 1]) + rounding

@@ -83,5 +83,5 @@ def markov_arcs(network: Network, couplings: list[Sparse]) -> tuple[Flow, list[I
         flow.masses.append(mass[used])
         if step.after is not None:
             reached = step.at(step.after, states, moves)
-            arriving = np.bincount(reached, mass[used], len(network.steps[k + 1].x)) * 1.0
+            arriving = np.bincount(reached, mass[used], len(network.steps[k + 1].x)).astype(float)
     return flow, every
