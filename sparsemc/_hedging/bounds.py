@@ -13,7 +13,7 @@ from sparsemc._base.errors import InputError, NumericalError
 from sparsemc._base.executors import ordered_map
 from sparsemc._base.progress import progress
 from sparsemc._base.tables import Columns, Tabular
-from sparsemc._hedging.cells import cover_cells
+from sparsemc._hedging.cells import cell_count, cover_cells
 from sparsemc._hedging.claim import Claim
 from sparsemc._hedging.hedge import QuoteHedge
 from sparsemc._hedging.ladder import Ladder, rung
@@ -233,9 +233,9 @@ class _Problem:
 
     def _on_cells(self, sign: int) -> tuple[Plan, Model, float]:
         claim = self._claim.reduced()
-        several, top = Several(claim, sign, self._slices, self._ends), self._ends[1]
-        ladder, solved, model = several.solve(top)
-        plan = cover_cells(claim, sign, ladder, ladder.trades(solved.positions), self._cells)
+        several = Several(claim, sign, self._slices, self._ends, self._cells or cell_count(claim))
+        ladder, solved, model = several.solve(top := self._ends[1])
+        plan = cover_cells(claim, sign, ladder, ladder.trades(solved.positions), several.edges)
         try:
             effect = max(several.solve(2 * top)[1].cost - solved.cost, 0)
         except InputError:

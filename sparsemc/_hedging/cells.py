@@ -59,10 +59,9 @@ class CellTrading(NamedTuple):
 
 
 def cover_cells(
-    claim: Claim, sign: int, ladder: Ladder, units: list[Floats], count: int | None
+    claim: Claim, sign: int, ladder: Ladder, units: list[Floats], edges: Floats
 ) -> Plan:
     """The cash and forwards with which these options cover ``sign * claim``."""
-    edges = _edges(claim, ladder, count)
     track = BoxTrack(claim, sign, edges)
     stages, worth = _stages(track, claim.count, len(edges) - 1), np.empty(0)
     amounts: list[Floats] = []
@@ -92,26 +91,13 @@ def cover_cells(
     return Plan(units, cash, today, trading, not track.sampled)
 
 
-def _edges(claim: Claim, ladder: Ladder, count: int | None) -> Floats:
-    """With every knot and barrier. A price far above the forward can have little weight."""
-    entries, steps = _ENTRIES[claim.final is not None], claim.count - 1
-    if count is None and claim.payoff._remembers_paths():
-        count = int(entries ** (1 / claim.count))
-    elif count is None:
-        widths = max(len(claim.automaton.initial), 1) if not claim.flags_only else 0
-        count = min(int((entries / 3 / steps) ** (1 / (1 + widths))), _MOST_CELLS)
-    low, top = ladder.rungs[0].knots[[0, -1]]
-    edges = np.unique(
-        np.concatenate([[1.0], *(one.knots for one in ladder.rungs), claim.barriers()]).clip(
-            low, top
-        )
-    )
-    places = np.where(edges > 1, np.log(np.maximum(edges, 1)), edges - 1)
-    lengths, pieces = np.diff(places), np.ones(len(edges) - 1, np.int64)
-    for _ in range(count - len(pieces)):
-        pieces[(lengths / pieces).argmax()] += 1
-    parts = zip(edges, edges[1:], pieces, strict=False)
-    return np.concatenate([*(np.linspace(a, b, n, endpoint=False) for a, b, n in parts), [top]])
+def cell_count(claim: Claim) -> int:
+    """As many as the tables allow."""
+    entries = _ENTRIES[claim.final is not None]
+    if claim.payoff._remembers_paths():
+        return int(entries ** (1 / claim.count))
+    widths = 0 if claim.flags_only else max(len(claim.automaton.initial), 1)
+    return min(int((entries / 3 / (claim.count - 1)) ** (1 / (1 + widths))), _MOST_CELLS)
 
 
 def _stages(track: BoxTrack, count: int, cells: int) -> list[Stage]:
@@ -147,7 +133,11 @@ def _numbered(columns: list[Floats], loose: int | None, bins: int) -> tuple[Ints
         return ranks, np.column_stack([column[first] for column in columns])
     low, high = columns[1 + loose], columns[-1]
     middles = low + high
-    places = np.floor((middles - middles.min()) * (bins / (np.ptp(middles) or 1)))
+    # The bins are narrow where the entries are many, which is where the cells are narrow.
+    cuts = np.quantile(middles[:: 1 + len(middles) // 200_000], np.linspace(0, 1, bins // 2))
+    places = np.searchsorted(
+        np.unique([*cuts, *np.linspace(cuts[0], cuts[-1], bins // 2)]), middles
+    )
     exact = [c for c in (*columns[: 1 + loose], *columns[2 + loose : -1]) if np.ptp(c)]
     ranks, first = labels([*exact, places.astype(np.int32)], len(low))
     memories = np.column_stack([column[first] for column in columns])

@@ -72,6 +72,15 @@ class Claim:
             found += [k] * bool((self(0, moved) != usual).any())
         return found
 
+    def slopes(self) -> Floats:
+        """Roughly the most that it changes with each x, rare jumps apart."""
+        usual, found = self(0, self._probes), []
+        for k in range(self.count):
+            moved = self._probes.copy()
+            moved[k] += 1e-4 * np.where(moved[k] > 1, -1, 1)
+            found.append(np.quantile(np.abs(self(0, moved) - usual), 0.98) / 1e-4)
+        return np.array(found)
+
     def reduced(self) -> "Claim":
         """The same with a running sum for its memory, if a `Path` needs no more of the past."""
         steps = self.automaton.steps

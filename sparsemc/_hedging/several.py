@@ -30,7 +30,12 @@ class Several:
     """Where the strikes are more than the nodes, they are thinned, which keeps a bound valid."""
 
     def __init__(
-        self, claim: Claim, sign: int, slices: Sequence[Slice], ends: tuple[float, float]
+        self,
+        claim: Claim,
+        sign: int,
+        slices: Sequence[Slice],
+        ends: tuple[float, float],
+        cells: int,
     ) -> None:
         self._claim, self._sign, self._slices, self._ends = claim, sign, slices, ends
         count, steps = _NODES * (4 if claim.flags_only else 1), claim.count - 1
@@ -44,10 +49,11 @@ class Several:
             self._kept = [self._thinned(one, int(0.75 * count) // claim.count) for one in slices]
         strikes = [kept / one.forward for kept, one in zip(self._kept, slices, strict=True)]
         nodes = np.unique(np.concatenate([ends, claim.barriers(), *strikes]).clip(*ends))
-        while len(nodes) < count:
-            widest = np.diff(self._spread(nodes)).argmax()
-            nodes = np.insert(nodes, widest + 1, nodes[widest : widest + 2].mean())
-        self._nodes = nodes
+        self._nodes, self.edges = self._cut(nodes, count), self._cut(nodes, cells)
+        # What the cells lose is paid in advance, by options where those are cheap.
+        # Cash would have to cover the widest cell.
+        widths = np.interp(self._nodes, self.edges, np.gradient(self.edges))
+        self._losses = np.outer(claim.slopes(), widths)
 
     def solve(self, top: float) -> tuple[Ladder, Solved, Model]:
         """The dearest martingale on the nodes and `top` that fits the strikes that are kept."""
@@ -62,6 +68,7 @@ class Several:
             cash = {} if k else {CASH: np.ones((1, len(step.y)))}
             ends = (step.least, step.reward) if self._sign > 0 else (-step.reward, -step.least)
             statics = ladder.tents(k, step.y[:, 0])
+            ends = ends[0], ends[1] + np.interp(step.y[:, 0], self._nodes, self._losses[k])
             steps[k] = replace(step, statics=statics, exotics=cash, least=ends[0], reward=ends[1])
         solved = solve(ladder, steps, None)
         masses = [
@@ -90,9 +97,15 @@ class Several:
         carry = Carry(np.array(claim.forwards), np.full(claim.count, claim.discount))
         return Track(claim.payoff, np.arange(float(claim.count)), (), True, carry)
 
-    def _spread(self, x: Floats) -> Floats:
-        """A scale on which the nodes are even: dense at the money, and never very sparse."""
-        return np.asarray(np.arctan((x - 1) / self._scale) + 3 * np.arcsinh(x))
+    def _cut(self, points: Floats, count: int) -> Floats:
+        """Cut the gaps between points, into about `count` cells that are narrow at the money."""
+        places = np.arcsinh((points - 1) / self._scale)
+        lengths, pieces = np.diff(places), np.ones(len(points) - 1, np.int64)
+        for _ in range(count - len(pieces)):
+            pieces[(lengths / pieces).argmax()] += 1
+        parts = zip(places, places[1:], pieces, strict=False)
+        inner = np.concatenate([np.linspace(a, b, n + 1)[1:-1] for a, b, n in parts])
+        return np.unique([*points, *(1 + self._scale * np.sinh(inner))])
 
     def _thinned(self, quotes: Slice, count: int) -> Floats:
         strikes = np.unique(quotes.strike)

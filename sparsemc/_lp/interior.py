@@ -43,7 +43,7 @@ class Point(NamedTuple):
 def centre(
     program: Blocked, weights: Floats, start: Point, tolerance: float, deadline: Deadline
 ) -> list[Point]:
-    """Ever better points, a few times apart. The last is within the tolerance, unless it stalled.
+    """Ever better points, a few times apart. The last is within the tolerance, unless cut short.
 
     The columns with an upper bound come first. `weights` go with x.
     """
@@ -68,7 +68,6 @@ def centre(
         return share / max(_fall(x, step[0]), share), share / max(_fall(z, step[2]), share)
 
     for iteration in range(_ITERATIONS):  # noqa: B007
-        deadline.check()
         primal, dual = rhs - matrix @ x[n:], cost - transposed @ y - z[n:]
         dual[:n] += z[:n]
         room, mu = upper[:n] - x[n : 2 * n] - x[:n], np.einsum("i,i", x, z)
@@ -82,7 +81,7 @@ def centre(
         d[:n] += ratio[:n]
         d = 1 / d
         stalled = since > _PATIENCE * (1 if found[-1].error < 1e-6 else 4) or mu < 1e-3 * tolerance
-        if not error > tolerance or stalled or not normal.factor(d):
+        if not error > tolerance or stalled or deadline.left <= 0 or not normal.factor(d):
             break
         dx, _, dz = step = direction(-z)
         forward, back = reach(step, 1)

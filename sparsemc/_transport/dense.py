@@ -65,7 +65,8 @@ def central_flow(
 def _factor(w: Floats, diagonal: Floats, dense: Floats, deadline: Deadline) -> bool:
     panel = max(int(_PANEL / len(dense) ** 2), 64)
     for start in range(0, len(w), panel):
-        deadline.check()
+        if deadline.left <= 0:  # the point so far still gives a bound
+            return False
         dsyrk(-1.0, w[start : start + panel].T, float(start > 0), dense, lower=1, overwrite_c=1)
     dense.flat[:: len(dense) + 1] += diagonal * (1 + 1e-12)  # affine v changes nothing
     return not dpotrf(dense, lower=1, clean=0, overwrite_a=1)[1]

@@ -20,7 +20,6 @@ from sparsemc._transport.master import PENALTY, Arcs, Master, union
 
 log = logging.getLogger(__name__)
 
-DENSE_ROWS = 5000  # beyond this, HiGHS's sparse method takes the place of ours
 _ROUNDS = 40
 _PATIENCE = 5  # rounds that may pass with no progress
 _PENALTY = 100.0  # lower than HiGHS gets: it keeps the duals of empty states small
@@ -41,6 +40,7 @@ class Guide:
     def run(self, offer: Callable[[Floats], Cover], start: Start | None) -> None:
         """`offer` makes a hedge of positions."""
         arcs, excess, whole = self._arcs, 0.0, False
+        self._deadline.check()
         if (line := Line.of(self._network)) is None:
             whole = self._takes_all()
             arcs = union(arcs, [self._spread(k, whole) for k in range(len(arcs))])
@@ -50,11 +50,13 @@ class Guide:
         else:
             positions, cost, self._arcs, self._masses = line.solve(self._fine, self._deadline)
             self._hedge = offer(positions)
+            self._deadline.check()
             if self._excess(cost) < 1e-6:
                 return
             start = positions, self.face(0)
         if start is not None:
             self._hedge = offer(start[0])
+            self._deadline.check()
             arcs = self._grown(union(arcs, start[1]), -1)
         self._rounds(offer, self._master.usable(arcs), excess, whole)
 
@@ -67,6 +69,7 @@ class Guide:
             rough = 0 if whole else min(excess**1.2 / 50, 1e-3)
             x, y = self._centre(program, tolerance := max(rough, self._fine), excess, earlier)
             self._hedge = offer(master.positions(y))
+            self._deadline.check()
             self._fixed, *self._masses = np.split(
                 x, np.cumsum([master.fixed, *map(len, arcs)])[:-1]
             )
@@ -156,7 +159,7 @@ class Guide:
     ) -> tuple[Floats, Floats]:
         """From a point of the last round, on the arcs `earlier`, well short of `excess`."""
         master = self._master
-        if master.dense_rows > DENSE_ROWS:
+        if not master.suits_dense_factors:
             return Program(*program[:4], self._deadline).centre(tolerance)
         widths = program.upper[np.isfinite(program.upper)]
         n, boxes = len(widths), np.full(2 * len(widths), 0.2 / max(len(widths), 1))
@@ -184,7 +187,9 @@ class Guide:
             z[: 2 * n] = 30 * weights[: 2 * n] / x[: 2 * n]
         found = centre(program, weights, Point(x, y, z), tolerance, self._deadline)
         self._points = found
-        if far and found[-1].error > 100 * tolerance:  # that point was too near the old boundary
+        if (
+            far and self._deadline.left > 0 and found[-1].error > 100 * tolerance
+        ):  # that point was too near the old boundary
             self._points = []
             return self._centre(program, tolerance, excess, earlier)
         return found[-1].x[n:], found[-1].y

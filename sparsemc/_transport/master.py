@@ -15,6 +15,7 @@ from sparsemc._base.arrays import Floats, Ints, Sparse
 from sparsemc._lp.interior import Blocked
 from sparsemc._transport.network import Network
 
+_DENSE_ROWS = 5000
 PENALTY = 1e3  # at first, for a unit of a broken row, where rewards are of order one
 
 Arcs: TypeAlias = list[Ints]  # for each step, ``state * M + move``
@@ -61,6 +62,11 @@ class Master:
     @property
     def dense_rows(self) -> int:
         return self.rows - self.blocks * self.width
+
+    @property
+    def suits_dense_factors(self) -> bool:
+        """If not, HiGHS's sparse interior-point method takes the place of ours."""
+        return self.dense_rows <= min(_DENSE_ROWS, 500 + 20 * self.blocks)
 
     def usable(self, arcs: Arcs) -> Arcs:
         """Those that belong in the program, each once and in order."""

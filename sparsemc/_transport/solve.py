@@ -18,7 +18,7 @@ from sparsemc._lp.deadline import Deadline, OutOfTime
 from sparsemc._order.line import TOLERANCE
 from sparsemc._transport.cover import Cover, cover, levelled, recheck, tight_arcs
 from sparsemc._transport.flow import Audit, Flow, audit, markov_arcs
-from sparsemc._transport.guide import DENSE_ROWS, Guide, Start
+from sparsemc._transport.guide import Guide, Start
 from sparsemc._transport.master import PENALTY, Arcs, Master, union
 from sparsemc._transport.network import Network
 
@@ -106,7 +106,7 @@ class _Search:
         guide = Guide(self.master, self._seeds, self.deadline, self._accuracy)
         guide.run(self._offer_positions, start)
         # For a large program a vertex is far from the centre, and is worth no more.
-        if self.master.rows > _SMALL and self.master.dense_rows <= DENSE_ROWS:
+        if self.master.rows > _SMALL and self.master.suits_dense_factors:
             for dust in _DUST:
                 arcs, x = guide.polished(dust)
                 self._offer_flow(self._flow([arcs], x))
