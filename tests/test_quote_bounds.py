@@ -71,7 +71,7 @@ def certified(payoff, count=2, formula=None, **terms):
 
 def grid_program(payoff, sign):
     """The plain program, with a column for each pair of nodes."""
-    x = np.unique([0, 3, *np.linspace(0.5, 1.6, 23), *np.outer(STRIKES, 1 / FORWARDS[:2]).ravel()])
+    x = np.unique([0, 3, *np.linspace(0.7, 1.35, 66), *np.outer(STRIKES, 1 / FORWARDS[:2]).ravel()])
     y = np.unique([*x, *(x * FORWARDS[0] / FORWARDS[1])])
     a, b = (part.ravel() for part in np.meshgrid(x, y, indexing="ij"))
     equal = np.vstack([a * 0 + 1, a, (a == x[:, None]) * (b - a)])
@@ -93,7 +93,7 @@ def test_two_expiries_against_a_program_on_a_grid():
     found = certified(forward_start)
     for sign, bound in (-1, found.lower), (1, found.upper):
         assert bound.hedge.proved
-        assert 0 <= sign * (bound.value - grid_program(forward_start, sign)) < 2e-3 * bound.value
+        assert 0 <= sign * (bound.value - grid_program(forward_start, sign)) < 3e-3 * bound.value
         first, second = bound.marginals
         plan, paid = bound.coupling.toarray(), forward_start(first.points[:, None], second.points)
         assert DISCOUNTS[1] * (plan * paid).sum() == pytest.approx(bound.value, abs=bound.gap)

@@ -6,8 +6,8 @@ from typing import Any
 from sparsemc._base.arrays import Function
 from sparsemc._cli.answers import at, plain
 from sparsemc._cli.formula import Formula
+from sparsemc._cli.page import Page
 from sparsemc._cli.quote_report import plain_expiry
-from sparsemc._cli.report import Page
 from sparsemc._hedging.bounds import QuoteBound, QuoteBounds
 
 _SHOWN = 12

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from sparsemc._cli.report import Page
+from sparsemc._cli.page import Page
 from sparsemc._market.expiries import Expiry
 from sparsemc._market.quotes import Quotes
 

@@ -21,7 +21,7 @@ from sparsemc._hedging.pair import Pair
 from sparsemc._hedging.plan import Model, Plan
 from sparsemc._hedging.several import Several
 from sparsemc._laws.measure import Measure
-from sparsemc._market.arbitrage import Arbitrage, strike_grid
+from sparsemc._market.arbitrage import Arbitrage, find_arbitrage, strike_grid
 from sparsemc._market.expiries import Expiry
 from sparsemc._market.quotes import Quotes
 from sparsemc._transport.constraints import on_dates, require_sides
@@ -182,7 +182,7 @@ class _Problem:
         self._ends = bottom, float(strike_grid(self._real, top)[0][-1])
         self._claim = claim = Claim(payoff, self._real, *self._ends)
         require_sides(claim.automaton, sides)
-        self.arbitrage = quotes.arbitrage(expiries, top=top, strict=strict)
+        self.arbitrage = find_arbitrage(self._real, top, checks.flag(strict, "strict"))
         self.arbitrage._warn()
         self._slices, self._dates = self.arbitrage.slices, claim.dates() if claim.count > 2 else []
         for neighbour in (*(k + 1 for k in self._dates), *range(claim.count - 1, -1, -1)):

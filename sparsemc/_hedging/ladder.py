@@ -107,6 +107,9 @@ class Ladder:
 
 
 def option_payoffs(quotes: Slice, units: Floats, prices: Floats) -> Floats:
+    if np.size(prices) > 4 * len(units) + 8:  # they are linear between the strikes
+        knots = np.unique([prices.min(), *quotes.strike, prices.max()])
+        return np.asarray(np.interp(prices, knots, option_payoffs(quotes, units, knots)))
     total = np.zeros(np.shape(prices))
     for i in np.flatnonzero(units):
         gain = prices - quotes.strike[i]

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sparsemc._base.arrays import Floats, Sparse
+from sparsemc._lp.arrow import operations
 from sparsemc._lp.deadline import Deadline
 from sparsemc._lp.normal import NormalEquations
 
@@ -29,6 +30,7 @@ class Blocked(NamedTuple):
     upper: Floats
     blocks: int
     width: int
+    cuts: list[int]
 
 
 class Point(NamedTuple):
@@ -47,11 +49,11 @@ def centre(
 
     The columns with an upper bound come first. `weights` go with x.
     """
-    cost, matrix, rhs, upper, blocks, width = program
-    normal, transposed = NormalEquations(matrix, blocks, width), matrix.T
+    cost, matrix, rhs, upper, blocks, width, cuts = program
+    normal, transposed = NormalEquations(matrix, blocks, width, cuts), matrix.T
     n, (x, y, z, _), weights = np.count_nonzero(np.isfinite(upper)), start, weights / weights.sum()
     # A further corrector is worth its price where the factorisation is most of an iteration.
-    correctors = min(int((len(rhs) - blocks * width) ** 3 / (5e3 * len(cost))), 2)
+    correctors = min(int(operations(cuts) / (5e3 * len(cost))), 2)
     found, since = [start], 0
 
     def direction(target: Floats) -> tuple[Floats, Floats, Floats]:
@@ -109,8 +111,8 @@ def centre(
 
 def projected(program: Blocked, x: Floats, deadline: Deadline) -> Floats:
     """A nearly feasible x, moved onto the rows by Newton's steps in proportion to its entries."""
-    _, matrix, rhs, upper, blocks, width = program
-    normal, best, least = NormalEquations(matrix, blocks, width), x, np.inf
+    _, matrix, rhs, upper, blocks, width, cuts = program
+    normal, best, least = NormalEquations(matrix, blocks, width, cuts), x, np.inf
     for _ in range(3):
         deadline.check()
         if least < 1e-14 or not normal.factor(d := x * (1 - x / upper)):

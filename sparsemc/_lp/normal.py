@@ -5,19 +5,21 @@ matrix K on the other rows, for LAPACK.
 """
 
 import numpy as np
-from scipy.linalg.blas import dtrsv
-from scipy.linalg.lapack import dpotrf
 
 from sparsemc._base.arrays import Floats, Ints, Sparse
 from sparsemc._base.jit import fused, kernel
+from sparsemc._lp.arrow import Arrow
 
 _SHIFTS = (1e-15, 1e-13, 1e-11, 1e-9, 1e-6)  # of the diagonal, tried in turn
 
 
 class NormalEquations:
-    """`matrix` is in CSC form, and its first rows are `blocks` blocks of `width` rows."""
+    """`matrix` is in CSC form, and its first rows are `blocks` blocks of `width` rows.
 
-    def __init__(self, matrix: Sparse, blocks: int, width: int) -> None:
+    `cuts` divide the other rows, as in `Arrow`.
+    """
+
+    def __init__(self, matrix: Sparse, blocks: int, width: int, cuts: list[int]) -> None:
         self._split = blocks * width
         self._local, self._shared = matrix[: self._split], matrix[self._split :]
         self._shared.sort_indices()
@@ -35,13 +37,14 @@ class NormalEquations:
         )
         self._touched = _touched_rows(self._order, self._starts, *self._pattern, size)
         self._inverses = np.empty((blocks, width, width))
-        self._dense, self._shift = np.empty((size, size)), 0
+        self._arrow, self._shift = Arrow(cuts), 0
+        self._dense = self._arrow.matrix
 
     def factor(self, d: Floats) -> bool:
         """Take new weights. False if the matrix is too ill-conditioned to be of use."""
         self._d = d
         for self._shift in range(self._shift, len(_SHIFTS)):  # noqa: B020
-            self._dense.fill(0)
+            self._arrow.clear()
             _add_columns(d, *self._pattern, self._shared.data, _SHIFTS[self._shift], self._dense)
             _eliminate(
                 d,
@@ -54,7 +57,7 @@ class NormalEquations:
                 self._inverses,
                 self._dense,
             )
-            if not len(self._dense) or not dpotrf(self._dense.T, clean=0, overwrite_a=1)[1]:
+            if self._arrow.factor():
                 return True
         return False
 
@@ -62,7 +65,7 @@ class NormalEquations:
         first, second = r[: self._split], r[self._split :]
         if len(second):
             second = second - self._shared @ (self._d * (self._local_t @ self._within(first)))
-            second = dtrsv(self._dense.T, dtrsv(self._dense.T, second, trans=1))
+            second = self._arrow.solve(second)
             first = first - self._local @ (self._d * (self._shared_t @ second))
         return np.concatenate([self._within(first), second])
 

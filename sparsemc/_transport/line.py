@@ -65,7 +65,9 @@ class Line(NamedTuple):
         starts = np.flatnonzero(np.diff(groups, prepend=-1))
         cost = np.add.reduceat(self._cost(j[kept]) * p[:, None], starts) / masses[:, None]
         means = np.bincount(groups, p * x) / masses
-        flow, v = central_flow(cost, means, 1.0 * masses, y[kept], 1.0 * targets, 1e-6, deadline)
+        flow, v = central_flow(
+            cost, means, masses.astype(float), y[kept], targets.astype(float), 1e-6, deadline
+        )
         used = maximum_filter(flow > 1e-3 * np.minimum.outer(masses, targets), 3)
         rows, columns = np.nonzero(used[groups][:, cells + (shares > 0.5)])
         # Where many flows are optimal, a sample will do. It spares the arcs that few can replace.

@@ -12,10 +12,11 @@ import numpy as np
 from scipy.sparse import coo_array, hstack
 
 from sparsemc._base.arrays import Floats, Ints, Sparse
+from sparsemc._lp.arrow import operations
 from sparsemc._lp.interior import Blocked
 from sparsemc._transport.network import Network
 
-_DENSE_ROWS = 5000
+_ROWS, _CUBE = 20_000, 5000.0**3  # what a dense factorisation may take
 PENALTY = 1e3  # at first, for a unit of a broken row, where rewards are of order one
 
 Arcs: TypeAlias = list[Ints]  # for each step, ``state * M + move``
@@ -38,14 +39,19 @@ class Master:
         self.width, self.size = 1 + len(network.unit), network.levels[1]
         self._first: list[Ints] = [np.empty(0, np.int64)] * len(steps)  # each state's first row
         count = self.blocks = 0
+        ends = []
         for parity in (1, 2):
             for k in range(len(steps) - parity, 0, -2):
                 used = network.masses[k] > 0
                 self._first[k] = np.where(used, self.width * (count + used.cumsum() - 1), -1)
                 count += int(used.sum())
+                ends += [count] * (parity == 2 and bool(used.any()))
             self.blocks = self.blocks or count
         self._local = self.width * count
         self.rows = self._local + int(market.needed.sum())
+        self._cuts = [0, *(self.width * (end - self.blocks) for end in ends), self.dense_rows]
+        if not market.needed.any() or operations(self._cuts) > self.dense_rows**3 / 2:
+            self._cuts = [0, self.dense_rows]
         self._places = np.where(market.needed, self._local + market.needed.cumsum() - 1, -1)
         self.rhs = np.zeros(self.rows)
         self.rhs[self._local :] = (market.rhs + market.spreads @ market.low)[market.needed]
@@ -66,7 +72,9 @@ class Master:
     @property
     def suits_dense_factors(self) -> bool:
         """If not, HiGHS's sparse interior-point method takes the place of ours."""
-        return self.dense_rows <= min(_DENSE_ROWS, 500 + 20 * self.blocks)
+        return (
+            self.dense_rows <= min(_ROWS, 500 + 20 * self.blocks) and operations(self._cuts) < _CUBE
+        )
 
     def usable(self, arcs: Arcs) -> Arcs:
         """Those that belong in the program, each once and in order."""
@@ -93,7 +101,7 @@ class Master:
         upper = np.full(len(cost), np.inf)
         upper[: len(self._open)] = (market.high - market.low)[self._open]
         matrix = hstack([self._fixed, matrix], format="csc")
-        return Blocked(cost, matrix, self.rhs, upper, self.blocks, self.width)
+        return Blocked(cost, matrix, self.rhs, upper, self.blocks, self.width, self._cuts)
 
     def positions(self, duals: Floats) -> Floats:
         return np.append(-self.size * duals, 0.0)[self._places]

@@ -122,6 +122,9 @@ class Network:
             weights = step.weights / step.weights.sum()
             centres.append(float(np.einsum("r,rm,m", rows, step.reward, weights)))
             away = np.abs(step.reward - centres[-1])
-            size += float(np.einsum("r,rm,m", rows, away, weights))
+            sizes = np.einsum("rm,m->r", away, weights)
+            # A memory that independent dates seldom reach, as of a barrier, may be the usual one.
+            usual = np.quantile(sizes[rows > 0], 0.6, method="higher") if rows.any() else 0
+            size += float(max(rows @ sizes, usual / 4))
             largest = max(largest, away[rows > 0].max(where=step.spare < 0, initial=0))
         return centres, max(size, 1e-9 * largest, 1e-9 * sum(map(abs, centres))) or 1.0

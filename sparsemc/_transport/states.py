@@ -30,7 +30,7 @@ def merged(groups: Ints, middles: Floats, masses: Floats, most: int) -> tuple[In
     group, middle, mass = groups[order], middles[order], masses[order]
     opens = np.diff(group, prepend=-1) > 0
     gaps = np.where(opens, 0, np.diff(middle, prepend=middle[0]))
-    fresh = opens | (gaps > _ROUNDING * np.abs(middle).max())
+    fresh = opens | (gaps > _ROUNDING * (np.abs(middle) + np.median(np.abs(middle))))
     lossy = bool(fresh.sum() > max(most, opens.sum()))
     if lossy:
         # Cells that hold equal amounts of sqrt(density) dx make the mean width least.

@@ -124,7 +124,7 @@ class Track:
             return first, first
         last = pay(_with(tables[:-1], self.loose, high))
         least, most = np.minimum(first, last), np.maximum(first, last)
-        if self._monotone or (high - low <= 1e-12 * np.abs(high).max()).all():
+        if self._monotone or (high - low <= 1e-12 * (np.abs(high) + np.median(np.abs(high)))).all():
             return least, most
         # A black box is sampled, a little beyond the ends too. Where it turns, its extreme may lie
         # between two samples, and is taken to be within the largest change from one to the next.
