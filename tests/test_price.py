@@ -150,6 +150,28 @@ def test_a_narrow_corridor_is_not_missed():
     covers(MODEL, P.Barrier(P.call(1), dates=dates, **levels), 1e-6, value)
 
 
+@pytest.mark.parametrize("seed", range(12))
+def test_one_grid_in_the_plane_knows_its_error(seed):
+    rng, pair = np.random.default_rng(seed), sm.BlackScholes([100, 100], 0.2)
+    # Even seeds put the sides of the box along the grid's lines, which is the worst case.
+    turn = Ladder(pair, pair.spot, np.ones(1), 1.0).factor / 0.2
+    turn = np.linalg.qr(rng.normal(size=(2, 2)))[0] if seed % 2 else turn
+    lows, power = rng.normal(size=2), rng.uniform(-12, 12)
+    highs = lows + rng.uniform(0.12, 0.4, 2)
+
+    def box(s):
+        z = (np.log(s / 100) + 0.02) / 0.2 @ turn
+        return ((lows < z) & (z < highs)).all(axis=-1)
+
+    for f, value in [
+        (box, np.prod(norm.cdf(highs) - norm.cdf(lows))),
+        (lambda s: (s[..., 0] / 100) ** power, np.exp(0.02 * power * (power - 1))),
+    ]:
+        found = sm.price(pair, P.European(f, 1), 0.05)
+        assert len(found.levels) == 1
+        assert abs(found.value - value) <= found.error
+
+
 def test_memory_on_two_assets_and_on_paths():
     pair, dates = sm.BlackScholes([100, 80], [0.2, 0.3], 0.05, corr=0.5), even(1, 3)
     asian = DISCOUNT * known.asian(100, 0.2, 0.05, dates, 300, known.black) / 3

@@ -103,6 +103,9 @@ def function(value: Any, name: str) -> Function:
 
 def arguments(f: Function, count: int, meaning: str) -> None:
     """Refuse a function that plainly cannot be called with `count` arguments."""
+    code = f.__code__ if inspect.isfunction(f) else None
+    if code and code.co_argcount == count and not code.co_kwonlyargcount:
+        return  # the usual case, without the cost of a signature
     try:
         signature = inspect.signature(f)
     except (TypeError, ValueError):  # a built-in that does not tell
@@ -186,7 +189,7 @@ def call(f: Function, arguments: Sequence[Floats], name: str) -> Floats:
     def on(rows: slice) -> Floats:
         try:
             with np.errstate(all="ignore"):
-                result = f(*(points[rows].copy() for points in arguments))
+                result = f(*(points[rows].copy("K") for points in arguments))
         except (TypeError, ValueError) as error:
             _explain_slip(error, name)
             raise

@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from sparsemc._base import checks
-from sparsemc._base.arrays import Floats, show
+from sparsemc._base.arrays import Floats, frozen, show
 from sparsemc._base.dates import date_index
 from sparsemc._base.errors import InputError
 
@@ -71,7 +71,9 @@ class Payoff(ABC):
     def _schedule(self, times: Floats) -> list[int]:
         if self.dates is None:
             return list(range(len(times)))
-        places = [date_index(date, times) for date in checked_dates(self.dates)]
+        if (dates := checked_dates(self.dates)) == tuple(times.tolist()):
+            return list(range(len(times)))
+        places = [date_index(date, times) for date in dates]
         if len(set(places)) < len(places):
             raise InputError(f"two of the dates {show(self.dates):.200} are the same time")
         return places
@@ -83,7 +85,7 @@ class Payoff(ABC):
 
 def checked_dates(dates: Any) -> tuple[float, ...]:
     array = checks.finite_array(dates, "dates")
-    if array.ndim != 1 or not len(array) or (np.diff(array) <= 0).any():
+    if array.ndim != 1 or not len(array) or (array[1:] <= array[:-1]).any():
         raise InputError(f"dates must be a list of increasing times, not {dates!r:.80}")
     return tuple(array.tolist())
 
@@ -154,4 +156,4 @@ def paid_on_paths(automaton: Automaton, prices: list[Floats]) -> dict[int, Float
 
 def _guarded(arrays: Memory) -> Memory:
     """Read-only views, so that a method that works in place fails instead of corrupting them."""
-    return tuple(np.broadcast_to(array, np.shape(array)) for array in arrays)
+    return tuple(frozen(np.asarray(array).view()) for array in arrays)

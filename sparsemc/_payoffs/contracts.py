@@ -28,6 +28,9 @@ class _Contract(Payoff):
         return bound
 
     def _apply(self, prices: list[Floats], *numbers: Any) -> Any:
+        if len(prices) == 1 and not numbers:
+            shape = prices[0].shape[: prices[0].ndim - len(self._shape)]
+            return checks.apply(self.f, prices, shape, "the payoff")
         leading = [price.shape[: price.ndim - len(self._shape)] for price in prices]
         shape = np.broadcast_shapes(*leading, *map(np.shape, numbers))
         arguments = [np.broadcast_to(price, shape + self._shape) for price in prices]

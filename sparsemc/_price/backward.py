@@ -30,6 +30,7 @@ class Effort:
     tolerance: float  # what the adaptive parts aim at, over all dates
     width: float  # of the first panels of an interpolated memory
     gentle: bool  # whether no step is so wide that it leaves a running sum nearly a kink
+    alone: bool  # whether the error must be judged from this chain alone
 
 
 @dataclass(frozen=True)
@@ -146,7 +147,9 @@ class _Date:
         mass = heights.max(axis=1).sum() if lines > 1 else 1.0
         table = table.reshape(columns, lines, nodes)
         error = cell * errors.reshape(columns, -1).sum(axis=1).max() / mass
-        if columns <= 2 or terms.light:  # over many memories, these errors average out
+        if self.effort.alone:
+            error += self.space.own_error(table)
+        elif columns <= 2 or terms.light:  # over many memories, these errors average out
             error += self.space.aliasing(self.i, table)
         self.error = max(self.error, error)
         return table

@@ -44,7 +44,8 @@ class Ladder:
         if self._survey is None:
             self.moves = spot[:, None] * self.factor * math.sqrt(times[0])
             sizes = np.linalg.svd(self.factor, compute_uv=False) if d > 1 else self.factor[0]
-            self.gentle = float(sizes[0] * np.sqrt(np.diff(times, prepend=0.0).max())) < 0.3 * d
+            longest = (times[1:] - times[:-1]).max(initial=times[0])
+            self.gentle = float(sizes[0]) * math.sqrt(longest) < 0.3 * d
             self.blind = len(sizes) < d or bool(sizes[-1] <= 0.02 * sizes[0])
         else:
             self.moves = np.diag(self._survey.units * np.sqrt(self._survey.steps[0]))
@@ -55,21 +56,26 @@ class Ladder:
         # The tails beyond it hold a thousandth of the tolerance, for a payoff of the spot's size.
         self._radius = min(math.sqrt(2 * math.log(max(200 * self.size / tol, 1e4))), 9.0)
 
+    def one_step(self, terms: Terms) -> bool:
+        """Whether the price is one integral in the plane, whose error a single grid can tell."""
+        return self.exact and self.rank == 2 and len(self.times) == 1 and terms.light
+
     def density(self, level: int, terms: Terms) -> float:
         """Nodes to a step's deviation. With no memory to interpolate, a finer start is cheap."""
         if self.exact and self.rank == 3 and terms.sums:  # the tables are large, and smooth
             return float(0.9 * 1.27**level)
         if self.exact:
-            return float(1.5 * _RATIO**level)
+            return float((2.5 if self.one_step(terms) else 1.5) * _RATIO**level)
         return _DENSITIES[level + 2 * (terms.light and self.rank == 1)]
 
     def space(self, level: int, terms: Terms) -> Space:
         density, radius = self.density(level, terms), self._radius
         if self.rank == 1 and not terms.known:  # it may be far larger than the spot, far out
             radius = max(radius, 7.0)
+        radius += 0.5 * self.one_step(terms)
         # Along the lines, stencils limit the accuracy. A plain sum needs them only at its end.
         along = 1.7 if terms.light and self.rank == 1 else 1.0 if terms.sums else 1.35
-        along *= density * (1.6 if len(self.times) == 1 else 1)
+        along *= density * (1.2 if self.one_step(terms) else 1.6 if len(self.times) == 1 else 1)
         # A last payment on two assets is cheap to look at closely, for corners and small regions.
         across = 5.0 if self.rank == 2 and terms.light else 1.0
         key = density, along * self.exact, across * self.exact, (radius := radius + 0.25 * level)

@@ -15,9 +15,16 @@ import numpy as np
 from sparsemc._base.arrays import Floats, Ints
 from sparsemc._base.jit import kernel
 from sparsemc._price.space import Budget, Space, derivatives, summing_error
+from sparsemc._price.stencils import interpolation_errors
 
 _BLOCK = 256
 _BUMP = 2e-3  # of the first step's deviation
+_TURNS = {q: np.linalg.qr(np.random.default_rng(0).normal(size=(200, q, q)))[0] for q in (2, 3)}
+# What payoffs usually compare with a level: an asset, the gap between two, and the sum of all.
+_MIXES = {
+    d: np.array([*np.eye(d), *(a - b for a, b in combinations(np.eye(d), 2)), np.ones(d)])
+    for d in (2, 3)
+}
 
 
 def loadings(vol: Floats, corr: Floats, spot: Floats) -> Floats:
@@ -34,14 +41,12 @@ def loadings(vol: Floats, corr: Floats, spot: Floats) -> Floats:
     if (q := factor.shape[1]) == 1:
         return np.asarray(factor)
     moves = spot[:, None] * factor
-    gaps = [a - b for rows in (factor, moves) for a, b in combinations(rows, 2)]
-    normals = np.array([*factor, *gaps, factor.sum(axis=0), moves.sum(axis=0)])
-    normals = normals[normals.any(axis=1)]
-    normals /= np.linalg.norm(normals, axis=1, keepdims=True)
-    trials = np.random.default_rng(0).normal(size=(200, q, q))
-    crossings = np.abs(trials[:, :, 0] @ normals.T).min(axis=1)
-    best = (crossings / np.linalg.norm(trials[:, :, 0], axis=1)).argmax()
-    return np.asarray(factor @ np.linalg.qr(trials[best])[0])
+    mixes = _MIXES[len(vol)]
+    normals = np.concatenate([mixes @ factor, mixes @ moves])
+    lengths = np.sqrt((normals * normals).sum(axis=1))
+    normals = normals[lengths > 0] / lengths[lengths > 0, None]
+    best = np.abs(normals @ _TURNS[q][:, :, 0].T).min(axis=0).argmax()
+    return np.asarray(factor @ _TURNS[q][best])
 
 
 class Lognormal(Space):
@@ -63,7 +68,7 @@ class Lognormal(Space):
         self._radius, self._q = radius, factor.shape[1]
         variances = (factor**2).sum(axis=1)
         self._centres = spot * growth * np.exp(-times[:, None] * variances / 2)
-        self._roots = np.sqrt(np.diff(times, prepend=0.0))
+        self._roots = np.sqrt(times - np.append(0.0, times[:-1]))
         self._vol = math.sqrt(variances.max())
         # A grid must resolve the step to it, the step from it, and the exponential.
         finest = np.minimum(self._roots, np.append(self._roots[1:], np.inf))
@@ -75,6 +80,7 @@ class Lognormal(Space):
         counts = 2 * np.ceil((highs - self._lows) / self._spacings / 2) + 1
         Budget().spend(0, counts.prod(axis=1).max() if self._vol**2 * times[-1] < 400 else math.inf)
         self._counts: list[list[int]] = counts.astype(int).tolist()
+        self._bells: tuple[int, list[Floats]] = -1, []
         self._feet: tuple[int, Floats] = -1, spot
         self._steps: tuple[int, list[list[tuple[int, Floats]]]] = -1, []
 
@@ -91,15 +97,21 @@ class Lognormal(Space):
                 logs = logs[:, None] + self._axis(i, a)[:, None] * self._factor[:, a]
                 logs = logs.reshape(-1, len(self._spot))
             self._feet = i, self._centres[i] * np.exp(logs)
-        out = np.empty((len(lines), count, len(self._spot)))
+        # Asset by asset in memory: NumPy is slow to sum or compare along a short inner axis.
+        out = np.empty((len(self._spot), len(lines), count))
         _along(self._feet[1], self._factor[:, -1] * self._spacings[i, -1], lines, starts, step, out)
-        return out
+        return out.transpose(1, 2, 0)
+
+    def _bell(self, i: int, a: int) -> Floats:
+        if self._bells[0] != i:
+            axes = (self._axis(i, each) for each in range(self._q))
+            self._bells = i, [np.exp(x * x / (-2 * self._times[i])) for x in axes]
+        return self._bells[1][a]
 
     def heights(self, i: int) -> tuple[Floats, float]:
-        heights = np.exp(self._axis(i, self._q - 1) ** 2 / (-2 * self._times[i]))[None]
+        heights = self._bell(i, self._q - 1)[None]
         for a in reversed(range(self._q - 1)):
-            across = np.exp(self._axis(i, a) ** 2 / (-2 * self._times[i]))
-            heights = (across[:, None, None] * heights).reshape(-1, heights.shape[1])
+            heights = (self._bell(i, a)[:, None, None] * heights).reshape(-1, heights.shape[1])
         return heights, 0.4 * float(self._spacings[i, -1] / self._roots[i])
 
     def aliasing(self, i: int, table: Floats) -> float:
@@ -113,6 +125,19 @@ class Lognormal(Space):
             own = np.moveaxis(sums, a, 1).reshape(len(table), self._counts[i][a - 1], -1)
             found += summing_error(own.sum(axis=2))
         return float(found.max() / heights.sum())
+
+    def own_error(self, table: Floats) -> float:
+        """For one step in the plane: the sum over the lines, the stencils, and the tails."""
+        across, along = (bell / bell.sum() for bell in (self._bell(0, 0), self._bell(0, 1)))
+        # The two sides of a feature that only a few lines cross hide part of each other's trace.
+        error = 4 * summing_error(table @ along * across)
+        sizes = np.abs(table)
+        rows, columns = sizes @ along * across, across @ sizes
+        error += 2 * columns @ interpolation_errors(along)
+        for a, shares in enumerate((rows, columns * along)):
+            rim = math.ceil(self._roots[0] / self._spacings[0, a] / 2)  # half a deviation
+            error += shares[:, :rim].sum(axis=1) + shares[:, -rim:].sum(axis=1)
+        return float(error.max())
 
     def _band(self, i: int, a: int) -> float:
         """How many nodes a row reaches on each side."""
@@ -147,7 +172,7 @@ class Lognormal(Space):
             table = (parts[0] if len(parts) == 1 else np.hstack(parts)).reshape(
                 *table.shape[:-1], -1
             )
-            table = np.moveaxis(table, -1, 1) if self._q > 1 else table
+            table = table.transpose(0, self._q, *range(1, self._q))
         return table
 
     def back(self, i: int, table: Floats, budget: Budget) -> Floats:
@@ -165,7 +190,8 @@ class Lognormal(Space):
         """From moves of the log spot to moves of W."""
         if self._factor.size == 1:
             return np.asarray(1 / self._factor if self._vol else self._factor)
-        return np.asarray(np.linalg.pinv(self._factor))
+        square = self._q == len(self._spot) and abs(np.linalg.det(self._factor)) > 1e-9
+        return np.asarray((np.linalg.inv if square else np.linalg.pinv)(self._factor))
 
     def today(self, table: Floats, budget: Budget) -> Floats:
         bumps = [np.full(2, _BUMP * self._roots[0])] * self._q
@@ -194,7 +220,7 @@ _MARKS = {
 def _along(
     feet: Floats, slopes: Floats, lines: Ints, starts: Floats, step: float, out: Floats
 ) -> None:
-    count = out.shape[1]
+    count = out.shape[2]
     ramp = np.empty(count)
     for a in range(len(slopes)):
         for k in range(count):  # a product of two earlier exponentials, where there are two
@@ -203,7 +229,7 @@ def _along(
         for row in range(len(lines)):
             first = feet[lines[row], a] * math.exp(slopes[a] * starts[row])
             for k in range(count):
-                out[row, k, a] = first * ramp[k]
+                out[a, row, k] = first * ramp[k]
 
 
 @kernel

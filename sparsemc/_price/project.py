@@ -20,7 +20,7 @@ from sparsemc._price.stencils import scatter, screen
 # From rows of the table, starts, a step and a count, to the values at those places.
 Sampler: TypeAlias = Callable[[Ints, Floats, float, int], Floats]
 
-BATCH = 1 << 17  # points sampled at once
+BATCH = 1 << 16  # points sampled at once
 _FINEST = 1e-12
 
 
@@ -92,7 +92,7 @@ class Projection:
             # as many points, so a few panels are cut finer than many, but twice rather than once.
             needed = 2 * math.sqrt(worst / self.threshold)
             needed = needed if needed < 50 else 1.5 * math.sqrt(needed)
-            pieces = max(int(min(needed, max(128 // max(len(owners), 1), 4))), 2)
+            pieces = max(int(min(needed, max(2048 // max(len(owners), 1), 4))), 2)
             step, count = step / pieces, 8 * pieces + 1
 
     def _trimmed(self, out: Floats, plain: Floats | None) -> Floats:

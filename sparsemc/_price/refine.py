@@ -31,11 +31,15 @@ class Run:
     budget: Budget = field(default_factory=Budget)
     seen: Surprises = field(default_factory=Surprises)
 
+    def _alone(self, level: int) -> bool:
+        return level < 2 and self.ladder.one_step(self.terms)
+
     def _solve(self, level: int) -> Solution:
         ladder, space = self.ladder, self.ladder.space(level, self.terms)
         # The adaptive parts tighten too, so that the levels differ by their errors as well.
         share = 0.8 * 0.5**level if ladder.exact else 0.2 * 0.6**level
-        effort = Effort(ladder.tol * share, 1.1 / 1.25**level, ladder.gentle)
+        share *= 3 if self._alone(level) else 1  # no change between levels takes up the rest
+        effort = Effort(ladder.tol * share, 1.1 / 1.25**level, ladder.gentle, self._alone(level))
         found = solve(
             self.terms, self.initial, space, ladder.discounts, effort, self.seen, self.budget
         )
@@ -84,9 +88,9 @@ class Run:
         # With exact steps on a line, every kink is integrated, and convergence is of high order.
         swift = ladder.exact and ladder.rank == 1
         swift &= last.interpolated == 0 or (self.terms.known and self.terms.sums and ladder.gentle)
-        if level < (1 if swift else 2):
+        if level < (1 if swift else 2) and not self._alone(level):
             return np.full(self.terms.size, math.inf)
-        errors = change = self._change(level)
+        errors = change = self._change(level) if level else np.zeros(self.terms.size)
         if level > 1:
             before = self._change(level - 1)
             simple = ladder.rank == 1 and last.interpolated < 2

@@ -1,5 +1,6 @@
 """What backward induction needs from a chain, and the limit on its work."""
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
@@ -9,6 +10,7 @@ from sparsemc._base.arrays import Bools, Floats, Ints
 
 LIMIT = 6e8  # in evaluations of a payoff at a point; about half a minute
 MOST_ENTRIES = 2.5e7  # of one table
+_DIFFERENCE = np.array([(-1) ** k * math.comb(24, k) / 2**24 for k in range(25)])
 
 
 class TooLarge(Exception):
@@ -63,6 +65,10 @@ class Space(ABC):
         """The likely error of summing a projected table over its lines, if that can be told."""
         return 0.0
 
+    def own_error(self, table: Floats) -> float:
+        """The likely error of `today` on a projected table, judged with no other chain."""
+        return math.inf
+
     def nodes(self, i: int) -> Floats:
         lines, count = self.shape(i)
         return self.prices(i, np.arange(lines), np.zeros(lines), 1.0, count)
@@ -82,9 +88,7 @@ def summing_error(rows: Floats) -> Floats:
     A jump J leaves an error of at most J / 2, and its differences of order k add up to
     ``2^(k - 1) J``, while those of a smooth row vanish. For a kink the same rule is cautious.
     """
-    order = 24
-    bends = np.diff(np.pad(rows, ((0, 0), (order, order))), order)
-    return np.asarray(np.abs(bends).sum(axis=1) / 2**order)
+    return np.array([np.abs(np.convolve(row, _DIFFERENCE)).sum() for row in rows])
 
 
 def derivatives(values: Floats, offsets: list[Floats]) -> tuple[Floats, Floats, Floats]:
@@ -94,8 +98,9 @@ def derivatives(values: Floats, offsets: list[Floats]) -> tuple[Floats, Floats, 
     """
     q = len(offsets)
     for below, above in offsets:
-        slopes = np.array([[-1 / below, 1 / below, 0], [0, -1 / above, 1 / above]])
-        rule = np.array([[above, below], [-2, 2]]) @ slopes / (below + above)
-        values = np.moveaxis(values, 1, -1) @ np.vstack([[0, 1, 0], rule]).T
+        low, high = 1 / (below * (below + above)), 1 / (above * (below + above))
+        slope = -above * low, above * low - below * high, below * high
+        rule = np.array([(0, 1, 0), slope, (2 * low, -2 * (low + high), 2 * high)])
+        values = values.reshape(len(values), 3, -1).swapaxes(1, 2) @ rule.T
     flat, places = values.reshape(len(values), -1), 3 ** np.arange(q)[::-1]
     return flat[:, 0], flat[:, places], flat[:, places[:, None] + places]

@@ -22,6 +22,12 @@ _CELL = np.array(
 _MASS = (_CELL * _SCALES).T @ (_CELL * _SCALES * _BOOLE[:, None] / 8)  # of two stencils, on a cell
 
 
+def interpolation_errors(values: Floats) -> Floats:
+    """The most that a stencil misses of a smooth function, in the cell after each node."""
+    eighths: Floats = np.abs(np.convolve(values, _EIGHTH, "same"))
+    return eighths * ((105 / 16) ** 2 / math.factorial(8))
+
+
 @inline
 def _stencils(start: float, step: float, low: int, high: int, firsts: Ints, out: Floats) -> None:
     """For each place: its stencil's first node, kept from `low` to `high`, and the weights."""
