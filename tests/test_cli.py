@@ -60,6 +60,20 @@ def test_examples_run_from_any_folder(example, tmp_path):
     assert len(json.loads(done.stdout)["answers"]) == example.read_text().count("[[question]]")
 
 
+def test_letter_case_matters_only_in_names(run):
+    head, tail = FILE.split("name = ")
+    name, tail = tail.split("\n", 1)
+    loud = f"{head.upper()}Name = {name}\n{tail.upper().replace('S2', 's2')}"
+    plain, found = (json.loads(run(text, "--json").stdout) for text in (FILE, loud))
+    for answer in *plain["answers"], *found["answers"]:
+        answer.pop("payoff", None)
+    assert found == plain
+    assert "'Spot' is given twice" in run(FILE.replace("rate", "Spot")).stderr
+    assert "unknown name 'T'" in run(FILE.replace("0.2 * S", "0.2 * S * T")).stderr
+    named = run(FILE.replace("[model]", "[Models.Type]"), "--json")
+    assert list(json.loads(named.stdout)["chains"]) == ["Type"]
+
+
 def test_answers_are_those_of_the_library(run):
     price, order, bounds = json.loads(run(FILE, "--json").stdout)["answers"]
     model = sm.BlackScholes(100, 0.2, 0.05).euler(1, 4)

@@ -167,6 +167,17 @@ def test_the_command_writes_pictures_inside_the_folder(run, tmp_path):
     assert "cannot be made" in run("model.toml").stderr
 
 
+def test_a_bounds_question_is_drawn_against_its_discounted_payoff(run, tmp_path, monkeypatch):
+    question = '[[question]]\nask = "bounds"\ndates = [0.5, 1]\npayoff = "abs(S2 - S1)"'
+    (tmp_path / "model.toml").write_text(FILE.split("[[")[0] + question, encoding="utf-8")
+    figures = []
+    monkeypatch.setattr(Figure, "savefig", lambda figure, *_, **__: figures.append(figure))
+    assert "question-1-lower-coupling.png, question-1-lower-hedge.png" in run("pictures").stderr
+    for figure, sign in (figures[-3], -1), (figures[-1], 1):
+        paid, worth = (line.get_ydata() for line in figure.axes[1].lines)
+        assert 0 <= (sign * (worth - paid)).min() < 1e-8  # it covers, and it touches
+
+
 def test_without_matplotlib(run, tmp_path, monkeypatch):
     for name in "matplotlib", "matplotlib.pyplot", "matplotlib.figure":
         monkeypatch.setitem(sys.modules, name, None)

@@ -100,12 +100,21 @@ class Formula:
             self._fail(cause, self._column((error.offset or len(self._source) + 1) - 1))
         except (RecursionError, MemoryError):
             self._fail(f"it is nested more than {MAX_DEPTH} deep", 0)
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Name):
+                node.id = self._spelling(node.id)
         self._term = self._build(tree.body, 0)
         self.used = {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)} & set(names)
 
     def __call__(self, values: Mapping[str, Any]) -> Any:
         with np.errstate(all="ignore"):
             return self._term(values)
+
+    def _spelling(self, name: str) -> str:
+        """Functions and prices may be in either case. K and T may not: they are not k and t."""
+        if name.lower() in _FUNCTIONS or name.lower() in _CONSTANTS:
+            return name.lower()
+        return name.upper() if name[0] in "sx" and name.upper() in self._names else name
 
     def _column(self, offset: int) -> int:
         """From a place in the source, where each ^ is two characters, to one in the text."""

@@ -20,6 +20,10 @@ log = logging.getLogger(__name__)
 
 FORMAT = 1
 MAX_BYTES = 10_000_000
+_KEYWORDS = {
+    "ask", "grids", "knock", "law", "method", "of", "region", "scheme", "side", "style", "type"
+}  # fmt: skip
+_DEEPEST = 12  # no table of a valid file lies deeper
 
 
 class ModelFile(schema.Table):
@@ -41,6 +45,7 @@ def read_model_file(path: Path) -> ModelFile:
         raise InputError(f"not valid TOML: {error}{_hint(text, note, str(error))}") from None
     except (RecursionError, ValueError):
         raise InputError("not valid TOML: a value is too long or too deeply nested") from None
+    data = _in_lower_case(data, "", 0)
     if isinstance(data.get("format"), int) and data["format"] > FORMAT:
         raise InputError(f"format: this release reads format {FORMAT}; upgrade sparsemc")
     try:
@@ -49,6 +54,25 @@ def read_model_file(path: Path) -> ModelFile:
         # A misspelt key is also a missing one, and the misspelling is the cause.
         first = min(error.errors(), key=lambda found: found["type"] != "extra_forbidden")
         raise InputError(_explain(first)) from None
+
+
+def _in_lower_case(value: Any, key: str, depth: int) -> Any:
+    """With keys and keywords in lower case, but for models' names and SciPy's N beside its n."""
+    if isinstance(value, str):
+        return value.lower() if key in _KEYWORDS else value
+    if depth > _DEEPEST:
+        return value
+    if isinstance(value, list):
+        return [_in_lower_case(item, "", depth + 1) for item in value]
+    if not isinstance(value, dict):
+        return value
+    table: dict[str, Any] = {}
+    for name, item in value.items():
+        word = name if key == "models" or (key == "parameters" and len(name) == 1) else name.lower()
+        if word in table:
+            raise InputError(f"the key {name!r:.60} is given twice, in different cases; keep one")
+        table[word] = _in_lower_case(item, "" if key == "models" else word, depth + 1)
+    return table
 
 
 def _hint(text: str, note: str | None, error: str) -> str:

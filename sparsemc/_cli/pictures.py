@@ -11,10 +11,11 @@ from sparsemc import plot
 from sparsemc._base.atomic import make_folder, replacing
 from sparsemc._base.errors import SparsemcError
 from sparsemc._cli import schema
+from sparsemc._cli.asks.bounds import Transport
 from sparsemc._cli.contracts import file_payoff
 from sparsemc._cli.marginals import two_laws
-from sparsemc._cli.modelfile import ModelFile
 from sparsemc._cli.models import FileModel, find_model
+from sparsemc._cli.questions import Planned
 from sparsemc._laws.measure import Measure
 from sparsemc._order.verdict import convex_order
 from sparsemc._plot.canvas import library, size
@@ -47,7 +48,7 @@ class Album:
 
 
 def draw_file(
-    album: Album, file: ModelFile, models: dict[str, FileModel], chains: Iterable[str]
+    album: Album, plans: list[Planned], models: dict[str, FileModel], chains: Iterable[str]
 ) -> None:
     """For a file whose questions have been answered, and the names of its models with chains."""
     for name in chains:
@@ -59,14 +60,28 @@ def draw_file(
             album.add(f"{stem}-marginals{suffix}", plot.marginals, chain, asset=asset, title=title)
         title = f"{name}: the grid at time {chain.times[-1]:g}"
         album.add(f"{stem}-mesh", plot.mesh, chain.marginal(-1), title=title)
-    for number, question in enumerate(file.question, start=1):
-        place = f"question[{number}]"
+    for place, question, task in plans:
         try:
-            _draw_question(album, place, question, models)
+            if isinstance(task, Transport):
+                _draw_bounds(album, place, task)
+            else:
+                _draw_question(album, place, question, models)
         except SparsemcError as error:
             if isinstance(error.__cause__, OSError):
                 raise
             log.warning("%s has no picture: %s", place, error)
+
+
+def _draw_bounds(album: Album, place: str, task: Transport) -> None:
+    for bound in task.bounds:
+        stem, title = f"{place}-{bound.side}", f"{task.question.name or place}: the {bound.side}"
+        if bound.model is not None and bound.coupling is not None:
+            x, y = (date.given for date in bound.hedge._dates)
+            a, b = (Measure(z, bound.coupling.sum(axis=axis)) for z, axis in ((x, 1), (y, 0)))
+            text = {"title": f"{title} model", "labels": ("date 1", "date 2")}
+            album.add(f"{stem}-coupling", plot.coupling, a, b, bound.coupling, **text)
+        if not task.dates.shape:
+            album.add(f"{stem}-hedge", plot.hedge, bound, task.paid, title=f"{title} hedge")
 
 
 def _draw_question(album: Album, place: str, question: Any, models: dict[str, FileModel]) -> None:

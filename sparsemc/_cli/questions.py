@@ -1,9 +1,11 @@
 """Answering the questions of a model file. All are checked before any is worked on."""
 
+from typing import Any, NamedTuple
+
 from sparsemc import __version__
 from sparsemc._base.errors import InputError
 from sparsemc._chain.chain import Chain
-from sparsemc._cli.answers import Answer, at
+from sparsemc._cli.answers import Answer, Task, at
 from sparsemc._cli.asks import ASKS
 from sparsemc._cli.modelfile import ModelFile
 from sparsemc._cli.models import MAIN, FileModel, find_model
@@ -20,24 +22,27 @@ def file_models(file: ModelFile) -> dict[str, FileModel]:
     return models
 
 
-def answer_file(file: ModelFile, models: dict[str, FileModel]) -> Answer:
+class Planned(NamedTuple):
+    place: str
+    question: Any
+    task: Task
+
+
+def plan_file(file: ModelFile, models: dict[str, FileModel]) -> list[Planned]:
+    placed = ((f"question[{number}]", q) for number, q in enumerate(file.question, start=1))
+    return [Planned(place, q, ASKS[q.ask].plan(place, q, models)) for place, q in placed]
+
+
+def answer_file(file: ModelFile, models: dict[str, FileModel], plans: list[Planned]) -> Answer:
     """The whole report, as JSON data."""
-    places = [f"question[{number}]" for number in range(1, len(file.question) + 1)]
-    tasks = [
-        ASKS[q.ask].plan(place, q, models) for place, q in zip(places, file.question, strict=True)
-    ]
-    priced = [
-        find_model(place, q.model, models)
-        for place, q in zip(places, file.question, strict=True)
-        if q.ask == "diffusion-price"
-    ]
+    priced = [find_model(p, q.model, models) for p, q, _ in plans if q.ask == "diffusion-price"]
     chains = {
         name: _describe(model.chain)
         for name, model in models.items()
         if model.has_steps or model not in priced
     }
     answers = []
-    for place, question, task in zip(places, file.question, tasks, strict=True):
+    for place, question, task in plans:
         with at(place):
             answers.append({"name": question.name or place, "ask": question.ask} | task())
     return {"sparsemc": __version__, "title": file.title, "chains": chains, "answers": answers}

@@ -1,5 +1,7 @@
 """Model-free bounds from marginals. The laws are the dates 1, 2, ... of the payoffs."""
 
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -15,7 +17,7 @@ from sparsemc._cli.marginals import FileLaw, file_law, file_laws
 from sparsemc._cli.models import FileModel
 from sparsemc._laws.measure import Measure
 from sparsemc._order.quantized import quantize_in_order
-from sparsemc._payoffs.automaton import Payoff
+from sparsemc._payoffs.automaton import Automaton, Payoff, paid_on_paths
 from sparsemc._transport.constraints import Constraint
 from sparsemc._transport.dates import FreeDate
 from sparsemc._transport.problem import Given, solve_sides
@@ -78,6 +80,37 @@ class _Dates(NamedTuple):
         return np.asarray(table[(times - 1).astype(int).clip(0, len(table) - 1)])
 
 
+@dataclass
+class Transport:
+    """A question's task. It keeps its bounds, so that they can be drawn."""
+
+    question: Question
+    dates: _Dates
+    payoff: Payoff
+    terms: Given  # all but the marginals, which may need a chain built
+
+    @cached_property
+    def _carry(self) -> Carry:
+        discounts = np.array([law.discount for law in self.dates.laws])
+        return Carry(self.dates.growth(self.dates.times), discounts)
+
+    @cached_property
+    def bounds(self) -> list[Bound]:
+        given = self.terms._replace(marginals=_marginals(self.dates.laws, self.question.size))
+        return solve_sides(given, self.payoff, self._carry)
+
+    def paid(self, *path: Floats) -> Floats:
+        """What the hedges of one asset cover, on paths of X: the discounted last payment."""
+        prices = [x * growth for x, growth in zip(path, self._carry.growth, strict=True)]
+        payments = paid_on_paths(Automaton(self.payoff, self.dates.times, ()), prices)
+        return np.asarray(self._carry.discounts[max(payments)] * payments[max(payments)])
+
+    def __call__(self) -> Answer:
+        labels = [law.label for law in self.dates.laws]
+        answer = {"payoff": str(self.question.payoff), "laws": labels, "lower": None, "upper": None}
+        return answer | {bound.side: _side(bound) for bound in self.bounds}
+
+
 def plan(place: str, question: Question, models: dict[str, FileModel]) -> Task:
     dates = _Dates(_laws(place, question, models))
     payoff, constraints = _payoff(place, question, dates), []
@@ -89,15 +122,7 @@ def plan(place: str, question: Question, models: dict[str, FileModel]) -> Task:
         allowed = None if question.allowed is None else _allowed(question.allowed, dates)
     sides: list[str] = ["lower", "upper"] if question.side == "both" else [question.side]
     terms = (constraints, allowed, question.drift, dates.times, question.max_states)
-    carry = Carry(dates.growth(dates.times), np.array([law.discount for law in dates.laws]))
-
-    def work() -> Answer:
-        given = Given(_marginals(dates.laws, question.size), sides, *terms, question.time_limit)
-        return _answer(
-            question, [law.label for law in dates.laws], solve_sides(given, payoff, carry)
-        )
-
-    return work
+    return Transport(question, dates, payoff, Given(None, sides, *terms, question.time_limit))
 
 
 def _laws(place: str, question: Question, models: dict[str, FileModel]) -> list[FileLaw]:
@@ -184,11 +209,6 @@ def _on_a_line(law: Measure | FreeDate) -> Measure | FreeDate:
     """A file may write one asset as a number or as a list."""
     points = law.points.ravel()
     return FreeDate(points) if isinstance(law, FreeDate) else Measure(points, law.weights)
-
-
-def _answer(question: Question, labels: list[str], found: list[Bound]) -> Answer:
-    answer = {"payoff": str(question.payoff), "laws": labels, "lower": None, "upper": None}
-    return answer | {bound.side: _side(bound) for bound in found}
 
 
 def _side(bound: Bound) -> Answer:

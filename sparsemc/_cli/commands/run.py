@@ -29,7 +29,7 @@ def run(model: Path, as_json: bool, plots: Path | None) -> None:
     """
     from sparsemc._cli.modelfile import read_model_file
     from sparsemc._cli.pictures import Album, draw_file
-    from sparsemc._cli.questions import answer_file, file_models
+    from sparsemc._cli.questions import answer_file, file_models, plan_file
     from sparsemc._cli.report import print_report
 
     try:
@@ -37,14 +37,15 @@ def run(model: Path, as_json: bool, plots: Path | None) -> None:
         album = None if plots is None else Album(plots)
         with progress(model.name):
             models = file_models(file)
-            report = answer_file(file, models)
+            plans = plan_file(file, models)
+            report = answer_file(file, models, plans)
         if as_json:
             click.echo(json.dumps(report, allow_nan=False))
         else:
             print_report(report)
         if album is not None:
             with progress("drawing"):
-                draw_file(album, file, models, report["chains"])
+                draw_file(album, plans, models, report["chains"])
             click.echo(printable(f"Pictures in {plots}: {album.summary()}"), err=True)
     except SparsemcError as error:
         raise click.ClickException(printable(f"{model}: {error}")) from None
