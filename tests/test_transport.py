@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import twins
 from scipy import stats
-from transport_twins import lognormal, midpoints, trapezoid
+from transport_twins import all_paths, check, lognormal, midpoints, trapezoid
 
 import sparsemc as sm
 
@@ -197,3 +197,15 @@ def test_weak_transport():
         sm.weak_mot_bound(mu, nu, lambda x, y, k: cp.sqrt(k @ y**2))
     with pytest.raises(sm.InputError, match="its own row"):
         sm.weak_mot_bound(mu, nu, lambda x, y, k: cp.square(k[::-1] @ y**2))
+
+
+@pytest.mark.parametrize("coarse", [512, 40])
+def test_the_light_tails_of_a_chain_do_not_stall_the_search(coarse, monkeypatch, caplog):
+    monkeypatch.setattr("sparsemc._transport.line._COARSE", coarse)
+    monkeypatch.setattr("sparsemc._transport.line.Line.starts_coarse", coarse < 512)
+    chain = sm.build_chain(sm.BlackScholes(100, 0.45).euler(1, 6), 200)
+    laws = [chain.marginal(5), chain.marginal(6)]
+    with caplog.at_level("DEBUG", "sparsemc._transport"):
+        found = sm.mot_bound(laws, straddle, side="lower")
+    check(found, laws, straddle, straddle(*all_paths(laws)[1]), gap=1e-7)
+    assert caplog.text.count("round:") <= 3

@@ -20,7 +20,7 @@ from sparsemc._lp.interior import step_share
 
 log = logging.getLogger(__name__)
 
-_ITERATIONS = 90
+_ITERATIONS = 200
 _PANEL = 1e10  # multiplications between two looks at the clock
 
 Dual: TypeAlias = tuple[Floats, Floats]
@@ -31,7 +31,9 @@ def central_flow(
 ) -> tuple[Floats, Floats]:
     """A positive flow within about `tolerance` of the optimum, and v. All data are of order one."""
     n, m = cost.shape
-    a, b = (p + 1e-6 / n) / m, (q + 1e-6 / m) / n  # an arc's weight on the path is the lesser
+    # An arc's weight on the path is the lesser. In proportion to a light atom's own mass, it would
+    # hold every step back.
+    a, b = (p + 1 / n) / m, (q + 1 / m) / n
     flow = np.minimum.outer(a, b)
     total, rhs = flow.sum(), (np.column_stack([p, np.zeros(n)]), q)
     dual = np.column_stack([cost.min(axis=1) - 1, np.zeros(n)]), np.zeros(m)

@@ -64,6 +64,17 @@ def audit(network: Network, flow: Flow) -> Audit:
     return Audit(float(most), float(least), float(size), leaks, drifts, mispricing, float(defect))
 
 
+def usual_reward(network: Network, flow: Flow) -> float:
+    """The size of the rewards from which a flow earns most, however seldom they are paid."""
+    sizes = [
+        np.abs(step.at(step.reward, *np.divmod(keys, len(step.y))))
+        for step, keys in zip(network.steps, flow.arcs, strict=True)
+    ]
+    rewards = np.concatenate(sizes)
+    paid = rewards * np.concatenate(flow.masses)
+    return float(rewards @ (paid / paid.sum())) if paid.any() else 0.0
+
+
 def markov_arcs(network: Network, couplings: list[Sparse]) -> tuple[Flow, list[Ints]]:
     """The flow of a chain with these couplings of consecutive dates, which never stops early.
 

@@ -23,9 +23,11 @@ log = logging.getLogger(__name__)
 _ROUNDS = 40
 _PATIENCE = 5  # rounds that may pass with no progress
 _PENALTY = 100.0  # lower than HiGHS gets: it keeps the duals of empty states small
+_POOR = 1e-3  # an excess after a coarse start, from which every arc at once is quicker
 _FIRST = 12  # arcs a state and an asset
 _LISTS = ((1, 3), (4, 2), (16, 2))  # of each list that is thinned this much, the tightest so many
 
+Offer: TypeAlias = Callable[..., Cover]  # makes a hedge of positions, and may raise its cap
 Start: TypeAlias = tuple[Floats, Arcs]  # the positions and arcs of a problem that is nearly this
 
 
@@ -37,32 +39,39 @@ class Guide:
         self._masses: list[Floats] = []
         self._points: list[Point] = []
 
-    def run(self, offer: Callable[[Floats], Cover], start: Start | None) -> None:
-        """`offer` makes a hedge of positions."""
-        arcs, excess, whole = self._arcs, 0.0, False
+    def run(self, offer: Offer, start: Start | None) -> None:
         self._deadline.check()
         if (line := Line.of(self._network)) is None:
             whole = self._takes_all()
-            arcs = union(arcs, [self._spread(k, whole) for k in range(len(arcs))])
-            excess = 1.0 if start is None else 1e-5
-        elif line.is_large:
-            start = line.coarse_start(self._deadline)
-        else:
-            positions, cost, self._arcs, self._masses = line.solve(self._fine, self._deadline)
-            self._hedge = offer(positions)
+            arcs = union(self._arcs, [self._spread(k, whole) for k in range(len(self._arcs))])
+            if start is not None:
+                arcs = self._started(offer, arcs, start)
+            self._rounds(offer, arcs, 1.0 if start is None else 1e-5, whole)
+            return
+        seeds = self._arcs
+        if line.starts_coarse:
+            arcs = self._started(offer, seeds, line.coarse_start(self._deadline))
+            if self._rounds(offer, arcs, 0.0, False, _POOR if line.fits else np.inf):
+                return
+        positions, cost, self._arcs, self._masses = line.solve(self._fine, self._deadline)
+        self._fixed, self._points = np.zeros(self._master.fixed), []
+        for leeway in 1, 1e3, 1e6:  # these duals know no cap, and are steep in light tails
+            self._hedge = offer(positions, leeway)
             self._deadline.check()
             if self._excess(cost) < 1e-6:
                 return
-            start = positions, self.face(0)
-        if start is not None:
-            self._hedge = offer(start[0])
-            self._deadline.check()
-            arcs = self._grown(union(arcs, start[1]), -1)
-        self._rounds(offer, self._master.usable(arcs), excess, whole)
+        self._rounds(offer, self._started(offer, seeds, (positions, self.face(0))), 0.0, False)
+
+    def _started(self, offer: Offer, arcs: Arcs, start: Start) -> Arcs:
+        self._hedge = offer(start[0])
+        self._deadline.check()
+        return self._grown(union(arcs, start[1]), -1)
 
     def _rounds(
-        self, offer: Callable[[Floats], Cover], arcs: Arcs, excess: float, whole: bool
-    ) -> None:
+        self, offer: Offer, arcs: Arcs, excess: float, whole: bool, most: float = np.inf
+    ) -> bool:
+        """False if it gave up, since the first round left an excess above `most`."""
+        arcs = self._master.usable(arcs)
         master, history = self._master, []
         for turn in range(_ROUNDS):
             earlier, self._arcs, program = self._arcs, arcs, master.program(arcs, _PENALTY)
@@ -74,12 +83,15 @@ class Guide:
                 x, np.cumsum([master.fixed, *map(len, arcs)])[:-1]
             )
             history.append(excess := self._excess(np.einsum("i,i", program.cost, x)))
+            if history[0] > most:
+                return False
             stalled = min(history[-_PATIENCE:]) > 0.9 * min(history[:-_PATIENCE], default=np.inf)
             if whole or stalled or (tolerance <= 10 * self._fine and excess < self._goal):
                 break
             arcs = master.usable(self._grown(arcs, turn))
             if tolerance == self._fine and sum(map(len, arcs)) == sum(map(len, self._arcs)):
                 break
+        return True
 
     def _takes_all(self) -> bool:
         """Whether every arc costs less than the rounds would."""

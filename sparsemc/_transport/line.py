@@ -13,6 +13,7 @@ from sparsemc._transport.network import Network
 
 _COARSE = 512  # points
 _MOST = 10_000  # targets, for a dense factorisation
+_MOST_ARCS = 2e7  # that are solved at once
 _SPREAD = 48  # arcs that a source keeps, if its coarse flow is spread over more
 
 
@@ -41,8 +42,15 @@ class Line(NamedTuple):
         return Line(network, i, x, network.masses[1][i], j, y, step.weights[j])
 
     @property
-    def is_large(self) -> bool:
-        return len(self.x) * len(self.y) ** 2 > (1.5 * _COARSE) ** 3
+    def fits(self) -> bool:
+        return len(self.x) * len(self.y) <= _MOST_ARCS
+
+    @property
+    def starts_coarse(self) -> bool:
+        """A coarse problem says little about light tails, so with those it is a last resort."""
+        n, m = len(self.x), len(self.y)
+        light = np.mean(self.q < 1e-3 / m) > 0.05
+        return n * m * m > (1.5 * _COARSE) ** 3 and not (light and self.fits)
 
     def solve(
         self, tolerance: float, deadline: Deadline

@@ -17,7 +17,7 @@ from sparsemc._lp import Program
 from sparsemc._lp.deadline import Deadline, OutOfTime
 from sparsemc._order.line import TOLERANCE
 from sparsemc._transport.cover import Cover, cover, levelled, recheck, tight_arcs
-from sparsemc._transport.flow import Audit, Flow, audit, markov_arcs
+from sparsemc._transport.flow import Audit, Flow, audit, markov_arcs, usual_reward
 from sparsemc._transport.guide import Guide, Start
 from sparsemc._transport.master import PENALTY, Arcs, Master, union
 from sparsemc._transport.network import Network
@@ -63,9 +63,12 @@ def maximise(
             )
     hedge = levelled(network, search.hedge, search.penalty * search.size)
     found = conclude(network, hedge, search.model and search.model[0])
-    size = search.model[1].size if search.model else 0
+    if search.model is None or network.size:
+        return found
+    size, usual = search.model[1].size, usual_reward(network, search.model[0])
     # Huge penalties that the optimum avoids have drowned what it earns: look again at that scale.
-    if 1e-12 < size / search.size < 1e-3 and found.gap > 10 * accuracy * size and not network.size:
+    drowned = size > 1e-12 * search.size and usual < 1e-3 * search.size
+    if drowned and found.gap > 10 * accuracy * size:
         with contextlib.suppress(NumericalError):
             again = maximise(replace(network, size=size), couplings, deadline, accuracy)
             return again if again.gap < found.gap else found
@@ -118,8 +121,8 @@ class _Search:
             if self.model is None:
                 raise
 
-    def _offer_positions(self, positions: Floats) -> Cover:
-        found = cover(self.network, positions, self.penalty * self.size)
+    def _offer_positions(self, positions: Floats, leeway: float = 1) -> Cover:
+        found = cover(self.network, positions, leeway * self.penalty * self.size)
         if found.cost + found.rounding < self.hedge.cost + self.hedge.rounding:
             self.hedge = found
         return found
@@ -153,7 +156,7 @@ class _Search:
         """The simplex method on the guide's arcs, and on any more that its duals call for."""
         master, known = self.master, self.master.usable(union(self._seeds, guide.face(0)))
         program = Program(*master.program(known, self.penalty)[:4], self.deadline)
-        batches, sharp, before = [known], False, np.inf
+        batches, sharp, before, least, stalls = [known], False, np.inf, np.inf, 0
         for turn in range(1, _ROUNDS):
             x, duals = program.solve()
             found = self._offer_flow(self._flow(batches, x))
@@ -163,7 +166,9 @@ class _Search:
             log.debug(
                 "HiGHS: %d columns, excess %.1e, breach %.1e", len(x), excess / self.size, breach
             )
-            if self._closed():
+            # Where many models are optimal, the last digits can take thousands of idle pivots.
+            least, stalls = (excess, 0) if excess < least / 2 else (least, stalls + 1)
+            if self._closed(10 ** min(stalls, 3)):
                 return
             if excess > self._tolerance(found):
                 offered = union(tight_arcs(self.network, latest, 2, 1), guide.face(turn))
