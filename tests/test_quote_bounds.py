@@ -147,9 +147,15 @@ def test_three_expiries():
     formula = certified(lambda a, b, c: np.maximum((a + b + c) / 3 - 100, 0), 3)
     assert formula.lower.value == pytest.approx(found.lower.value, abs=0.2)
     assert formula.upper.value == pytest.approx(found.upper.value, abs=0.2)
-    assert not certified(lambda a, b, c: (a < b) * (b < c), 3, cells=40).upper.hedge.proved
     skipping = certified(lambda a, b, c: abs(c - a), 3)
     assert skipping.upper.expiries == (0.25, 1.0)
+
+
+def test_coarse_cells_are_no_worse_than_cash(monkeypatch):
+    monkeypatch.setattr("sparsemc._hedging.several._STATES", 1600)
+    rising = certified(lambda a, b, c: (a < b) * (b < c), 3, cells=40)
+    assert not rising.upper.hedge.proved
+    assert -1e-6 < rising.lower.value < rising.upper.value < 1
 
 
 @pytest.mark.parametrize("count", [2, 3])

@@ -29,6 +29,7 @@ from sparsemc._transport.result import side_columns
 
 log = logging.getLogger(__name__)
 
+_COARSE = 0.1  # of its cost, that a hedge may lose to its cells before another is tried
 _NOTABLE = 1e-3  # a change in a bound, as a share of it
 _PATHS = 20_000
 _SHORT = 1e-9  # of the forward
@@ -236,6 +237,11 @@ class _Problem:
         several = Several(claim, sign, self._slices, self._ends, self._cells or cell_count(claim))
         ladder, solved, model = several.solve(top := self._ends[1])
         plan = cover_cells(claim, sign, ladder, ladder.trades(solved.positions), several.edges)
+        if (cost := self._cost(plan, sign)) - solved.cost > _COARSE * abs(cost):
+            # Cells this coarse can make the options dearer than none.
+            none = [np.zeros_like(units) for units in plan.units]
+            bare = cover_cells(claim, sign, ladder, none, several.edges)
+            plan = bare if self._cost(bare, sign) < cost else plan
         try:
             effect = max(several.solve(2 * top)[1].cost - solved.cost, 0)
         except InputError:
@@ -243,6 +249,9 @@ class _Problem:
         if several.thinned:  # that model may miss the quotes that were left out
             model = several.model_on(self.arbitrage.marginals)
         return plan, model, effect
+
+    def _cost(self, plan: Plan, sign: int) -> float:
+        return sign * QuoteHedge(plan, sign, self._slices, self._real, self._ends).cost
 
     def _recheck(self, hedge: QuoteHedge, sign: int) -> None:
         """The hedge as it will be traded, on paths that the solver has not seen."""
