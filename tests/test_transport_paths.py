@@ -14,6 +14,8 @@ from transport_twins import (
 )
 
 import sparsemc as sm
+from sparsemc._lp.arrow import Arrow
+from sparsemc._transport import ordering
 
 P = sm.payoffs
 
@@ -249,3 +251,35 @@ def test_errors_name_the_dates_the_path_and_the_size():
         sm.mot_bound([midpoints(0, 1, 1000)] * 5, lambda *path: path[0])
     with pytest.raises(sm.InputError, match="no path"):
         sm.mot_bound(laws, P.European(abs), allowed=lambda x, y: y > 9)
+
+
+@pytest.mark.parametrize("name", ["lookback", "minimum", "forward", "plain", "barrier"])
+def test_families_of_states_are_factored_apart(name, monkeypatch):
+    marginals = random_marginals(np.random.default_rng(3), [4, 7, 9, 10])
+    payoff, formula = CONTRACTS[name]
+    values = formula(np.array(all_paths(marginals)[1]))
+    by_date = sm.mot_bound(marginals, payoff)
+
+    def by_family(network):
+        return ordering._ordered(network, ordering._families(network), 4)
+
+    monkeypatch.setattr("sparsemc._transport.master.ordering", by_family)
+    monkeypatch.setattr("sparsemc._transport.solve._SMALL", 0)
+    monkeypatch.setattr("sparsemc._transport.solve._Search._finish", lambda *_: None)
+    found = sm.mot_bound(marginals, payoff)
+    assert found.value == pytest.approx(by_date.value, abs=1e-7)
+    check(found, marginals, payoff, values, gap=1e-7)
+
+
+@pytest.mark.parametrize("cuts", [[0, 9], [0, 4, 9], [0, 2, 5, 6, 9], [0, 3, 6, 7, 8, 9]])
+def test_a_factor_in_blocks_solves_the_whole_system(cuts):
+    rng, arrow = np.random.default_rng(0), Arrow(cuts)
+    block = np.searchsorted(cuts, np.arange(9), side="right")
+    for reach in 1, 0:  # with links between the blocks, and then with none
+        kept = (block[:, None] - block <= reach) | (block[:, None] == block[-1])
+        lower = np.tril(rng.normal(size=(9, 9)) * kept) + 9 * np.eye(9)
+        arrow.clear()
+        arrow.matrix += lower
+        assert arrow.factor()
+        x = arrow.solve(right := rng.normal(size=9))
+        assert (lower + np.tril(lower, -1).T) @ x == pytest.approx(right, abs=1e-12)

@@ -1,9 +1,9 @@
 """Cholesky's factor of a matrix that is block tridiagonal, but for its last rows and columns."""
 
-from itertools import pairwise
+from itertools import pairwise, zip_longest
 
 import numpy as np
-from scipy.linalg.blas import dgemv, dsyrk, dtrsm, dtrsv
+from scipy.linalg.blas import dgemm, dgemv, dsyrk, dtrsm, dtrsv
 from scipy.linalg.lapack import dpotrf
 
 from sparsemc._base.arrays import Floats
@@ -18,48 +18,53 @@ class Arrow:
 
     def __init__(self, cuts: list[int]) -> None:
         self.matrix = np.zeros((cuts[-1], cuts[-1]))
-        # With fewer than two blocks before the last there is no zero to save.
         blocks = [slice(*ends) for ends in pairwise(cuts)]
-        self._chain = blocks[:-2]
-        self._last = slice(blocks[-2:][0].start, cuts[-1])
-        self._below = [(later, blocks[-1]) for later in blocks[1:-1]]
-        self._factors: list[tuple[Floats, Floats]] = []
+        self._chain, self._border = blocks[:-1], blocks[-1]
+        # For each block of the chain: its factor, and its link to the next if there is one.
+        self._factors: list[tuple[Floats, Floats | None]] = []
+        self._side = np.empty((cuts[-2], cuts[-1] - cuts[-2]))
 
     def clear(self) -> None:
-        for own, parts in zip(self._chain, self._below, strict=True):
-            for rows in (own, *parts):
-                self.matrix[rows, own] = 0
-        self.matrix[self._last, self._last] = 0
+        for own, later in pairwise([*self._chain, self._border]):
+            self.matrix[own.start : min(later.stop, len(self._side)), own] = 0
+        self.matrix[self._border] = 0
 
     def factor(self) -> bool:
         """False if it is not positive definite. LAPACK sees each part as its transpose."""
-        matrix, self._factors = self.matrix, []
-        for own, (near, far) in zip(self._chain, self._below, strict=True):
+        matrix, side, border, self._factors = self.matrix, self._side, self._border, []
+        side[:] = matrix[border, : len(side)].T
+        for own, later in zip_longest(self._chain, self._chain[1:]):
             upper, failed = dpotrf(matrix[own, own].T, clean=0)
             if failed:
                 return False
-            side = np.vstack([matrix[near, own], matrix[far, own]]).T
-            side = dtrsm(1.0, upper, side, trans_a=1, overwrite_b=1)
-            update, n = dsyrk(1.0, side, trans=1).T, near.stop - near.start
-            matrix[near, near] -= update[:n, :n]
-            matrix[far, near] -= update[n:, :n]
-            matrix[far, far] -= update[n:, n:]
-            self._factors.append((upper, side))
-        if self._last.start == self._last.stop:
+            link, side[own] = None, dtrsm(1.0, upper, side[own].T, side=1, overwrite_b=1).T
+            if later is not None and matrix[later, own].any():
+                link = dtrsm(1.0, upper, matrix[later, own].T, trans_a=1)
+                matrix[later, later] -= dsyrk(1.0, link, trans=1).T
+                side[later] -= dgemm(1.0, side[own].T, link).T
+            self._factors.append((upper, link))
+        if border.start == border.stop:
             return True
-        self._corner, failed = dpotrf(matrix[self._last, self._last].T, clean=0, overwrite_a=1)
+        corner = matrix[border, border].T
+        if len(side):
+            corner = dsyrk(-1.0, side.T, 1.0, corner)
+        self._corner, failed = dpotrf(corner, clean=0, overwrite_a=1)
         return not failed
 
     def solve(self, r: Floats) -> Floats:
-        x, parts = r.copy(), list(zip(self._chain, self._below, self._factors, strict=True))
-        for own, (near, far), (upper, side) in parts:
+        x, side, border = r.copy(), self._side, self._border
+        parts = list(zip_longest(self._chain, self._chain[1:], self._factors))
+        for own, later, (upper, link) in parts:
             x[own] = dtrsv(upper, x[own], trans=1)
-            change, n = dgemv(1.0, side, x[own], trans=1), near.stop - near.start
-            x[near] -= change[:n]
-            x[far] -= change[n:]
-        x[self._last] = dtrsv(self._corner, dtrsv(self._corner, x[self._last], trans=1))
-        for own, (near, far), (upper, side) in reversed(parts):
-            x[own] = dtrsv(upper, x[own] - dgemv(1.0, side, np.append(x[near], x[far])))
+            if link is not None:
+                x[later] -= dgemv(1.0, link, x[own], trans=1)
+        if len(side):
+            x[border] -= dgemv(1.0, side.T, x[: len(side)])
+        x[border] = dtrsv(self._corner, dtrsv(self._corner, x[border], trans=1))
+        if len(side):
+            x[: len(side)] -= dgemv(1.0, side.T, x[border], trans=1)
+        for own, later, (upper, link) in reversed(parts):
+            x[own] = dtrsv(upper, x[own] if link is None else x[own] - dgemv(1.0, link, x[later]))
         return x
 
 

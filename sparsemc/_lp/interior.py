@@ -17,7 +17,8 @@ from sparsemc._lp.normal import NormalEquations
 
 log = logging.getLogger(__name__)
 
-_ITERATIONS = 120
+_ITERATIONS = 200
+_PROJECTIONS = 20
 _PATIENCE = 8  # iterations that may pass with no progress
 
 
@@ -113,12 +114,15 @@ def projected(program: Blocked, x: Floats, deadline: Deadline) -> Floats:
     """A nearly feasible x, moved onto the rows by Newton's steps in proportion to its entries."""
     _, matrix, rhs, upper, blocks, width, cuts = program
     normal, best, least = NormalEquations(matrix, blocks, width, cuts), x, np.inf
-    for _ in range(3):
+    history = [np.inf] * 3
+    for _ in range(_PROJECTIONS):
         deadline.check()
-        if least < 1e-14 or not normal.factor(d := x * (1 - x / upper)):
+        history.append(least)
+        if least < 1e-14 or least > history[-4] / 2 or not normal.factor(d := x * (1 - x / upper)):
             break
+        floor = x / 100  # an entry at 0 could never rise again
         for _ in range(4):
-            x = (x + d * (normal.solve(rhs - matrix @ x) @ matrix)).clip(0, upper)
+            x = (x + d * (normal.solve(rhs - matrix @ x) @ matrix)).clip(floor, upper)
             if (missed := np.abs(rhs - matrix @ x).max()) < least:
                 best, least = x, missed
     return best

@@ -1,9 +1,8 @@
 """The linear program of a network, restricted to some of its arcs.
 
-Each state has 1 + d rows: its flow, and its drift in each asset. An arc joins two consecutive
-dates, so no arc touches two states of alternate dates: those come first, as the blocks that an
-interior-point method can eliminate. Every drift and price may be broken at a penalty, since a
-restricted program may be infeasible, and through rounding so may the whole one.
+Each state has 1 + d rows: its flow, and its drift in each asset. Every drift and price may be
+broken at a penalty, since a restricted program may be infeasible, and through rounding so may the
+whole one.
 """
 
 from typing import NamedTuple, TypeAlias
@@ -15,6 +14,7 @@ from sparsemc._base.arrays import Floats, Ints, Sparse
 from sparsemc._lp.arrow import operations
 from sparsemc._lp.interior import Blocked
 from sparsemc._transport.network import Network
+from sparsemc._transport.ordering import ordering
 
 _ROWS, _CUBE = 20_000, 5000.0**3  # what a dense factorisation may take
 PENALTY = 1e3  # at first, for a unit of a broken row, where rewards are of order one
@@ -37,21 +37,8 @@ class Master:
     def __init__(self, network: Network) -> None:
         self.network, market, steps = network, network.market, network.steps
         self.width, self.size = 1 + len(network.unit), network.levels[1]
-        self._first: list[Ints] = [np.empty(0, np.int64)] * len(steps)  # each state's first row
-        count = self.blocks = 0
-        ends = []
-        for parity in (1, 2):
-            for k in range(len(steps) - parity, 0, -2):
-                used = network.masses[k] > 0
-                self._first[k] = np.where(used, self.width * (count + used.cumsum() - 1), -1)
-                count += int(used.sum())
-                ends += [count] * (parity == 2 and bool(used.any()))
-            self.blocks = self.blocks or count
-        self._local = self.width * count
+        self._first, self.blocks, self._local, self._cuts = ordering(network)
         self.rows = self._local + int(market.needed.sum())
-        self._cuts = [0, *(self.width * (end - self.blocks) for end in ends), self.dense_rows]
-        if not market.needed.any() or operations(self._cuts) > self.dense_rows**3 / 2:
-            self._cuts = [0, self.dense_rows]
         self._places = np.where(market.needed, self._local + market.needed.cumsum() - 1, -1)
         self.rhs = np.zeros(self.rows)
         self.rhs[self._local :] = (market.rhs + market.spreads @ market.low)[market.needed]

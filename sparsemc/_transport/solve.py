@@ -115,6 +115,9 @@ class _Search:
                 self._offer_flow(self._flow([arcs], x))
                 if self._closed(30):
                     return
+            # Over several dates, the simplex method would take minutes for the last two digits.
+            if len(self.network.steps) > 2 and self.master.rows > 4 * _SMALL and self._closed(1e3):
+                return
         try:
             self._finish(guide)
         except NumericalError:  # HiGHS gave up. What was found stands, with its gap
