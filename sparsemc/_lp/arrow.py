@@ -1,5 +1,6 @@
 """Cholesky's factor of a matrix that is block tridiagonal, but for its last rows and columns."""
 
+import mmap
 from itertools import pairwise, zip_longest
 
 import numpy as np
@@ -17,7 +18,7 @@ class Arrow:
     """
 
     def __init__(self, cuts: list[int]) -> None:
-        self.matrix = np.zeros((cuts[-1], cuts[-1]))
+        self.matrix = _untouched(cuts[-1]) if len(cuts) > 2 else np.zeros((cuts[-1], cuts[-1]))
         blocks = [slice(*ends) for ends in pairwise(cuts)]
         self._chain, self._border = blocks[:-1], blocks[-1]
         # For each block of the chain: its factor, and its link to the next if there is one.
@@ -66,6 +67,15 @@ class Arrow:
         for own, later, (upper, link) in reversed(parts):
             x[own] = dtrsv(upper, x[own] if link is None else x[own] - dgemv(1.0, link, x[later]))
         return x
+
+
+def _untouched(size: int) -> Floats:
+    """A square of zeros. NumPy's own come in huge pages, which a narrow band would all fill."""
+    try:
+        pages = mmap.mmap(-1, 8 * size * size, access=mmap.ACCESS_COPY)
+    except OSError as error:
+        raise MemoryError from error
+    return np.frombuffer(pages, np.float64).reshape(size, size)
 
 
 def operations(cuts: list[int]) -> float:
