@@ -2,6 +2,7 @@
 
 import math
 from functools import partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -118,7 +119,10 @@ class _Correlated(Diffusion):
         if (lowest := lowest_start(self.x0)) <= 0:
             raise InputError(f"spot must be positive, and it reaches {lowest:g}")
         self.corr = correlation_matrix(corr, self._shape)
-        self._factor = correlation_factor(self.corr)
+
+    @cached_property
+    def _factor(self) -> Floats:
+        return correlation_factor(self.corr)
 
     @property
     def spot(self) -> Any:
