@@ -1,8 +1,7 @@
 """Diffusions, and their Euler schemes."""
 
 import math
-from functools import partial
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
