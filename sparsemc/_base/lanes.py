@@ -196,6 +196,28 @@ def _store(_: Any, table: Any, first: Any, column: Any, a: Any) -> Any:
     return types.none(table, types.intp, types.intp, a), lower
 
 
+def _run(context: Any, builder: Any, kind: Any, table: Any, row: Any, first: Any) -> Any:
+    array = context.make_array(kind)(context, builder, table)
+    address = cgutils.get_item_pointer(context, builder, kind, array, [row, first])
+    return builder.bitcast(address, _DOUBLES.as_pointer())
+
+
+def _load_run(_: Any, table: Any, row: Any, first: Any) -> Any:
+    def lower(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        return builder.load(_run(context, builder, table, *arguments), align=8)
+
+    return (_lanes(table, types.intp, types.intp), lower) if table.layout == "C" else None
+
+
+def _add_run(_: Any, table: Any, row: Any, first: Any, a: Any) -> Any:
+    def lower(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        address = _run(context, builder, table, *arguments[:3])
+        builder.store(builder.fadd(builder.load(address, align=8), arguments[3]), address, align=8)
+        return context.get_dummy_value()
+
+    return (types.none(table, types.intp, types.intp, a), lower) if table.layout == "C" else None
+
+
 splat = intrinsic(_splat)  # a number in every lane
 sqrt = intrinsic(_sqrt)
 fma = intrinsic(_fma)  # a * b + c, in one instruction where there is one
@@ -207,4 +229,6 @@ where = intrinsic(_where)
 largest = intrinsic(_largest)  # over the lanes and 0, as a float; NaN is ignored
 # table[first : first + WIDTH, column] of a 2-D float64 array; lanes past the end use the last row.
 load, store = intrinsic(_load), intrinsic(_store)
+# table[row, first : first + WIDTH] of a C-contiguous one, which must hold all of them.
+load_run, add_run = intrinsic(_load_run), intrinsic(_add_run)
 take = intrinsic(_take)  # array.flat[table[first : first + WIDTH, column] + shift], if contiguous

@@ -10,6 +10,7 @@ import numpy as np
 
 from sparsemc._base.arrays import Bools, Floats, Ints
 from sparsemc._base.jit import inline, kernel
+from sparsemc._base.lanes import add_run, load_run, splat
 
 ORDER = 8  # the nodes of a stencil, and of a panel of the memory
 _SCALES = np.array([(-1) ** (7 - j) / math.factorial(j) / math.factorial(7 - j) for j in range(8)])
@@ -143,7 +144,8 @@ def scatter(
         if row == 0 or starts[row] != starts[row - 1]:
             _stencils(starts[row], step, -3, nodes - 5, firsts, weights)
         v, owner = values[row], owners[row]
-        line, target = owner % len(heights), out[owner]
+        line, left = owner % len(heights), 0.0
+        first, shares = firsts[0], splat(0.0)  # one stencil's sums, which just fill the lanes
         for p in range(0, count - 1, 8):
             bend = 0.0
             for k in range(p, p + 3):
@@ -161,13 +163,16 @@ def scatter(
                 rough[found], places[found] = owner, place
                 found, worst = found + 1, max(worst, error)
                 continue
-            errors[owner] += error
+            left += error
             if bend == 0 and v[p] == 0 and v[p + 4] == 0 and v[p + 8] == 0:
                 continue
             for k in range(p, p + 9):
-                mass, at = v[k] * step * _BOOLE[k - p], np.uint64(firsts[k] + 4)
-                for j in range(ORDER):
-                    target[at + np.uint64(j)] += mass * weights[k, j]
+                if firsts[k] != first:
+                    add_run(out, owner, first + 4, shares)
+                    first, shares = firsts[k], splat(0.0)
+                shares += v[k] * step * _BOOLE[k - p] * load_run(weights, k, 0)
+        add_run(out, owner, first + 4, shares)
+        errors[owner] += left
     return rough[:found], places[:found], worst
 
 
