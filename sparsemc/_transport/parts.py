@@ -48,7 +48,7 @@ class Parts:
         mirrored = _touching(-x[::-1], p[::-1], -y[::-1], q[::-1])[::-1]
         touch = np.where(y < p @ x, _touching(x, p, y, q), mirrored)
         touch[[0, -1]] = True
-        self._touch = at = np.flatnonzero(touch)
+        at = np.flatnonzero(touch)
         room = 8 * EPS * np.abs(x) + _TOUCH * network.unit[0]
         self._left = at[(np.searchsorted(y[at], x + room) - 1).clip(min=0)]
         self._right = np.maximum(
