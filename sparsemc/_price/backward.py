@@ -151,6 +151,8 @@ class _Date:
             error += self.space.own_error(table)
         elif columns <= 2 or terms.light:  # over many memories, these errors average out
             error += self.space.aliasing(self.i, table)
+        negligible = self.effort.tolerance / (100 * len(self.discounts))
+        error += self.space.wall_error(self.i, table, negligible, self.budget)
         self.error = max(self.error, error)
         return table
 

@@ -17,6 +17,7 @@ from sparsemc._price.generator import Jumps, line_jumps, tensor_jumps
 from sparsemc._price.scale import Scale
 from sparsemc._price.space import Budget, Space, TooLarge, derivatives
 from sparsemc._price.survey import Survey
+from sparsemc._price.wall import Wall, doubtful
 
 # A line moves this many cells of each asset at a time, so that it crosses the usual kinks of
 # payoffs. It wraps around at the ends of the grids.
@@ -32,6 +33,7 @@ class Local(Space):
         self._z: list[Floats] = []
         self._spots: list[int] = []
         self._open: list[tuple[int, int]] = []
+        self._reached: list[tuple[int, int]] = []
         steps, floors = survey.steps[survey.steps > 1e-9], []
         for scale, shear in zip(self._scales, _SHEAR, strict=False):
             low, high = scale.extent(radius)
@@ -80,6 +82,11 @@ class Local(Space):
                 self._skew = max(self._skew, float(np.tanh(growth[1:-1].max() / 2)))
             # Stencils cannot follow prices that explode from one node to the next.
             self._steep.append(np.pad((growth > 0.7) & (logs[1:] > logs[spot] + 3), 1, mode="edge"))
+        walls_seen = (
+            doubtful(survey, a, side, self._z[a], self._grids[a]) for a, side in self._reached
+        )
+        self._walls = [wall for wall in walls_seen if wall is not None]
+        self._chances: dict[tuple[Wall, int, int, float], float] = {}
         lines, nodes = self.shape(0)
         self._places = self._indices(np.arange(lines), np.arange(nodes)[None])
         self._states = np.ravel_multi_index(np.broadcast_arrays(*self._places), self._sizes).ravel()
@@ -97,6 +104,8 @@ class Local(Space):
             raise TooLarge
         if scale.walls[side] is None:  # infinity is near, so X is a strict local martingale
             self._open.append((asset, side))
+        else:
+            self._reached.append((asset, side))
 
     def shape(self, i: int) -> tuple[int, int]:
         return math.prod(self._sizes[1:]), self._sizes[0]
@@ -125,14 +134,18 @@ class Local(Space):
                 out[..., a] = growth[a] * self._levels(a, own)
         return out
 
+    def _heights(self, i: int, a: int) -> Floats:
+        """Those of one asset, on its own grid."""
+        survey, z = self._survey, self._z[a]
+        spread = 2.4 * survey.steps[: i + 1, a].sum() + 4 * (z[1] - z[0]) ** 2
+        own = np.exp(np.minimum(-(z**2) / spread - self._scales[a].tilt(z) / 2, 0))
+        size = 10 * (abs(survey.spot[a]) + survey.units[a])  # Markov's inequality, roughly
+        return np.asarray(np.minimum(own, size / (size + np.abs(self._grids[a]))) * ~self._steep[a])
+
     def heights(self, i: int) -> tuple[Floats, float]:
         survey, heights = self._survey, np.ones(self.shape(i))
-        for a, (scale, z) in enumerate(zip(self._scales, self._z, strict=True)):
-            spread = 2.4 * survey.steps[: i + 1, a].sum() + 4 * (z[1] - z[0]) ** 2
-            own = np.exp(np.minimum(-(z**2) / spread - scale.tilt(z) / 2, 0))
-            size = 10 * (abs(survey.spot[a]) + survey.units[a])  # Markov's inequality, roughly
-            own = np.minimum(own, size / (size + np.abs(self._grids[a]))) * ~self._steep[a]
-            heights = np.minimum(heights, own[self._places[a].astype(int)])
+        for a, places in enumerate(self._places):
+            heights = np.minimum(heights, self._heights(i, a)[places.astype(int)])
         cell = (self._z[0][1] - self._z[0][0]) / math.sqrt(max(survey.steps[i, 0], 1e-18))
         return heights, min(0.4 * cell * len(self._sizes), 1.0)
 
@@ -147,6 +160,38 @@ class Local(Space):
 
     def rim(self, i: int) -> Bools:
         return self._rim
+
+    def wall_error(self, i: int, table: Floats, negligible: float, budget: Budget) -> float:
+        """The table's jump at a wall, times the chance that a path is on the wrong side of it."""
+        total, last = 0.0, len(self._survey.times) - 1
+        for wall in self._walls:
+            a, clock = wall.asset, max(self._survey.steps[: i + 1, wall.asset].sum(), 1e-18)
+            at, beside = wall.nodes(self._tensor(table), 2)
+            jumps = np.abs(at - beside) - 1e-9 * np.abs(at)
+            for b in reversed(range(len(self._sizes))):
+                jumps = jumps if b == a else (jumps * self._heights(i, b)).max(axis=-1)
+            jump = max(float(jumps.max()), 0.0)
+            error = jump * wall.doubt(clock)
+            if error > negligible:
+                error *= self._chance(wall, wall.depth, last, 1.0, budget)
+            if error > negligible:
+                most = self._chance(wall, wall.depth, i, 1.0, budget)
+                least = self._chance(wall, 1, i, max(1 - wall.lag / clock, 0.0), budget)
+                error = jump * abs(most - least)
+            total += error
+        return total
+
+    def _chance(self, wall: Wall, depth: int, i: int, pace: float, budget: Budget) -> float:
+        """That of the first `depth` nodes from a wall on date i, if time runs at this pace."""
+        if (key := (wall, depth, i, pace)) not in self._chances:
+            values = np.zeros((1, *self._sizes))
+            wall.nodes(values, depth)[:] = 1
+            values = values.reshape(1, -1)
+            for date in range(i, -1, -1):
+                for length, jumps in self._steps(date, budget):
+                    values = jumps.expect(values, pace * length, self._skew, budget)
+            self._chances[key] = abs(float(values.reshape(self._sizes)[*self._spots]))
+        return self._chances[key]
 
     def _jumps(self, time: float, budget: Budget) -> Jumps:
         covariance, states = self._survey.covariance, math.prod(self._sizes)
@@ -205,10 +250,15 @@ class Local(Space):
         self._slices = (i, known) if whole else (-1, [])
         yield from known
 
-    def _expect(self, i: int, table: Floats, budget: Budget) -> Floats:
-        """On the tensor grid."""
+    def _tensor(self, table: Floats) -> Floats:
+        """A table with an axis for each asset."""
         values = np.empty((len(table), len(self._states)))
         values[:, self._states] = table.reshape(len(table), -1)
+        return values.reshape(len(table), *self._sizes)
+
+    def _expect(self, i: int, table: Floats, budget: Budget) -> Floats:
+        """On the tensor grid."""
+        values = self._tensor(table).reshape(len(table), -1)
         for length, jumps in self._steps(i, budget):
             values = jumps.expect(values, length, self._skew, budget)
         values = values.reshape(len(table), *self._sizes)

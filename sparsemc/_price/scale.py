@@ -26,6 +26,7 @@ class Scale:
     ----------
     ends : the least and the greatest z. The spot is at 0.
     walls : for each side, the level at which the asset stops, or None.
+    lags : for each side, the mean time from the last level to the wall, over the horizon.
     near : for each side, whether z converges there, rather than being cut off.
     undefined : for each side, whether the wall is only where a positive volatility turns NaN.
     """
@@ -52,8 +53,8 @@ class Scale:
         blur = partial(
             gaussian_filter1d, sigma=_BLUR / (marks[1] - marks[0]), mode="nearest", truncate=6
         )
-        pace = np.log(slopes[kept] / found)
-        pace = blur(2 * pace - blur(pace))  # twice, so that a power law stays one
+        raw = np.log(slopes[kept] / found)
+        pace = blur(2 * raw - blur(raw))  # twice, so that a power law stays one
         speeds = np.exp(pace.clip(-200, 200)) * size * np.cosh(marks)
         steps = (speeds[1:] + speeds[:-1]) / 2 * np.diff(marks)
         z = np.concatenate([-np.cumsum(steps[:middle][::-1])[::-1], [0], np.cumsum(steps[middle:])])
@@ -63,6 +64,10 @@ class Scale:
         self._z, self._logs = z[moving], CubicSpline(z[moving], logs[moving])
         self._tilts, self._knots = np.log(found[moving] / unit), logs[moving]
         self.ends = float(self._z[0]), float(self._z[-1])
+        self.lags = [
+            0.0 if wall is None else _lag(self._knots, raw[moving], end)
+            for wall, end in zip(self.walls, (0, -1), strict=True)
+        ]
         self.near = [bool(pace[moving][end] < pace[middle] - 7) for end in (0, -1)]
         self.undefined = [
             wall is not None and wall != 0 and _undefined(deviation, wall, spot, unit)
@@ -98,6 +103,12 @@ class Scale:
         far = self._z**2 - np.abs(self._tilts) > radius**2
         low = self._z[far & (self._z < 0)].max(initial=self.ends[0])
         return float(low), float(self._z[far & (self._z > 0)].min(initial=self.ends[1]))
+
+
+def _lag(logs: Floats, pace: Floats, end: int) -> float:
+    """The integral of ``2 exp(2 pace)`` beyond an end, if v goes on as a power of the distance."""
+    decay = (np.interp(logs[end] / 2, logs, pace) - pace[end]) / max(abs(logs[end]) / 2, 1e-9)
+    return float(math.exp(2 * min(pace[end], 100)) / max(decay, 1e-6))
 
 
 def _wall(deviation: Callable[[Floats], Floats], spot: float, unit: float) -> float | None:

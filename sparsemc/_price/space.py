@@ -65,6 +65,11 @@ class Space(ABC):
         """The likely error of summing a projected table over its lines, if that can be told."""
         return 0.0
 
+    def wall_error(self, i: int, table: Floats, negligible: float, budget: Budget) -> float:
+        """The likely error from paths that the chain absorbs at the wrong time, which a finer
+        chain may not reveal. A bound below `negligible` need not be sharpened."""
+        return 0.0
+
     def own_error(self, table: Floats) -> float:
         """The likely error of `today` on a projected table, judged with no other chain."""
         return math.inf
