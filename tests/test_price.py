@@ -100,18 +100,30 @@ def test_cev_with_much_absorbed():
 
 
 @pytest.mark.parametrize(
-    ("beta", "vol", "assets"),
-    [(0.97, 6, 1), (0.97, 8, 1), (0.99, 10, 1), (0.995, 12, 1), (0.96, 6.5, 2), (0.97, 7, 2)],
+    ("beta", "vol", "assets", "tol"),
+    [
+        (0.97, 6, 1, 1e-3),
+        (0.97, 8, 1, 1e-5),
+        (0.99, 10, 1, 1e-3),
+        (0.995, 12, 1, 1e-3),
+        (0.96, 6.5, 2, 1e-3),
+        (0.97, 7, 2, 1e-3),
+    ],
 )
-def test_the_error_covers_absorption_that_no_grid_follows(monkeypatch, beta, vol, assets):
+def test_the_error_covers_absorption_that_no_grid_follows(monkeypatch, beta, vol, assets, tol):
     monkeypatch.setattr(space, "LIMIT", 4e7)
     model = sm.CEV(1, vol, beta) if assets == 1 else sm.CEV([1, 1], [0.1, vol], beta)
     payoff = P.European(lambda s: 1.0 * ((s if assets == 1 else s[..., 1]) == 0), 1)
     try:
-        found = sm.price(model, payoff, 1e-5 if vol == 8 else 1e-3)
+        found = sm.price(model, payoff, tol)
     except sm.ToleranceNotMet as failure:
         found = failure.best
     assert abs(found.value - known.cev(1, vol, beta, 0, 1, 1)[2]) <= found.error < np.inf
+
+
+def test_absorption_long_before_the_date_is_not_in_doubt():
+    payoff = P.Barrier(np.ones_like, lower=0, dates=[1])
+    covers(sm.CEV(1, 10, 0.97), payoff, 1e-5, 1 - known.cev(1, 10, 0.97, 0, 1, 1)[2])
 
 
 def test_a_put_does_not_mind_when_it_is_absorbed():

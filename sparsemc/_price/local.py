@@ -186,11 +186,9 @@ class Local(Space):
         if (key := (wall, depth, i, pace)) not in self._chances:
             values = np.zeros((1, *self._sizes))
             wall.nodes(values, depth)[:] = 1
-            values = values.reshape(1, -1)
             for date in range(i, -1, -1):
-                for length, jumps in self._steps(date, budget):
-                    values = jumps.expect(values, pace * length, self._skew, budget)
-            self._chances[key] = abs(float(values.reshape(self._sizes)[*self._spots]))
+                values = self._evolve(date, values, budget, pace)
+            self._chances[key] = abs(float(values[0, *self._spots]))
         return self._chances[key]
 
     def _jumps(self, time: float, budget: Budget) -> Jumps:
@@ -256,12 +254,16 @@ class Local(Space):
         values[:, self._states] = table.reshape(len(table), -1)
         return values.reshape(len(table), *self._sizes)
 
+    def _evolve(self, i: int, tensor: Floats, budget: Budget, pace: float = 1.0) -> Floats:
+        """Take a tensor back from date i to the one before, with time running at this pace."""
+        values = tensor.reshape(len(tensor), -1)
+        for length, jumps in self._steps(i, budget):
+            values = jumps.expect(values, pace * length, self._skew, budget)
+        return values.reshape(tensor.shape)
+
     def _expect(self, i: int, table: Floats, budget: Budget) -> Floats:
         """On the tensor grid."""
-        values = self._tensor(table).reshape(len(table), -1)
-        for length, jumps in self._steps(i, budget):
-            values = jumps.expect(values, length, self._skew, budget)
-        values = values.reshape(len(table), *self._sizes)
+        values = self._evolve(i, self._tensor(table), budget)
         for a, side in self._open:
             view = np.moveaxis(values, a + 1, 0)
             view[-side] = view[-2 if side else 1]
