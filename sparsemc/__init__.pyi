@@ -1,5 +1,6 @@
 from . import payoffs as payoffs
 from . import plot as plot
+from ._base.errors import AccuracyWarning as AccuracyWarning
 from ._base.errors import InputError as InputError
 from ._base.errors import NotInConvexOrder as NotInConvexOrder
 from ._base.errors import NumericalError as NumericalError

@@ -1,7 +1,11 @@
-"""The package's exceptions."""
+"""The package's exceptions, and its warning."""
 
 from collections.abc import Callable
 from typing import Any
+
+
+class AccuracyWarning(UserWarning):
+    """A result is returned, but it is known to be poor. The message has a figure and a remedy."""
 
 
 class SparsemcError(Exception):

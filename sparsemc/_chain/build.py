@@ -71,6 +71,19 @@ def build_chain(
     >>> round(chain.price(sm.payoffs.call(100)), 3)
     7.978
     """
+    return build_quietly(model, size, noise=noise, scheme=scheme, grids=grids, executor=executor)
+
+
+def build_quietly(
+    model: ARCH | MartingaleKernel,
+    size: int | Sequence[int] | None = None,
+    *,
+    noise: Any = None,
+    scheme: str = "dual",
+    grids: Sequence[ArrayLike] | str | None = None,
+    executor: Any = None,
+) -> Chain:
+    """`build_chain` without its warning, for callers that judge the chain's accuracy themselves."""
     plan = checked_plan(model, size, noise, scheme, grids)
     with using(checked_executor(executor)), progress("building the chain", model.steps) as task:
         return _build(model, plan, task)

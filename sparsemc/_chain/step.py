@@ -23,9 +23,20 @@ class Start:
 class Step:
     """The next grid ``(M, d)``, the matrix to it, and how far they are from the move itself.
 
-    With X~ the state after the move and X^ the one on the grid, `distortion` is
-    ``E |X^ - X~|^2``. The matched scheme first changes the move, by `rescaling` in mean square,
-    and fails to match the rows that hold the mass `unmatched`.
+    The model's move may first be changed: shrunk in the rows that would leave the hull, and
+    rescaled by the matched scheme. Write X~ for the state after the changed move, and X^ for the
+    state on the grid.
+
+    Attributes
+    ----------
+    distortion : float
+        ``E |X^ - X~|^2``.
+    rescaling : float
+        The mean square difference between the changed move and the model's.
+    unmatched : float
+        The mass of the rows that the matched scheme could not give the model's covariance.
+    shrunk : float
+        The mass of the rows whose noise was shrunk.
     """
 
     grid: Floats
@@ -33,6 +44,7 @@ class Step:
     distortion: float = 0.0
     rescaling: float = 0.0
     unmatched: float = 0.0
+    shrunk: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -42,3 +54,4 @@ class Origin:
     start: Start
     noises: list[Noise]
     steps: list[Step]
+    excess_variance: float = 0.0
