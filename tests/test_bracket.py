@@ -4,12 +4,20 @@ import numpy as np
 import pytest
 import twins
 from scipy import stats
+from shrunk_chains import boxed_chain
 
 import sparsemc as sm
 from sparsemc import payoffs as P
 
 EULER = sm.BlackScholes(100, 0.2).euler(1, 12)
 WALK = sm.ARCH(lambda k, x: 3, 100, 6)
+PLANE = sm.ARCH(lambda k, x: [[1, 0], [0.5, 1]], [0, 0], 4)
+TWO_STEPS = sm.BlackScholes(100, 0.3, rate=0.1).euler(1, 2)
+ASIAN_SPREAD = 3 * np.sqrt(sum((k / 6) ** 2 for k in range(1, 7)))
+
+
+def gap_between_assets(x):
+    return abs(x[..., 0] - x[..., 1])
 
 
 def check(model, payoff, width, value, sampled):
@@ -25,8 +33,7 @@ def test_european_values_by_nystrom_quadrature():
 
 
 def test_a_random_walk_has_closed_forms():
-    spread = 3 * np.sqrt(sum((k / 6) ** 2 for k in range(1, 7)))
-    check(WALK, P.Asian(P.call(100), range(1, 7)), 5e-3, spread * twins.phi(0), True)
+    check(WALK, P.Asian(P.call(100), range(1, 7)), 5e-3, ASIAN_SPREAD * twins.phi(0), True)
     spitzer = sum(3 * twins.phi(0) / np.sqrt(k) for k in range(1, 7))
     check(WALK, P.Lookback(P.call(100)), 2e-2, spitzer, True)
     check(WALK, P.Lookback(lambda s, low: s - low, of="min"), 2e-2, spitzer, True)
@@ -34,17 +41,69 @@ def test_a_random_walk_has_closed_forms():
     check(sm.ARCH(lambda k, x: 1, stats.norm(), 3), P.call(0), 2e-2, 2 * twins.phi(0), True)
 
 
-def test_a_bermudan_put_with_two_dates():
-    model, s, g = sm.BlackScholes(100, 0.3, rate=0.1).euler(1, 2), 0.3 * 0.5**0.5, np.exp(0.05)
+def put_with_two_dates(strike, rate):
+    """A Bermudan put on two Euler steps of half a year, at volatility 0.3."""
+    s = 0.3 * 0.5**0.5
+    g = np.exp(rate / 2)
 
     def at_half(z):
         price = 100 * (1 + s * z) * g
-        gap, spread = 105 - price * g, abs(price) * g * s
+        gap, spread = strike - price * g, abs(price) * g * s
         held = gap * stats.norm.cdf(gap / spread) + spread * twins.phi(gap / spread)
-        return max(105 - price, held / g) / g * twins.phi(z)
+        return max(strike - price, held / g) / g * twins.phi(z)
 
-    value = twins.quad(at_half, -9, 9, np.linspace(-5, 1, 13))
-    check(model, P.Bermudan(P.put(105), [0.5, 1]), 2e-4, value, False)
+    return twins.quad(at_half, -9, 9, np.linspace(-5, 1, 13))
+
+
+def test_a_bermudan_put_with_two_dates():
+    check(TWO_STEPS, P.Bermudan(P.put(105), [0.5, 1]), 2e-4, put_with_two_dates(105, 0.1), False)
+
+
+def test_five_years_of_monthly_steps_at_a_high_volatility():
+    found = sm.bracket(sm.BlackScholes(100, 0.5).euler(5, 60), P.put(100), 2e-2)
+    assert found.width <= 2e-2
+    assert found.lower <= 42.797 <= found.upper  # by randomised Sobol points, give or take 0.004
+
+
+@pytest.mark.parametrize(
+    ("model", "payoff", "box", "value"),
+    [
+        (EULER, P.call(100), (200, 78, 122), 7.9778675302),
+        (WALK, P.Asian(P.call(100), range(1, 7)), (60, 93, 107), ASIAN_SPREAD * twins.phi(0)),
+        (TWO_STEPS, P.Bermudan(P.put(105), [0.5, 1]), (99, 30, 190), put_with_two_dates(105, 0.1)),
+        (PLANE, gap_between_assets, (15, -4, 4), 4 * 1.25**0.5 * twins.phi(0)),
+    ],
+    ids=["european", "asian", "bermudan", "plane"],
+)
+def test_brackets_hold_when_much_of_the_noise_is_shrunk(model, payoff, box, value, monkeypatch):
+    count, low, high = box
+    chains = []
+
+    def build(model, size, noise=None):
+        chains.append(boxed_chain(model, count, noise or sm.TruncatedGaussian(4), low, high))
+        return chains[-1]
+
+    monkeypatch.setattr("sparsemc._bracket.bracket.build_quietly", build)
+    found = sm.bracket(model, payoff, 100)
+    assert chains[-1].shrunk.max() > 0.3
+    assert chains[-1].price(payoff) + found.truncation < value  # so shrinking must be paid for
+    assert 0.9 * value < found.lower <= value <= found.upper
+
+
+def test_one_shrunk_step_costs_the_root_mean_square_of_its_change(monkeypatch):
+    def build(model, size, noise=None):
+        return boxed_chain(model, 3, noise or sm.TruncatedGaussian(4), -1e-6, 1e-6)
+
+    monkeypatch.setattr("sparsemc._bracket.bracket.build_quietly", build)
+    found = sm.bracket(sm.ARCH(lambda k, x: 3, 0, 1), np.abs, 100)
+    assert found.upper - found.truncation == pytest.approx(3, rel=1e-3)
+
+
+def test_subdivided_grids_keep_the_bracket(monkeypatch):
+    monkeypatch.setattr("sparsemc._bracket.bracket._MOST_COARSE", 60)
+    check(EULER, P.call(100), 1e-3, 7.9778675302, False)
+    check(WALK, P.Asian(P.call(100), range(1, 7)), 5e-3, ASIAN_SPREAD * twins.phi(0), True)
+    check(TWO_STEPS, P.Bermudan(P.put(105), [0.5, 1]), 2e-4, put_with_two_dates(105, 0.1), False)
 
 
 def test_the_stated_widths_on_twelve_steps():
@@ -55,8 +114,7 @@ def test_the_stated_widths_on_twelve_steps():
 
 
 def test_two_assets():
-    model = sm.ARCH(lambda k, x: [[1, 0], [0.5, 1]], [0, 0], 4)
-    check(model, lambda x: abs(x[..., 0] - x[..., 1]), 5e-2, 4 * 1.25**0.5 * twins.phi(0), True)
+    check(PLANE, gap_between_assets, 5e-2, 4 * 1.25**0.5 * twins.phi(0), True)
 
 
 def test_a_width_out_of_reach_still_gives_a_bracket(monkeypatch):

@@ -229,3 +229,14 @@ def test_help_imports_nothing_heavy(flags):
     imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
     assert "click" in imported
     assert not imported & {"numpy", "scipy", "numba", "highspy", "pydantic", "rich"}
+
+
+def test_the_report_and_the_json_say_how_good_the_chain_is(run):
+    model = sm.Diffusion(lambda t, s: 0.2 * s, 100, 0.05).euler(1, 4)
+    chain = sm.build_chain(model, 40, noise=sm.TruncatedGaussian(5))
+    described = json.loads(run(FILE, "--json").stdout)["chains"]["main"]
+    assert described["excess_variance"] == pytest.approx(chain.excess_variance)
+    assert described["shrunk"] == pytest.approx(chain.shrunk)
+    assert described["stored_nonzeros"] == sum(described["nonzeros"])
+    assert described["warning"] is None
+    assert "Excess variance" in run(FILE).stdout

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from scipy import spatial, stats
+from shrunk_chains import boxed_chain, share_in_box
 
 import sparsemc as sm
 
@@ -76,6 +77,32 @@ def test_bounds_hold_for_the_coupled_processes(model, size, noise, constants, di
         assert (least <= bound.start + bound.noise + bound.grid).all()
         assert np.sqrt(squares.max(axis=0).mean()) <= bound.doob
     assert found.best.rms[-1] < 1.7 * np.sqrt(held[-1].mean())  # and it is not idle
+
+
+@pytest.mark.parametrize(
+    ("model", "count", "low", "high"),
+    [(sm.BlackScholes(100, 0.3).euler(1, 8), 200, 50, 170), (PAIR, 30, 0.3, 3)],
+)
+def test_bounds_count_shrunk_noise(model, count, low, high):
+    noise = sm.TruncatedGaussian(5)
+    chain = boxed_chain(model, count, noise, low, high)
+    grid = chain.grids[1].reshape(len(chain.grids[1]), -1)
+    rng = np.random.default_rng(0)
+    x = held = np.full((PATHS, grid.shape[1]), model.x0, float)
+    squares = [np.zeros(PATHS)]
+    for k in range(model.steps):
+        z = rng.normal(size=x.shape)
+        x = x + np.einsum("ndq,nq->nd", model._coefficients(k, x), z)
+        theta, share = share_in_box(model, k, held, noise, low, high)
+        moved = held + share[:, None] * np.einsum("ndq,nq->nd", theta, bounded(z, noise))
+        held = split_at_random(moved, grid, rng)
+        squares.append(((held - x) ** 2).sum(axis=1))
+    squares = np.array(squares)
+    bound = chain.error_bounds().best
+    assert chain.shrunk.max() > 0.3
+    assert (squares.mean(axis=1) - 4 * squares.std(axis=1) / np.sqrt(PATHS) <= bound.rms**2).all()
+    assert np.sqrt(squares.max(axis=0).mean()) <= bound.doob
+    assert bound.rms[-1] < 1.5 * np.sqrt(squares[-1].mean())
 
 
 def test_the_terms_of_a_random_walk_are_exact():

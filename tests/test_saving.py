@@ -11,14 +11,18 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from shrunk_chains import boxed_chain
 
 import sparsemc as sm
 from sparsemc import payoffs as P
 
 VERSION_1 = Path(__file__).parent / "data" / "chain-v1.npz"
+VERSION_2 = VERSION_1.with_name("chain-v2.npz")
 EULER = sm.BlackScholes(100, 0.2, 0.05, 0.02).euler(0.7, 3)
 PLANE = sm.BlackScholes([100, 90], [0.2, 0.3], 0.05, [0.01, 0.04], corr=0.5).euler(1, 2)
 KERNEL = sm.MartingaleKernel(lambda k, x, z: x * np.exp(0.1 * z) / np.cosh(0.1), 100, 3)
+THREE_STATES = [90, 100, 110]
+LAZY = [[1, 0, 0], [0.25, 0.5, 0.25], [0, 0, 1]]
 CHAINS = {
     "dual": lambda: sm.build_chain(EULER, 30),
     "matched": lambda: sm.build_chain(EULER, 30, scheme="matched"),
@@ -27,6 +31,8 @@ CHAINS = {
     "plane": lambda: sm.build_chain(PLANE, 60, noise=sm.QuantizedGaussian(9, product=True)),
     "kernel": lambda: sm.build_chain(KERNEL, 5, noise=sm.Rademacher()),
     "infinite bounds": lambda: sm.build_chain(sm.CEV(100, 2, 0.5).euler(1, 2), 20),
+    "shrunk": lambda: boxed_chain(EULER, 20, sm.TruncatedGaussian(4), 60, 150),
+    "shared": lambda: sm.Chain([[100]] + [THREE_STATES] * 4, [[[0.25, 0.5, 0.25]]] + [LAZY] * 3),
     "no steps": lambda: sm.Chain([[1, 2, 3]], [], [0.1, 0.2, 0.7]),
     "own": lambda: sm.Chain(
         [[[1], [2]], [[0], [3], [3]]],
@@ -43,13 +49,13 @@ def answers(chain):
         return np.maximum(100 - s.reshape(len(s), -1).min(axis=1), 0)
 
     found = [chain.price(P.Bermudan(put)), chain.expect(put), chain.martingale_defect, repr(chain)]
-    found += [chain.scheme, [repr(noise) for noise in chain.noises]]
+    found += [chain.scheme, chain.excess_variance, [repr(noise) for noise in chain.noises]]
     arrays = [chain.times, chain.simulate(20, 0), chain.marginal(-1).weights, *chain.grids]
     arrays += [matrix.toarray() for matrix in chain.transitions]
     if chain.scheme:
         bounds = chain.error_bounds()
         found += [repr(bounds), bounds.best.doob]
-        arrays += [bounds.best.rms, np.asarray(chain.unmatched, float)]
+        arrays += [bounds.best.rms, chain.shrunk, np.asarray(chain.unmatched, float)]
     return found + [(array.shape, array.tobytes()) for array in arrays]
 
 
@@ -62,8 +68,8 @@ def sealed(arrays):
     return arrays | {"sha256": total.hexdigest()}
 
 
-def stored():
-    with np.load(VERSION_1, allow_pickle=False) as file:
+def stored(path=VERSION_1):
+    with np.load(path, allow_pickle=False) as file:
         return dict(file)
 
 
@@ -112,6 +118,54 @@ def test_version_1_stays_readable():
     assert chain.price(lambda s: s) == pytest.approx(100 * np.exp(-0.02), rel=1e-13)
     assert chain.price(lambda s: 1) == pytest.approx(np.exp(-0.05), rel=1e-13)
     assert chain.error_bounds().constants == "exact"
+    assert chain.shrunk.tolist() == [0] * 4
+    assert chain.excess_variance is None
+
+
+def test_version_1_can_be_saved_again(path, expected):
+    sm.load(VERSION_1).save(path)
+    assert answers(sm.load(path)) == expected
+
+
+def test_what_is_shared_is_held_and_saved_once(path):
+    chain = CHAINS["shared"]()
+    chain.save(path)
+    arrays = stored(path)
+    assert arrays["grid_numbers"].tolist() == [0, 1, 1, 1, 1]
+    assert arrays["matrix_numbers"].tolist() == [0, 1, 1, 1]
+    assert not {"grid_2", "data_2", "indices_3"} & set(arrays)
+    for one in chain, sm.load(path):
+        assert one.grids[1] is one.grids[4]
+        assert one.transitions[1] is one.transitions[3]
+        assert "8 non-zeros in 2 matrices" in repr(one)
+        assert one.marginal(-1).weights[1] == 0.5**4
+        assert one.shrunk is None
+        assert one.excess_variance is None
+
+
+def test_a_shared_matrix_is_checked_against_each_pair_of_grids():
+    chain = sm.Chain([THREE_STATES, THREE_STATES, [90, 100, 120]], [LAZY] * 2)
+    assert chain.martingale_defect == pytest.approx(10 / 120)
+    with pytest.raises(sm.InputError, match=r"transitions\[1\] must have shape \(3, 2\)"):
+        sm.Chain([THREE_STATES, THREE_STATES, [90, 110]], [LAZY] * 2)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"grid_numbers": [0, 2, 2, 2, 2]}, "first position"),
+        ({"grid_numbers": [0, 1, 1, 2, 1]}, "first position"),
+        ({"matrix_numbers": [0, 1, 1, -1]}, "first position"),
+        ({"matrix_numbers": [0, 1, 1, 3]}, "'data_3' is missing"),
+        ({"matrix_numbers": [0, 1, 0, 1]}, "step 2 needs a matrix of shape"),
+        ({"matrix_numbers": [0, 1, 1]}, "must have the shape"),
+    ],
+)
+def test_wrong_sharing_is_refused(change, message, path):
+    CHAINS["shared"]().save(path)
+    np.savez(path, **sealed(stored(path) | change))
+    with pytest.raises(sm.InputError, match=message):
+        sm.load(path)
 
 
 @pytest.mark.parametrize("write", [np.savez, np.savez_compressed])
@@ -167,7 +221,7 @@ def test_paths_that_cannot_be_used(tmp_path):
 @pytest.mark.parametrize(
     ("change", "seal", "message"),
     [
-        ({"version": 2}, False, "newer version"),
+        ({"version": 3}, False, "newer version"),
         ({"version": 0}, True, "altered"),
         ({"times": [0, 0.25, 0.5, 0.75, 2]}, False, "altered"),
         ({"extra": 1}, False, "altered"),

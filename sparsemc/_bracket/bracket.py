@@ -12,18 +12,23 @@ from sparsemc._base.errors import InputError, NumericalError, ToleranceNotMet
 from sparsemc._bracket import hypotheses
 from sparsemc._bracket.hypotheses import Contract
 from sparsemc._bracket.lower import by_means, by_minorants
+from sparsemc._bracket.upper import RefinedLattice, shrinking_cost, value_slopes
 from sparsemc._chain.bounds import error_bounds
-from sparsemc._chain.build import build_chain
+from sparsemc._chain.build import build_quietly
 from sparsemc._chain.constants import Lipschitz, lipschitz_constants
 from sparsemc._chain.step import Origin
 from sparsemc._expectation.backward import solve
+from sparsemc._expectation.lattice import Lattice
 from sparsemc._models.discrete import ARCH
 from sparsemc._noise.gaussian import TruncatedGaussian
 from sparsemc._payoffs.automaton import Automaton, Payoff
 from sparsemc._payoffs.contracts import Lookback, on_a_model
 
-_MOST_ENTRIES = 2e8  # steps times size squared: about 1 GB of matrices
+_MOST_ENTRIES = 2e8  # size squared, times the matrices that are held at once: about 1 GB
+_MOST_BUILT = 1.5e9  # size squared, times the steps, on a line: about a minute's work
 _MOST_WORK = 3e10  # the same, times the memories
+# On a line, a stored chain of at most this size places the nodes. Its cells are then subdivided.
+_MOST_COARSE = 500
 _ROUNDING = 1e-11  # of the size of the payments, for each step
 
 
@@ -107,7 +112,7 @@ class _Problem:
         self.d, self._payoff, steps = math.prod(model._shape), payoff, max(automaton.steps[-1], 1)
         model = _shortened(model, steps)
         self._contract = Contract(model, automaton)
-        pilot = build_chain(model, 8**self.d if self.d < 4 else None)._origin
+        pilot = build_quietly(model, 8**self.d if self.d < 4 else None)._origin
         assert pilot is not None
         self._constants = _finite(lipschitz_constants(pilot))
         paths = hypotheses.wide_paths(model, pilot.start.law, steps)
@@ -117,6 +122,7 @@ class _Problem:
         slope = hypotheses.known_lipschitz(self._contract)
         self.sampled = not known or slope is None or pilot.start.sampled
         self._slope = hypotheses.sampled_payoff(self._contract, paths) if slope is None else slope
+        self._value_slopes = value_slopes(self._slope, self._constants.frobenius, automaton.steps)
         paid, memories = self._contract.payments(paths[:, automaton.steps], 0, automaton.initial)
         self._memory = max(map(len, memories))
         self._rounding = _ROUNDING * steps * float(np.median(np.abs(paid).max(axis=1)) + width)
@@ -132,6 +138,11 @@ class _Problem:
                 break
         self.least = 60 if self.d == 1 else 12**self.d // (self.d - 1)
         most = math.sqrt(_MOST_ENTRIES / steps)
+        self._most_stored = max(int(most), self.least)
+        if self.d == 1:
+            self._most_stored = min(self._most_stored, _MOST_COARSE)
+            # One matrix is held at a time, but building it takes as much again.
+            most = math.sqrt(min(_MOST_ENTRIES / 2, _MOST_BUILT / steps))
         if self._memory:
             most = min(most, (_MOST_WORK / steps) ** (1 / (2 + self._memory)))
         self.most = max(int(most), self.least)
@@ -145,15 +156,27 @@ class _Problem:
 
     def bracket(self, size: int) -> Bracket:
         contract = self._contract
-        chain = build_chain(contract.model, size, noise=self._noise)
-        assert chain._origin is not None
-        start, truncation = chain._origin.start.law, self._truncation(chain._origin)
-        upper = solve(chain._lattice(True), self._payoff, 2 * size, cubic=False).value
+        parts = math.ceil(size / self._most_stored)
+        chain = build_quietly(contract.model, math.ceil(size / parts), noise=self._noise)
+        origin = chain._origin
+        assert origin is not None
+        if self.d == 1:
+            lattice: Lattice = RefinedLattice.of(
+                chain._lattice(False), parts, contract.model, self._noise, self._value_slopes
+            )
+            shrinking = 0.0  # this lattice pays for it row by row
+        else:
+            lattice = chain._lattice(True)
+            shrinking = shrinking_cost(origin.steps, self._value_slopes)
+        upper = solve(lattice, self._payoff, 2 * size, cubic=False).value + shrinking
         if contract.automaton.stops:
-            lower = by_minorants(contract, start, chain)
+            assert isinstance(lattice, RefinedLattice)
+            lower = by_minorants(contract, lattice)
         else:
             joint = self.d + self._memory
-            lower = by_means(contract, start, int(min(size ** (joint / self.d) / joint, 2**16)))
+            cells = int(min(size ** (joint / self.d) / joint, 2**16))
+            lower = by_means(contract, origin.start.law, cells)
+        truncation = self._truncation(origin)
         bounds = (lower - self._rounding, upper + truncation + self._rounding)
         return Bracket(*bounds, self.sampled, truncation)
 

@@ -8,8 +8,7 @@ from scipy.special import ndtr
 from sparsemc._base.arrays import Floats, Ints, as_columns
 from sparsemc._base.jit import kernel
 from sparsemc._bracket.hypotheses import Contract
-from sparsemc._chain.chain import Chain
-from sparsemc._chain.moves import LinearMove
+from sparsemc._bracket.upper import RefinedLattice
 from sparsemc._chain.transitions import Target
 from sparsemc._laws.measure import Measure
 from sparsemc._noise.finite import QuantizedGaussian
@@ -59,20 +58,26 @@ def _cell_of(points: Floats, weights: Floats, cells: int) -> Ints:
     return labels
 
 
-def by_minorants(contract: Contract, start: Measure, chain: Chain) -> float:
+def by_minorants(contract: Contract, lattice: RefinedLattice) -> float:
     """For a scalar right to stop: go backwards with convex minorants of the value function.
 
-    The expectation of a piecewise-linear minorant is convex again, and exact on the chain's nodes.
+    The expectation of a piecewise-linear minorant is convex again, and exact on the grid's nodes.
+    Shrinking the noise at the edge of the grid would break that convexity, so the minorant is
+    continued instead, as far as the model's own move can reach.
     """
-    model, automaton = contract.model, contract.automaton
+    automaton = contract.automaton
     dates = {k: i for i, k in enumerate(automaton.steps)}
-    knots = lows = values = np.empty(0)
+    values = np.empty(0)
     for k in reversed(range(automaton.steps[-1] + 1)):
-        x = as_columns(chain.grids[k] if k else start.points)
+        x = lattice.grids[k]
         if k == automaton.steps[-1]:
             values = contract.discounts[-1] * automaton.value((), contract.prices(dates[k], x))
         else:
-            move = LinearMove(x, model._coefficients(k, x), chain.noises[k])
+            move = lattice.move(k)
+            reach = move.reach(np.ones((1, 1)))  # the noise is symmetric
+            low = float((x - reach).min())
+            high = float((x + reach).max())
+            knots, lows = _minorant(lattice.grids[k + 1][:, 0], values, low, high)
             values = Target(knots[:, None]).rows(move) @ lows
         if (
             k in dates
@@ -80,19 +85,20 @@ def by_minorants(contract: Contract, start: Measure, chain: Chain) -> float:
         ):
             values = np.maximum(values, contract.discounts[dates[k]] * paid)
         values = np.broadcast_to(values, len(x))
-        if k:
-            knots, lows = _minorant(x[:, 0], values)
-    return float(start.weights @ values)
+    return float(lattice.initial @ values)
 
 
-def _minorant(x: Floats, values: Floats) -> tuple[Floats, Floats]:
+def _minorant(x: Floats, values: Floats, low: float, high: float) -> tuple[Floats, Floats]:
     """A convex broken line below any convex function that has these values at increasing x.
 
-    Within a cell, such a function is above the chords of the two cells beside it, extended.
+    Within a cell, such a function is above the chords of the two cells beside it, extended. That
+    holds however wide the two end cells are, so they are stretched to cover ``[low, high]``.
     """
     if len(x) < 3:
         return x, values
-    slopes, widths = np.diff(values) / np.diff(x), np.diff(x)
+    slopes = np.diff(values) / np.diff(x)
+    x = np.concatenate([[min(low, x[0])], x[1:-1], [max(high, x[-1])]])
+    widths = np.diff(x)
     left, right = np.diff(slopes)[:-1].clip(min=0), np.diff(slopes)[1:].clip(min=0)
     share = np.divide(right, left + right, out=np.full_like(left, 0.5), where=left + right > 0)
     dips = x[1:-2] + share * widths[1:-1]

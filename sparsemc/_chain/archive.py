@@ -11,11 +11,13 @@ from sparsemc._base import checks
 from sparsemc._base.arrays import Floats, Sparse
 from sparsemc._base.atomic import replacing
 from sparsemc._base.errors import InputError
+from sparsemc._base.memory import require_memory
 from sparsemc._base.npz import Archive, Arrays, digest, take
 from sparsemc._chain.record import Record, record_arrays, take_record
+from sparsemc._chain.sharing import first_uses
 
 FORMAT = "sparsemc.chain"
-VERSION = 1
+VERSION = 2
 _TOTAL = 2e-8  # the most by which a row that passed its recheck can miss 1
 
 
@@ -32,12 +34,18 @@ class Contents:
 
 def write_chain(path: Path, chain: Contents) -> None:
     arrays: Arrays = {"times": chain.times, "discounts": chain.discounts, "growth": chain.growth}
-    arrays |= {"initial": chain.initial} | {f"grid_{k}": x for k, x in enumerate(chain.grids)}
-    for k, matrix in enumerate(chain.transitions):
+    arrays["initial"] = chain.initial
+    arrays["grid_numbers"] = np.array(first_uses(chain.grids), np.int64)
+    arrays["matrix_numbers"] = np.array(first_uses(chain.transitions), np.int64)
+    for k in np.unique(arrays["grid_numbers"]):
+        arrays[f"grid_{k}"] = chain.grids[k]
+    for k in np.unique(arrays["matrix_numbers"]):
+        matrix = chain.transitions[k]
         arrays |= {f"{part}_{k}": getattr(matrix, part) for part in ("data", "indices", "indptr")}
     try:
         arrays |= record_arrays(chain.record)
-        _contents(dict(arrays))  # a file that could not be loaded must not replace a good one
+        # A file that could not be loaded must not replace a good one.
+        _contents(dict(arrays), VERSION)
     except InputError as error:
         raise InputError(f"{path} is not written, since the chain is not valid: {error}") from None
     arrays = {"format": np.array(FORMAT), "version": np.array(VERSION, np.int64)} | arrays
@@ -51,19 +59,23 @@ def read_chain(path: Path) -> Contents:
         if path.exists() and not path.is_file():  # opening a pipe would wait for ever
             raise InputError("it is not a regular file")
         with path.open("rb") as file:
-            arrays = _verified(Archive(file, os.fstat(file.fileno()).st_size))
+            arrays, version = _verified(Archive(file, os.fstat(file.fileno()).st_size))
         try:
-            return _contents(arrays)
+            chain = _contents(arrays, version)
         except InputError as error:
             raise InputError(f"it is not a valid chain: {error}") from None
+        # A shared grid is small in the file, but a mass and a price are kept for each of its uses.
+        needed = sum(grid.nbytes + grid.itemsize * len(grid) for grid in chain.grids)
+        require_memory(needed, "using it", "load it on a larger machine")
+        return chain
     except OSError as error:
         raise InputError(f"{path} cannot be loaded: {error.strerror or error}") from error
     except InputError as error:
         raise InputError(f"{path} cannot be loaded: {error}") from None
 
 
-def _verified(archive: Archive) -> Arrays:
-    """The version comes first: a later one may seal its contents in another way."""
+def _verified(archive: Archive) -> tuple[Arrays, int]:
+    """The arrays and the version, which is read first: a later one may have another checksum."""
     arrays = {name: archive.read(name) for name in archive.names if name in ("format", "version")}
     if len(arrays) < 2 or str(arrays["format"]) != FORMAT:
         raise InputError("it was not written by Chain.save, or has been altered")
@@ -77,17 +89,19 @@ def _verified(archive: Archive) -> Arrays:
     if str(arrays.pop("sha256", "")) != digest(arrays) or version < 1:
         raise InputError("it has been altered since it was saved: its checksum does not match")
     del arrays["format"], arrays["version"]
-    return arrays
+    return arrays, version
 
 
-def _contents(arrays: Arrays) -> Contents:
+def _contents(arrays: Arrays, version: int) -> Contents:
     """The arrays are checked and never changed, so that answers stay the same to the last bit."""
     times = _finite(arrays, "times", (None,))
     if not len(times) or (times[1:] <= times[:-1]).any():
         raise InputError("times must be increasing")
     # The shape of one state: any of at most one axis, and then the same throughout.
     state = np.shape(arrays.get("grid_0", 0))[1:2]
-    grids = [_finite(arrays, f"grid_{k}", (None, *state)) for k in range(len(times))]
+    grids: list[Floats] = []
+    for k, first in enumerate(_first_uses(arrays, "grid_numbers", len(times), version)):
+        grids.append(grids[first] if first < k else _finite(arrays, f"grid_{k}", (None, *state)))
     if not all(grid.size for grid in grids):
         raise InputError("a grid is empty")
     discounts = _finite(arrays, "discounts", times.shape)
@@ -96,11 +110,36 @@ def _contents(arrays: Arrays) -> Contents:
         raise InputError("discounts and growth must be positive")
     initial = take(arrays, "initial", "f", (len(grids[0]),))
     checks.probabilities(initial, len(initial), "initial")
-    matrices = [_matrix(arrays, k, len(grids[k]), len(grids[k + 1])) for k in range(len(times) - 1)]
-    record = take_record(arrays, len(matrices))
+    matrices = _matrices(arrays, grids, version)
+    record = take_record(arrays, len(matrices), version)
     if arrays:
         raise InputError(f"the array {min(arrays)!r:.60} has no place in it")
     return Contents(grids, matrices, initial, times, discounts, growth, record)
+
+
+def _first_uses(arrays: Arrays, name: str, count: int, version: int) -> list[int]:
+    """For each of `count` grids or matrices, the k in the name under which it is stored."""
+    if version == 1:  # nothing was shared
+        return list(range(count))
+    positions = np.arange(count)
+    numbers = take(arrays, name, "i", (count,))
+    if (numbers < 0).any() or (numbers > positions).any() or (numbers[numbers] != numbers).any():
+        raise InputError(f"each entry of {name} must be the first position that holds that entry")
+    return [int(number) for number in numbers]
+
+
+def _matrices(arrays: Arrays, grids: list[Floats], version: int) -> list[Sparse]:
+    matrices: list[Sparse] = []
+    for k, first in enumerate(_first_uses(arrays, "matrix_numbers", len(grids) - 1, version)):
+        shape = (len(grids[k]), len(grids[k + 1]))
+        matrix = matrices[first] if first < k else _matrix(arrays, k, *shape)
+        if matrix.shape != shape:
+            raise InputError(
+                f"step {k} needs a matrix of shape {shape}, and shares that of step {first}, which "
+                f"has the shape {matrix.shape}"
+            )
+        matrices.append(matrix)
+    return matrices
 
 
 def _finite(arrays: Arrays, name: str, shape: tuple[int | None, ...]) -> Floats:

@@ -2,9 +2,12 @@
 
 All have one form. With e_k the bound at time k,
 
-    e_(k+1) = growth_k e_k + noise_k + grid_k,
+    e_(k+1) = e_k + (sqrt(spread_k e_k) + sqrt(change_k))^2 + noise_k + split_k.
 
-where e_0 is the distortion of the start. docs/paper.md gives the constants of each.
+Here e_0 is the distortion of the start, and `spread` comes from the model's Lipschitz constant.
+The other three are mean squares: of the change to the move where it is shrunk or matched, of what
+bounding the noise takes away, and of the split over the grid. With no change this is Theorem 2.1(a)
+of Jourdain and Pagès. docs/paper.md has the proof, and the constants of each form.
 """
 
 import math
@@ -30,7 +33,8 @@ class ErrorBound(Tabular):
     Attributes
     ----------
     start, noise, grid : ndarray
-        What comes from quantizing the start, from bounding the noise, and from the grids.
+        What comes from quantizing the start, from bounding the noise, and from the grids. The last
+        includes shrinking the noise at the edge of a grid, and the matched scheme's rescaling.
     rms : ndarray
         The square root of their sum. An L-Lipschitz payoff is off by at most L times it.
     doob : float
@@ -173,19 +177,24 @@ def _norms(model: ARCH, k: int, state: Floats) -> Floats:
 
 
 def _of_chain(origin: Origin, spread: Floats, noise: Floats) -> ErrorBound:
-    """A step multiplies the error by ``1 + spread``, before the noise and the grid add theirs."""
-    grid = np.array([step.distortion for step in origin.steps])
-    growth = 1 + spread
-    if origin.scheme == "matched":  # (a + b)^2 <= 2 a^2 + 2 b^2, for the change of theta
-        growth = 1 + 2 * spread
-        grid += 2 * np.array([step.rescaling for step in origin.steps])
-    if origin.scheme == "primal":  # the projection is not orthogonal to the error: Young again
-        n = len(grid)
-        growth, noise, grid = growth * (1 + 1 / n), noise * (1 + 1 / n), grid * (1 + n)
-    start = _carried(growth, origin.start.distortion, 0 * grid)
-    return ErrorBound(
-        start, _carried(growth, 0, noise), _carried(growth, 0, grid), origin.scheme != "primal"
-    )
+    """The recursion at the top of this module, with its terms kept apart by their cause."""
+    n = len(origin.steps)
+    martingale = origin.scheme != "primal"
+    # The primal scheme's projection is not orthogonal to the error, so it needs Young's inequality.
+    move_weight = 1 if martingale else 1 + 1 / n
+    split_weight = 1 if martingale else 1 + n
+    growth = move_weight * (1 + spread)
+    from_start = _carried(growth, origin.start.distortion, np.zeros(n))
+    from_noise = _carried(growth, 0, move_weight * noise)
+    from_grid = np.zeros(n + 1)
+    for k, step in enumerate(origin.steps):
+        error = from_start[k] + from_noise[k] + from_grid[k]
+        # A kernel's sampled constant can be a rounding error below 1, and its spread below 0.
+        between_moves = _times(max(spread[k], 0), error)
+        changed = step.rescaling + 2 * np.sqrt(_times(between_moves, step.rescaling))
+        added = move_weight * changed + split_weight * step.distortion
+        from_grid[k + 1] = _times(growth[k], from_grid[k]) + added
+    return ErrorBound(from_start, from_noise, frozen(from_grid), martingale)
 
 
 def _carried(growth: Floats, first: float, added: Floats) -> Floats:

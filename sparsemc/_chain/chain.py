@@ -3,7 +3,6 @@
 import os
 from collections.abc import Sequence
 from functools import cached_property
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -21,6 +20,7 @@ from sparsemc._chain.display import ValueTables, caption, step_columns, step_lin
 from sparsemc._chain.given import checked_grids, checked_initial, checked_times, checked_transitions
 from sparsemc._chain.moments import row_defects
 from sparsemc._chain.record import Record, record_of, with_bounds
+from sparsemc._chain.sharing import first_uses
 from sparsemc._chain.step import Origin
 from sparsemc._expectation.backward import ValueFunctions, solve
 from sparsemc._expectation.lattice import Lattice
@@ -42,7 +42,8 @@ class Chain(Tabular):
     grids : sequence of array_like
         All of shape ``(N_k,)``, or all ``(N_k, d)``.
     transitions : sequence of dense or sparse matrices
-        Matrix k has shape ``(N_k, N_(k+1))``, and rows that sum to 1.
+        Matrix k has shape ``(N_k, N_(k+1))``, and rows that sum to 1. A matrix or a grid that is
+        listed several times, as the same object, is stored once.
     initial : array_like or Measure, optional
         The weights on the first grid. Equal by default.
     times : array_like, optional
@@ -68,11 +69,10 @@ class Chain(Tabular):
         dividend: Any = 0,
     ) -> None:
         states = checked_grids(grids)
-        matrices, weights = (
-            checked_transitions(transitions, states),
-            checked_initial(initial, states[0]),
-        )
-        clock, rates = checked_times(times, len(states)), Rates(rate, dividend, states[0].shape[1:])
+        matrices = checked_transitions(transitions, states)
+        weights = checked_initial(initial, states[0])
+        clock = checked_times(times, len(states))
+        rates = Rates(rate, dividend, states[0].shape[1:])
         self._fill(states, matrices, weights, clock, rates)
 
     def _fill(
@@ -134,6 +134,24 @@ class Chain(Tabular):
         """
         return self._record.unmatched
 
+    @property
+    def shrunk(self) -> Floats | None:
+        """At each step, the mass of the rows whose noise was shrunk to keep them in the hull.
+
+        Such a row keeps its mean, and has less variance than the model. `error_bounds` counts the
+        difference. None for a chain of your own.
+        """
+        return self._record.shrunk
+
+    @property
+    def excess_variance(self) -> float | None:
+        """The share by which the chain's variance departs from its model's, in the worst direction.
+
+        0.01 means 1%, whether too much or too little. It is None for a chain of your own, and for
+        one from a file of format 1, which did not record it.
+        """
+        return self._record.excess_variance
+
     def error_bounds(self) -> ErrorBounds:
         """The paper's bounds on the distance to the model, split by what to refine.
 
@@ -166,8 +184,13 @@ class Chain(Tabular):
         It is computed from the stored entries, axis by axis.
         """
         worst = 0.0
-        for matrix, (before, after) in zip(self._transitions, pairwise(self._grids), strict=True):
-            before, after = as_columns(before), as_columns(after)
+        grids = first_uses(self._grids)
+        # Steps that share their matrix and both their grids have the same defect.
+        distinct_steps = set(zip(first_uses(self._transitions), grids, grids[1:], strict=False))
+        for step, source, target in distinct_steps:
+            matrix = self._transitions[step]
+            before = as_columns(self._grids[source])
+            after = as_columns(self._grids[target])
             excess, drift = row_defects(matrix, before, after)
             size = np.abs(after).max(axis=0)
             relative = np.abs(drift + excess[:, None] * before) / np.where(size > 0, size, 1)
@@ -276,7 +299,7 @@ class Chain(Tabular):
         return step_columns(self._times, self._grids, self._masses, self._entries)
 
     def _caption(self) -> str:
-        return caption(self._grids, self._entries, self.martingale_defect, self._record)
+        return caption(self._grids, self._transitions, self.martingale_defect, self._record)
 
     def __repr__(self) -> str:
         table = step_lines(self._times, [len(grid) for grid in self._grids], self._entries)

@@ -2,26 +2,40 @@
 
 import numpy as np
 
-from sparsemc._base.arrays import Floats
+from sparsemc._base.arrays import Floats, Sparse
 from sparsemc._base.memory import require_memory
 from sparsemc._base.tables import Columns, Tabular, point_columns
 from sparsemc._chain.record import Record
+from sparsemc._chain.sharing import distinct_matrices, stored_nonzeros
 from sparsemc._expectation.backward import ValueFunctions
 
 _SHOWN_STEPS = 14
 
 
-def caption(grids: list[Floats], entries: list[int], defect: float, record: Record) -> str:
+def caption(grids: list[Floats], matrices: list[Sparse], defect: float, record: Record) -> str:
+    stored = f"{stored_nonzeros(matrices):,} non-zeros"
+    if (count := len(distinct_matrices(matrices))) < len(matrices):
+        stored += " in one matrix" if count == 1 else f" in {count} matrices"
     lines = [
-        f"Chain: {len(entries)} steps, dimension {grids[0][0].size}, "
-        f"{sum(entries):,} non-zeros, worst martingale defect {defect:.1e}"
+        f"Chain: {len(matrices)} steps, dimension {grids[0][0].size}, {stored}, "
+        f"worst martingale defect {defect:.1e}"
     ]
     if record.scheme is not None:
         noises = ", ".join(dict.fromkeys(map(repr, record.noises)))
         lines.append(f"{record.scheme} scheme; {noises}")
+    if record.excess_variance is not None:
+        lines.append(f"excess variance {percentage(record.excess_variance)}")
+    if record.shrunk is not None and record.shrunk.any():
+        lines.append(f"mass of rows with shrunk noise: at most {record.shrunk.max():.1e} a step")
     if record.unmatched is not None:
         lines.append(f"mass of unmatched rows: at most {record.unmatched.max():.1e} a step")
     return "\n".join(lines)
+
+
+def percentage(share: float) -> str:
+    """A share to two significant digits, or to the nearest whole percent if it is large."""
+    percent = 100 * share
+    return f"{percent:,.0f}%" if 10 <= percent < 1e6 else f"{percent:.2g}%"
 
 
 def step_lines(times: Floats, sizes: list[int], entries: list[int]) -> list[str]:

@@ -1,6 +1,5 @@
 """Checking a user's own grids, matrices, initial law and times."""
 
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -9,15 +8,18 @@ from scipy.sparse import csr_array, issparse
 from sparsemc._base import checks
 from sparsemc._base.arrays import EPS, Floats, Sparse
 from sparsemc._base.errors import InputError
+from sparsemc._chain.sharing import first_uses
 from sparsemc._laws.measure import Measure
 
 _ROW_SUM = 1e-11  # what our own rows promise, so that they can be handed back
 
 
 def checked_grids(grids: Any) -> list[Floats]:
-    states = [
-        checks.points(grid, f"grids[{k}]") for k, grid in enumerate(checks.sequence(grids, "grids"))
-    ]
+    """Copies of the grids. An object that is given several times is copied once."""
+    given = checks.sequence(grids, "grids")
+    states: list[Floats] = []
+    for k, first in enumerate(first_uses(given)):
+        states.append(states[first] if first < k else checks.points(given[k], f"grids[{k}]"))
     if len({grid.shape[1:] for grid in states}) != 1:
         raise InputError(
             "grids must be a non-empty list, all of shape (N,) or all of shape (N, d); "
@@ -27,15 +29,20 @@ def checked_grids(grids: Any) -> list[Floats]:
 
 
 def checked_transitions(transitions: Any, grids: list[Floats]) -> list[Sparse]:
+    """Copies of the matrices. An object that is given several times is copied once."""
     matrices = checks.sequence(transitions, "transitions")
     if len(matrices) != len(grids) - 1:
         raise InputError(
             f"{len(grids)} grids need {len(grids) - 1} transitions, not {len(matrices)}"
         )
-    return [
-        stochastic_matrix(matrices[k], (len(before), len(after)), f"transitions[{k}]")
-        for k, (before, after) in enumerate(pairwise(grids))
-    ]
+    copies: list[Sparse] = []
+    for k, first in enumerate(first_uses(matrices)):
+        shape = (len(grids[k]), len(grids[k + 1]))
+        if first < k and copies[first].shape == shape:
+            copies.append(copies[first])
+        else:
+            copies.append(stochastic_matrix(matrices[k], shape, f"transitions[{k}]"))
+    return copies
 
 
 def checked_initial(initial: Any, grid: Floats) -> Floats:

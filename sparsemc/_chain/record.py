@@ -26,6 +26,8 @@ class Record:
     scheme: str | None = None
     noises: tuple[Noise, ...] = ()
     unmatched: Floats | None = None
+    shrunk: Floats | None = None
+    excess_variance: float | None = None
     bounds: ErrorBounds | None = None
 
 
@@ -33,7 +35,8 @@ def record_of(origin: Origin) -> Record:
     unmatched = None
     if origin.scheme == "matched":
         unmatched = np.array([step.unmatched for step in origin.steps])
-    return Record(origin.scheme, tuple(origin.noises), unmatched)
+    shrunk = np.array([step.shrunk for step in origin.steps], float)
+    return Record(origin.scheme, tuple(origin.noises), unmatched, shrunk, origin.excess_variance)
 
 
 def with_bounds(record: Record, origin: Origin) -> Record:
@@ -51,6 +54,10 @@ def record_arrays(record: Record) -> Arrays:
         arrays["scheme"] = np.array(record.scheme)
     if record.unmatched is not None:
         arrays["unmatched"] = record.unmatched
+    if record.shrunk is not None:
+        arrays["shrunk"] = record.shrunk
+    if record.excess_variance is not None:
+        arrays["excess_variance"] = np.array(record.excess_variance, float)
     if record.noises:
         kinds, numbers = zip(*map(_noise_entry, record.noises), strict=True)
         arrays |= {"noise_kinds": np.array(kinds), "noise_numbers": np.array(numbers, float)}
@@ -67,7 +74,7 @@ def record_arrays(record: Record) -> Arrays:
     return arrays
 
 
-def take_record(arrays: Arrays, steps: int) -> Record:
+def take_record(arrays: Arrays, steps: int, version: int) -> Record:
     """The reverse of `record_arrays`. It removes the arrays that it uses."""
     if "scheme" not in arrays:
         return Record()
@@ -76,7 +83,12 @@ def take_record(arrays: Arrays, steps: int) -> Record:
     kinds = take(arrays, "noise_kinds", "U", (steps,)).tolist()
     numbers = take(arrays, "noise_numbers", "f", (steps,)).tolist()
     noises = tuple(_noise(arrays, k, kinds[k], numbers[k]) for k in range(steps))
-    return Record(scheme, noises, unmatched, _bounds(arrays, steps))
+    # The releases that wrote version 1 shrank no row, and did not measure the excess variance.
+    shrunk = frozen(np.zeros(steps)) if version == 1 else _sizes(arrays, "shrunk", (steps,))
+    excess_variance = None
+    if version > 1 and "excess_variance" in arrays:
+        excess_variance = float(_sizes(arrays, "excess_variance", ()))
+    return Record(scheme, noises, unmatched, shrunk, excess_variance, _bounds(arrays, steps))
 
 
 def _noise_entry(noise: Noise) -> tuple[str, float]:

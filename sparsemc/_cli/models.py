@@ -1,14 +1,16 @@
 """From the tables of a model file to models and chains."""
 
 import math
+import warnings
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from sparsemc._base.arrays import Floats, Function, as_columns
-from sparsemc._base.errors import InputError
-from sparsemc._chain.build import build_chain
+from sparsemc._base.errors import AccuracyWarning, InputError
+from sparsemc._chain.build import build_chain, build_quietly
 from sparsemc._chain.chain import Chain
 from sparsemc._chain.plan import checked_plan, default_size
 from sparsemc._cli import schema
@@ -69,24 +71,38 @@ class FileModel:
             )
         return self._discrete
 
-    @cached_property
+    @property
     def chain(self) -> Chain:
-        return self._build(self.settings.size, self._noise)
+        return self._chain_and_warning[0]
+
+    @property
+    def warning(self) -> str | None:
+        """What `build_chain` says if the chain is known to be poor."""
+        return self._chain_and_warning[1]
+
+    @cached_property
+    def _chain_and_warning(self) -> tuple[Chain, str | None]:
+        # The filters are global, but the command owns its process and builds one chain at a time.
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", AccuracyWarning)
+            chain = self._build(build_chain, self.settings.size, self._noise)
+        ours = [str(one.message) for one in caught if one.category is AccuracyWarning]
+        return chain, " ".join(ours) or None
 
     @cached_property
     def coarse_chain(self) -> Chain | None:
         """The chain on cells twice as wide, if its grids are ours to choose and large enough."""
         sizes = self.settings.size or default_size(self.assets)
         coarse = np.asarray(sizes) // 2**self.assets
-        fixed = isinstance(self.settings.grids, list) or self.settings.scheme == "tree"
-        if fixed or coarse.min() <= 2**self.assets:
+        given = isinstance(self.settings.grids, list) or self.settings.scheme == "tree"
+        if given or coarse.min() <= 2**self.assets:
             return None
-        return self._build(coarse.tolist(), self.chain.noises)
+        return self._build(build_quietly, coarse.tolist(), self.chain.noises)
 
-    def _build(self, size: Any, noise: Any) -> Chain:
+    def _build(self, build: Callable[..., Chain], size: Any, noise: Any) -> Chain:
         model, scheme, grids = self.discrete, self.settings.scheme, self.settings.grids
         with at(self.place):
-            return build_chain(model, size, noise=noise, scheme=scheme, grids=grids)
+            return build(model, size, noise=noise, scheme=scheme, grids=grids)
 
 
 def _model(place: str, table: schema.ModelTable) -> ARCH | MartingaleKernel | Diffusion:

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 from sparsemc import __version__
 from sparsemc._base.errors import InputError
 from sparsemc._chain.chain import Chain
-from sparsemc._cli.answers import Answer, Task, at
+from sparsemc._chain.sharing import stored_nonzeros
+from sparsemc._cli.answers import Answer, Task, at, plain
 from sparsemc._cli.asks import ASKS
 from sparsemc._cli.modelfile import ModelFile
 from sparsemc._cli.models import MAIN, FileModel, find_model
@@ -37,7 +38,7 @@ def answer_file(file: ModelFile, models: dict[str, FileModel], plans: list[Plann
     """The whole report, as JSON data."""
     priced = [find_model(p, q.model, models) for p, q, _ in plans if q.ask == "diffusion-price"]
     chains = {
-        name: _describe(model.chain)
+        name: _describe(model.chain) | {"warning": model.warning}
         for name, model in models.items()
         if model.has_steps or model not in priced
     }
@@ -53,9 +54,12 @@ def _describe(chain: Chain) -> Answer:
         "dimension": chain.grids[0][0].size,
         "scheme": chain.scheme,
         "unmatched": None if chain.unmatched is None else chain.unmatched.tolist(),
+        "shrunk": None if chain.shrunk is None else chain.shrunk.tolist(),
+        "excess_variance": None if chain.excess_variance is None else plain(chain.excess_variance),
         "times": chain.times.tolist(),
         "sizes": [len(grid) for grid in chain.grids],
         "nonzeros": [matrix.nnz for matrix in chain.transitions],
+        "stored_nonzeros": stored_nonzeros(chain.transitions),
         "noises": [repr(noise) for noise in chain.noises],
         "martingale_defect": chain.martingale_defect,
     }

@@ -37,7 +37,8 @@ Sizes: TypeAlias = Annotated[
     Count | list[Count], _described("a positive integer or a list of them")
 ]
 Grids: TypeAlias = Annotated[
-    Literal["optimal"] | list[Points], _described('"optimal", or a list of grids')
+    Literal["optimal", "fixed", "reachable"] | list[Points],
+    _described('"optimal", "fixed", "reachable", or a list of grids'),
 ]
 Texts: TypeAlias = Annotated[
     str | float | list[str | float], _described("a formula in quotes, or a list of them")

@@ -24,14 +24,15 @@ class Lattice:
     def back(self, values: Floats, start: int, stop: int) -> Floats:
         """From a table ``(N, R)`` at time `stop` to its conditional expectation at time `start`."""
         for matrix in reversed(self.transitions[start:stop]):
-            values = _product(matrix, values)
+            values = matrix_product(matrix, values)
         return values
 
     def draw(self, paths: int, rng: np.random.Generator, steps: int) -> list[Ints]:
         """The states of some paths, at each time up to `steps`."""
         states: list[Ints] = [rng.choice(len(self.initial), paths, p=self.initial)]
-        for matrix in self.transitions[:steps]:
-            totals = np.append(0, np.cumsum(matrix.data))
+        for k, matrix in enumerate(self.transitions[:steps]):
+            if k == 0 or matrix is not self.transitions[k - 1]:
+                totals = np.append(0, np.cumsum(matrix.data))
             first, end = matrix.indptr[states[-1]], matrix.indptr[states[-1] + 1]
             draws = totals[first] + rng.random(paths) * (totals[end] - totals[first])
             entries = np.minimum(np.searchsorted(totals, draws, side="right"), end) - 1
@@ -39,7 +40,8 @@ class Lattice:
         return states
 
 
-def _product(matrix: Sparse, values: Floats) -> Floats:
+def matrix_product(matrix: Sparse, values: Floats) -> Floats:
+    """``matrix @ values``, by whichever method is quickest for a table this wide."""
     rows, columns = matrix.shape
     if values.shape[1] < 32:
         return np.asarray(matrix @ values)
