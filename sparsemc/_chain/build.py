@@ -1,25 +1,32 @@
 """From a model to a chain: one loop, whatever the noise and the scheme."""
 
 import logging
+import warnings
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from sparsemc._base.arrays import Floats, as_columns
-from sparsemc._base.errors import InputError
+from sparsemc._base.errors import AccuracyWarning, InputError
 from sparsemc._base.executors import checked_executor, using
 from sparsemc._base.progress import Task, progress
+from sparsemc._chain.accuracy import accuracy_warning
 from sparsemc._chain.chain import Chain
-from sparsemc._chain.dual import dual_step, fits_as_tree, optimised_grid, tree_step
-from sparsemc._chain.grids import NextLaw, next_grid
+from sparsemc._chain.dual import dual_transition, fits_as_tree, optimised_grid, tree_step
+from sparsemc._chain.excess import VarianceLedger
+from sparsemc._chain.fixed import FixedGrid, occupation_law
+from sparsemc._chain.grids import GridRule, next_grid
 from sparsemc._chain.kernels import kernel_move, kernel_noise
-from sparsemc._chain.matched import matched_step, widened
+from sparsemc._chain.matched import matched_transition, widened
 from sparsemc._chain.moves import LinearMove, Move
+from sparsemc._chain.next_law import NextLaw
 from sparsemc._chain.plan import Plan, check_fits, checked_plan
 from sparsemc._chain.primal import primal_step
-from sparsemc._chain.step import Origin, Start, Step
+from sparsemc._chain.step import Origin, Start, Step, Transition
+from sparsemc._chain.transitions import Target
 from sparsemc._laws.convert import as_law, is_scipy_law
 from sparsemc._laws.measure import Measure
 from sparsemc._models.discrete import ARCH, DiscreteModel, MartingaleKernel
@@ -59,11 +66,20 @@ def build_chain(
         "matched" also rescales theta until each row has the model's covariance. "primal" moves
         each Voronoi cell to its mean, and alone is not a martingale. "tree" keeps every state
         that a finite noise reaches.
-    grids : sequence of array_like, or "optimal", optional
-        Your own grids for X, in place of `size`: one for each step, with or without the start's.
-        "optimal" minimises each step's dual distortion, at some cost in time.
+    grids : sequence of array_like, or {"fixed", "reachable", "optimal"}, optional
+        By default each grid follows the law of its step, and the noise of the outermost rows is
+        shrunk so that the hull stops growing; see `Chain.shrunk`. "fixed" uses one grid for all
+        steps, and steps with equal theta share one matrix. "reachable" is the paper's
+        construction, whose hull holds every point that the noise can reach. "optimal" minimises
+        each step's dual distortion, at some cost in time. Or give your own grids for X, in place
+        of `size`: one for each step, with or without the start's.
     executor : concurrent.futures.Executor or a Dask client, optional
         Builds the rows of each matrix, in place of this machine's threads. The chain is the same.
+
+    Warns
+    -----
+    AccuracyWarning
+        If `Chain.excess_variance` passes 5%, or the matched scheme misses much of the mass.
 
     Examples
     --------
@@ -71,7 +87,11 @@ def build_chain(
     >>> round(chain.price(sm.payoffs.call(100)), 3)
     7.978
     """
-    return build_quietly(model, size, noise=noise, scheme=scheme, grids=grids, executor=executor)
+    chain = build_quietly(model, size, noise=noise, scheme=scheme, grids=grids, executor=executor)
+    assert chain._origin is not None
+    if (message := accuracy_warning(chain._origin)) is not None:
+        warnings.warn(message, AccuracyWarning, stacklevel=2)
+    return chain
 
 
 def build_quietly(
@@ -91,27 +111,38 @@ def build_quietly(
 
 def _build(model: DiscreteModel, plan: Plan, task: Task) -> Chain:
     start = _start(model, plan)
-    states, weights = [as_columns(start.law.points)], start.law.weights
+    states = [as_columns(start.law.points)]
+    weights = start.law.weights
+    first, _ = _move(model, plan, 0, states[0])
+    check_fits(plan, first, _atom_counts(model, plan, first), NextLaw(first, weights).dimension)
+    fixed = _fixed_grid(model, plan, start) if plan.rule == "fixed" else None
+    variance = VarianceLedger(start, start_is_split=plan.grids[0] is not None)
+    noise_loss = 0.0
     steps: list[Step] = []
     noises: list[Noise] = []
     for k in range(model.steps):
-        move, used = _move(model, plan, k, states[k])
-        if k == 0:
-            check_fits(plan, move, _atom_counts(model, plan, move), NextLaw(move, weights).d)
+        move, noise = _move(model, plan, k, states[k])
         try:
-            step = _step(plan, k + 1, move, weights)
+            if fixed is None:
+                step = _step(plan, k + 1, move, weights, _grid_rule(model, plan, k + 1))
+            else:
+                step = fixed.transition(move).step(weights)
         except InputError as error:
             raise InputError(f"from step {k} to {k + 1}: {error}") from None
+        variance.add(move, weights)
+        noise_loss = max(noise_loss, move.noise_loss)
         steps.append(step)
-        noises.append(used)
+        noises.append(noise)
         states.append(step.grid)
         weights = weights @ step.matrix
         log.debug("step %d: %d points, %d non-zeros", k + 1, len(step.grid), step.matrix.nnz)
         task.advance()
     chain = Chain.__new__(Chain)
-    shaped = [grid.reshape(-1, *model._shape) for grid in states]
-    chain._fill(shaped, [s.matrix for s in steps], start.law.weights, model.times, model._rates)
-    chain._origin = Origin(model, plan.scheme, start, noises, steps)
+    shaped = {id(grid): grid.reshape(-1, *model._shape) for grid in states}
+    grids = [shaped[id(grid)] for grid in states]
+    chain._fill(grids, [s.matrix for s in steps], start.law.weights, model.times, model._rates)
+    excess = variance.excess(states[-1], weights)
+    chain._origin = Origin(model, plan.scheme, start, noises, steps, excess, noise_loss)
     return chain
 
 
@@ -136,19 +167,38 @@ def _atom_counts(model: DiscreteModel, plan: Plan, first: Move) -> list[int | No
     return [count(noise) if isinstance(noise, FiniteNoise) else None for noise in plan.noises]
 
 
-def _step(plan: Plan, k: int, move: Move, weights: Floats) -> Step:
+def _grid_rule(model: DiscreteModel, plan: Plan, k: int) -> GridRule:
+    """The rule for the grid at time k."""
+    theta = None
+    if isinstance(model, ARCH) and k < model.steps:
+        theta = partial(model._coefficients, k)
+    return GridRule(plan.sizes[k], plan.rule == "reachable", theta)
+
+
+def _fixed_grid(model: DiscreteModel, plan: Plan, start: Start) -> FixedGrid:
+    move, weights = occupation_law(start.law, model.steps, lambda k, x: _move(model, plan, k, x)[0])
+    grid = next_grid(move, weights, _grid_rule(model, plan, 1))
+    return FixedGrid(grid, partial(_transition, plan.scheme, shrink=True))
+
+
+def _step(plan: Plan, k: int, move: Move, weights: Floats, rule: GridRule) -> Step:
     """The step that ends at time k."""
-    grid, size = plan.grids[k], plan.sizes[k]
-    choose = optimised_grid if plan.optimise else next_grid
-    if plan.scheme == "matched":
-        assert isinstance(move, LinearMove)
-        grid = choose(widened(move), weights, size) if grid is None else grid
-        return matched_step(move, weights, grid)
-    if plan.scheme == "tree" or (grid is None and fits_as_tree(move, size)):
+    grid = plan.grids[k]
+    stays_exact = grid is None and plan.scheme != "matched" and fits_as_tree(move, rule.size)
+    if plan.scheme == "tree" or stays_exact:
         return tree_step(move)
     if plan.scheme == "primal":
-        return primal_step(move, weights, size, grid)
-    return dual_step(move, weights, choose(move, weights, size) if grid is None else grid)
+        return primal_step(move, weights, rule.size, grid)
+    shrink = grid is None and not rule.whole_reach
+    if grid is None:
+        choose = optimised_grid if plan.rule == "optimal" else next_grid
+        grid = choose(widened(move) if plan.scheme == "matched" else move, weights, rule)
+    return _transition(plan.scheme, move, Target(grid), shrink=shrink).step(weights)
+
+
+def _transition(scheme: str, move: Move, target: Target, *, shrink: bool) -> Transition:
+    transition = matched_transition if scheme == "matched" else dual_transition
+    return transition(move, target, shrink=shrink)
 
 
 def _start(model: DiscreteModel, plan: Plan) -> Start:

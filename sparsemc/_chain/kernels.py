@@ -78,6 +78,12 @@ def _scaled(
     return displacements(rows, z) * factor
 
 
+def _scaled_by_row(
+    displacements: Callable[[slice, Floats], Floats], factors: Floats, rows: slice, z: Floats
+) -> Floats:
+    return displacements(rows, z) * factors[rows]
+
+
 @dataclass(frozen=True)
 class CurveMove(AtomMove):
     """A scalar kernel of truncated Gaussian noise.
@@ -108,6 +114,15 @@ class CurveMove(AtomMove):
             steps=self.steps * matrix,
             curves=self.curves * matrix,
             displacements=partial(_scaled, self.displacements, matrix),
+        )
+
+    def scaled(self, factors: Floats) -> "CurveMove":
+        factors = factors[:, None, None]
+        return replace(
+            self,
+            steps=self.steps * factors,
+            curves=self.curves * factors,
+            displacements=partial(_scaled_by_row, self.displacements, factors),
         )
 
     def rows(self, mesh: Mesh) -> Sparse:

@@ -1,8 +1,9 @@
 """The matched scheme: theta is rescaled, row by row, until the row has the model's covariance.
 
 Write that covariance as ``L L'``, and the rescaled theta as ``L B^(1/2) L^+ theta``. The row's
-covariance, whitened by L, is about ``B`` plus what the split adds, and must be the identity. A
-secant iteration finds each row's B. The hull limits it from above, and 0 from below.
+covariance, whitened by L, is about ``B`` plus what the split adds, and must be the identity. The
+cells around the source give a first guess of B, and a secant iteration corrects it. The hull
+limits B from above, and 0 from below.
 """
 
 from dataclasses import replace
@@ -10,77 +11,166 @@ from dataclasses import replace
 import numpy as np
 from scipy.sparse import vstack
 
-from sparsemc._base.arrays import Floats, Ints, Sparse
-from sparsemc._chain.dual import split_variance
+from sparsemc._base.arrays import Bools, Floats, Ints, Sparse
+from sparsemc._chain.dual import dual_transition, split_variances
 from sparsemc._chain.moments import row_covariances
-from sparsemc._chain.moves import LinearMove, square_root
-from sparsemc._chain.step import Step
+from sparsemc._chain.moves import LinearMove, Move, square_root
+from sparsemc._chain.split_covariance import SplitCovariances
+from sparsemc._chain.step import Transition
 from sparsemc._chain.transitions import Target
 from sparsemc._noise.gaussian import TruncatedGaussian
 
 MATCHED = 1e-6  # a row is matched if its covariance is this close, relatively
-_AIM = 1e-9
-_ROUNDS, _PATIENCE = 40, 5
+AIM = 0.9 * MATCHED
+MOST_ROUNDS = 40
+# A row is given up when this many rounds in turn fail to cut its miss to the share GAIN, or when B
+# moves by less than the share STUCK of the miss. Its cell or the hull then holds it back.
+PATIENCE = 3
+GAIN = 0.9
+STUCK = 1e-4
+SECANT_RANGE = (1e-3, 50)
+# B's eigenvalues stay above this, since a noise of deficient rank is several times dearer.
+LEAST_SCALE = 1e-4
+# The first guess takes at most this share off the variance, since it holds for small cells only.
+MOST_GUESSED = 0.5
+# The hull leaves this much room for theta to grow, by whether the noise reaches alike all round.
+ROOM_IF_RADIAL = 1.01
+ROOM = 1.1
+LEAST_KEPT_VARIANCE = 0.01
 
 
-def widened(move: LinearMove) -> LinearMove:
+def widened(move: Move) -> Move:
     """The move that the hull must hold, so that theta can grow by what the noise has lost."""
-    noise, q = move.noise, move.theta.shape[2]
-    kept = np.linalg.eigvalsh(noise._covariance(q))[0] if noise._gaussian else 1.0
+    assert isinstance(move, LinearMove)
+    noise = move.noise
+    q = move.theta.shape[2]
     radial = q == 1 or (isinstance(noise, TruncatedGaussian) and noise.region == "ball")
-    return replace(move, theta=move.theta * (1.01 if radial else 1.1) / np.sqrt(max(kept, 0.01)))
+    room = ROOM_IF_RADIAL if radial else ROOM
+    return replace(move, theta=move.theta * room / np.sqrt(_kept_variance(move)))
 
 
-def matched_step(move: LinearMove, weights: Floats, grid: Floats) -> Step:
-    target, x, noise = Target(grid), move.sources, move.noise
-    matrix = target.rows(move)
+def _kept_variance(move: LinearMove) -> float:
+    return max(1 - move.noise_loss, LEAST_KEPT_VARIANCE)
+
+
+def matched_transition(move: Move, target: Target, *, shrink: bool) -> Transition:
+    """Match each row that can be. Without `shrink`, the hull must hold the model's own move."""
+    assert isinstance(move, LinearMove)
     if target.mesh is None:
-        return Step(grid, matrix)
-    wanted = move.theta if noise._gaussian else move.factor
-    root, inverse = _roots(wanted)
-    goal, standard = inverse @ root, inverse @ move.theta
-
-    def error(matrix: Sparse, rows: Ints) -> Floats:
-        found = row_covariances(matrix, x[rows], grid)
-        return np.asarray(inverse[rows] @ found @ inverse[rows].mT - goal[rows])
-
-    theta, scale, misses = move.theta.copy(), goal.copy(), error(matrix, np.arange(len(x)))
-    best, rates, idle = _norm(misses), np.ones(len(x)), np.zeros(len(x), np.int64)
-    live = np.flatnonzero(best > _AIM)
-    for _ in range(_ROUNDS):
+        return dual_transition(move, target, shrink=shrink)
+    if not shrink:
+        target.check_holds(move)
+    search = _Search(move, target)
+    live = np.arange(len(move.sources))
+    for _ in range(MOST_ROUNDS):
+        live = search.improve(live)
         if not len(live):
             break
-        values, vectors = np.linalg.eigh(scale[live] - rates[live, None, None] * misses[live])
-        half = (vectors * np.sqrt(values.clip(min=0))[:, None]) @ vectors.mT
-        trial = LinearMove(x[live], root[live] @ half @ standard[live], noise)
-        shrink = np.minimum(target.headroom(trial) * (1 - 1e-9), 1)[:, None, None]
-        trial, following = replace(trial, theta=shrink * trial.theta), shrink**2 * half @ half
-        rows = target.rows(trial)
-        found = error(rows, live)
-        moved, changed = following - scale[live], found - misses[live]
-        secant = (moved * changed).sum(axis=(1, 2)) / (_norm(changed) ** 2 + 1e-300)
-        rates[live] = np.where(secant > 0, secant.clip(1e-3, 50), 1.0)
-        scale[live], misses[live] = following, found
-        better = _norm(found) < best[live]
-        idle[live] = np.where(_norm(found) < 0.9 * best[live], 0, idle[live] + 1)
-        theta[live[better]], best[live[better]] = trial.theta[better], _norm(found)[better]
-        picks = np.arange(len(x))
-        picks[live[better]] = len(x) + np.flatnonzero(better)
-        matrix = rows if better.sum() == len(x) else vstack([matrix, rows], format="csr")[picks]
-        # A row that has stopped moving, or gaining, is held back by its cell or by the hull.
-        moving = (_norm(moved) > 1e-4 * _norm(found)) & (idle[live] < _PATIENCE)
-        live = live[(_norm(found) > _AIM) & moving]
+
     # The directions in which the model does not move count too.
-    whole = row_covariances(matrix, x, grid) - wanted @ wanted.mT
-    unmatched = (best > MATCHED) | (_norm(whole) > MATCHED * (wanted**2).sum(axis=(1, 2)))
-    change = replace(move, theta=theta - move.theta).factor
-    return Step(
-        grid,
-        matrix,
-        split_variance(replace(move, theta=theta), weights, grid, matrix),
-        float(weights @ (change**2).sum(axis=(1, 2))),
-        float(weights[unmatched].sum()),
+    wanted = move.model_factor @ move.model_factor.mT
+    whole_miss = _norm(search.covariances - wanted)
+    unmatched = (search.best > MATCHED) | (whole_miss > MATCHED * np.einsum("nii->n", wanted))
+    return Transition(
+        target.grid,
+        search.matrix(),
+        split_variances(replace(move, theta=search.theta), search.covariances),
+        replace(move, theta=search.theta - move.theta).variances,
+        unmatched,
+        search.cut & unmatched & shrink,
+        unmatched & (search.ranks == target.span.dimension),
     )
+
+
+class _Search:
+    """The secant iteration for each row's B.
+
+    `ranks` counts the directions in which each row moves. For each row's best trial so far, it
+    has the size of the miss (`best`), its `theta` and `covariances`, and whether the hull `cut` it.
+    """
+
+    def __init__(self, move: LinearMove, target: Target) -> None:
+        self._move = move
+        self._target = target
+        self._root, self._inverse = _roots(move.model_factor)
+        self._goal = self._inverse @ self._root  # the identity, on the directions that move
+        self.ranks = np.einsum("nii->n", self._goal).round()
+        count = len(move.sources)
+
+        self.best = np.full(count, np.inf)
+        self.theta = move.theta.copy()
+        self.covariances = np.empty_like(self._goal)
+        self.cut = np.zeros(count, np.bool_)
+        self._parts: list[Sparse] = []
+        self._places = np.empty(count, np.int64)  # of each best row, among those of all the parts
+
+        # The last trial. The first guess stands in for one, at the model's own theta.
+        self._scale = self._goal.copy()
+        self._misses = self._guessed_misses()
+        self._rates = np.ones(count)
+        self._idle = np.zeros(count, np.int64)
+
+    def _guessed_misses(self) -> Floats:
+        guesses = SplitCovariances(self._target, self._move.sources)
+        rest = self._less(guesses.at_sources())
+        if isinstance(self._move.noise, TruncatedGaussian):
+            rest = self._less(guesses.under_noise(self._root @ rest @ self._root.mT))
+        return np.asarray(self._goal - rest / _kept_variance(self._move))
+
+    def _less(self, added: Floats) -> Floats:
+        """The whitened covariance that the noise must bring, if the split adds this one."""
+        added = self._inverse @ added @ self._inverse.mT
+        damping = MOST_GUESSED / np.maximum(_norm(added), MOST_GUESSED)
+        return np.asarray(self._goal - damping[:, None, None] * added)
+
+    def improve(self, live: Ints) -> Ints:
+        """Try a new B for the rows `live`, and return those that may gain from another."""
+        proposed = self._scale[live] - self._rates[live, None, None] * self._misses[live]
+        trial, scale, cut = self._feasible(live, proposed)
+        rows = self._target.rows(trial)
+        covariances = row_covariances(rows, trial.sources, self._target.grid)
+        misses = self._inverse[live] @ covariances @ self._inverse[live].mT - self._goal[live]
+        sizes = _norm(misses)
+
+        going = (sizes > AIM) & (self._learn(live, scale, misses) if self._parts else True)
+        self._scale[live] = scale
+        self._misses[live] = misses
+
+        better = np.flatnonzero(~(sizes >= self.best[live]))
+        improved = live[better]
+        self.best[improved] = sizes[better]
+        self.theta[improved] = trial.theta[better]
+        self.covariances[improved] = covariances[better]
+        self.cut[improved] = cut[better]
+        self._places[improved] = sum(part.shape[0] for part in self._parts) + better
+        self._parts.append(rows)
+        return np.asarray(live[going])
+
+    def _feasible(self, live: Ints, proposed: Floats) -> tuple[LinearMove, Floats, Bools]:
+        """The nearest B that is a covariance and fits the hull: its move, itself, and if cut."""
+        values, vectors = np.linalg.eigh(proposed)
+        half = (vectors * np.sqrt(values.clip(min=LEAST_SCALE))[:, None]) @ vectors.mT
+        theta = self._root[live] @ half @ self._inverse[live] @ self._move.theta[live]
+        trial = LinearMove(self._move.sources[live], theta, self._move.noise)
+        factors = self._target.shrinkage(trial)
+        return trial.scaled(factors), factors[:, None, None] ** 2 * half @ half, factors < 1
+
+    def _learn(self, live: Ints, scale: Floats, misses: Floats) -> Bools:
+        """Update the secant's slopes. Returns whether each row is still moving and gaining."""
+        moved = scale - self._scale[live]
+        changed = misses - self._misses[live]
+        secant = (moved * changed).sum(axis=(1, 2)) / (_norm(changed) ** 2 + np.finfo(float).tiny)
+        self._rates[live] = np.where(secant > 0, secant.clip(*SECANT_RANGE), 1.0)
+        gained = _norm(misses) < GAIN * self.best[live]
+        self._idle[live] = np.where(gained, 0, self._idle[live] + 1)
+        return np.asarray((_norm(moved) > STUCK * _norm(misses)) & (self._idle[live] < PATIENCE))
+
+    def matrix(self) -> Sparse:
+        """Each row's best trial."""
+        used = np.searchsorted(np.cumsum([p.shape[0] for p in self._parts]), self._places, "right")
+        first = int(used.min())
+        skipped = sum(part.shape[0] for part in self._parts[:first])
+        return vstack(self._parts[first:], format="csr")[self._places - skipped]
 
 
 def _roots(factor: Floats) -> tuple[Floats, Floats]:
@@ -93,4 +183,4 @@ def _roots(factor: Floats) -> tuple[Floats, Floats]:
 
 
 def _norm(matrices: Floats) -> Floats:
-    return np.asarray(np.sqrt((matrices**2).sum(axis=(1, 2))))
+    return np.asarray(np.sqrt(np.einsum("nij,nij->n", matrices, matrices)))

@@ -6,12 +6,15 @@ from functools import cached_property
 
 import numpy as np
 
-from sparsemc._base.arrays import Floats, Sparse
+from sparsemc._base.arrays import EPS, Floats, Sparse
 from sparsemc._base.memory import require_memory
 from sparsemc._geometry.mesh import Mesh
 from sparsemc._integrate.atoms import atom_rows
 from sparsemc._noise.base import Noise
 from sparsemc._noise.finite import FiniteNoise
+
+# With a rate, an Euler scheme multiplies the state by its growth and divides theta by it again.
+_SAME_THETA = 16 * EPS
 
 
 @dataclass(frozen=True)
@@ -41,6 +44,29 @@ class Move(ABC):
     @abstractmethod
     def mapped(self, sources: Floats, matrix: Floats) -> "Move":
         """The same move from `sources`, with each displacement multiplied by `matrix`."""
+
+    @abstractmethod
+    def scaled(self, factors: Floats) -> "Move":
+        """The same move, with the displacement from each source multiplied by its factor."""
+
+    @abstractmethod
+    def is_like(self, other: "Move") -> bool:
+        """Whether another move, from the same sources, differs only by rounding."""
+
+    @property
+    def variances(self) -> Floats:
+        """The mean square length of each displacement."""
+        return np.asarray(np.einsum("ndr,ndr->n", self.factor, self.factor))
+
+    @property
+    def model_factor(self) -> Floats:
+        """As `factor`, but for the model itself: with a whole Gaussian, if the noise stands in."""
+        return self.factor
+
+    @property
+    def noise_loss(self) -> float:
+        """The share of the model's variance that the noise lacks, in the worst direction."""
+        return 0.0
 
     @abstractmethod
     def rows(self, mesh: Mesh) -> Sparse:
@@ -80,6 +106,24 @@ class LinearMove(Move):
     def mapped(self, sources: Floats, matrix: Floats) -> "LinearMove":
         return LinearMove(sources, matrix @ self.theta, self.noise)
 
+    def scaled(self, factors: Floats) -> "LinearMove":
+        return LinearMove(self.sources, factors[:, None, None] * self.theta, self.noise)
+
+    def is_like(self, other: Move) -> bool:
+        if not (isinstance(other, LinearMove) and other.noise == self.noise):
+            return False
+        return _equal_but_for_rounding(self.theta, other.theta)
+
+    @property
+    def model_factor(self) -> Floats:
+        return self.theta if self.noise._gaussian else self.factor
+
+    @property
+    def noise_loss(self) -> float:
+        if not self.noise._gaussian:
+            return 0.0
+        return 1 - float(np.linalg.eigvalsh(self.noise._covariance(self.theta.shape[2]))[0])
+
     def rows(self, mesh: Mesh) -> Sparse:
         return self.noise._rows(self.sources, self.theta, mesh)
 
@@ -109,11 +153,25 @@ class AtomMove(Move):
     def mapped(self, sources: Floats, matrix: Floats) -> "AtomMove":
         return AtomMove(sources, self.steps @ matrix.T, self.weights)
 
+    def scaled(self, factors: Floats) -> "AtomMove":
+        return AtomMove(self.sources, factors[:, None, None] * self.steps, self.weights)
+
+    def is_like(self, other: Move) -> bool:
+        if not (isinstance(other, AtomMove) and np.array_equal(other.weights, self.weights)):
+            return False
+        return _equal_but_for_rounding(self.steps, other.steps)
+
     def rows(self, mesh: Mesh) -> Sparse:
         return atom_rows(self._atoms, len(self.sources), len(self.weights), mesh)
 
     def _atoms(self, rows: slice) -> tuple[Floats, Floats]:
         return self.sources[rows, None] + self.steps[rows], self.weights
+
+
+def _equal_but_for_rounding(first: Floats, second: Floats) -> bool:
+    if first.shape != second.shape:
+        return False
+    return bool((np.abs(first - second) <= _SAME_THETA * np.abs(first)).all())
 
 
 def square_root(covariance: Floats) -> Floats:

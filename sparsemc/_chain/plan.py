@@ -20,6 +20,8 @@ from sparsemc._noise.base import Noise
 from sparsemc._noise.convert import as_noise
 from sparsemc._noise.finite import FiniteNoise
 
+GRID_RULES = ("optimal", "fixed", "reachable")
+
 
 @dataclass(frozen=True)
 class Plan:
@@ -29,7 +31,7 @@ class Plan:
     sizes: list[int]
     limited: bool  # whether the user set the sizes
     grids: list[Floats | None]
-    optimise: bool
+    rule: str | None  # one of GRID_RULES, or None for the default grids and the user's own
     noises: list[Noise | None]
 
 
@@ -44,7 +46,7 @@ def checked_plan(model: Any, size: Any, noise: Any, scheme: Any, grids: Any) -> 
             "for a diffusion, pass diffusion.euler(horizon, steps)"
         )
     scheme, n = checks.choice(scheme, "scheme", SCHEMES), model.steps
-    noises = [None if z is None else as_noise(z) for z in _each(noise, "noises", n, False)]
+    noises = _checked_noises(noise, n)
     if scheme == "tree" and not all(isinstance(z, FiniteNoise) for z in noises):
         raise InputError(
             "a tree needs a finite noise, such as Rademacher() or QuantizedGaussian(5)"
@@ -56,13 +58,13 @@ def checked_plan(model: Any, size: Any, noise: Any, scheme: Any, grids: Any) -> 
             "a MartingaleKernel needs the noise under which it is a martingale, and has no theta "
             "for the matched scheme to rescale"
         )
-    optimise = isinstance(grids, str) and bool(checks.choice(grids, "grids", ["optimal"]))
-    if optimise and scheme == "primal":
-        raise InputError("optimal grids are dual ones; leave grids out of the primal scheme")
+    rule = checks.choice(grids, "grids", GRID_RULES) if isinstance(grids, str) else None
+    if rule in ("optimal", "fixed") and scheme == "primal":
+        raise InputError(f"{rule} grids are dual ones; leave grids out of the primal scheme")
     default = default_size(math.prod(model._shape))
     sizes = [default if s is None else checks.integer(s, "size") for s in _each(size, "sizes", n)]
     given: list[Floats | None] = [None] * (n + 1)
-    if grids is not None and not optimise:
+    if grids is not None and rule is None:
         if size is not None:
             raise InputError("give size or grids, not both")
         states = _each(checked_grids(grids), "grids", n)
@@ -71,7 +73,17 @@ def checked_plan(model: Any, size: Any, noise: Any, scheme: Any, grids: Any) -> 
             raise InputError(f"this model needs grids of shape {wanted}, not {states[0].shape}")
         given[-len(states) :], sizes = map(as_columns, states), [len(grid) for grid in states]
     sizes = sizes[:1] * (n + 1 - len(sizes)) + sizes
-    return Plan(scheme, sizes, size is not None, given, optimise, noises)
+    if rule == "fixed" and len(set(sizes[1:])) > 1:
+        raise InputError("a fixed grid has one size for all steps; give size as one number")
+    return Plan(scheme, sizes, size is not None, given, rule, noises)
+
+
+def _checked_noises(noise: Any, steps: int) -> list[Noise | None]:
+    """A noise that serves several steps stays one object, so that they can be seen to be alike."""
+    given = _each(noise, "noises", steps, start=False)
+    distinct = {id(z): z for z in given}
+    converted = {key: None if z is None else as_noise(z) for key, z in distinct.items()}
+    return [converted[id(z)] for z in given]
 
 
 def _each(value: Any, name: str, steps: int, start: bool = True) -> list[Any]:
@@ -113,6 +125,9 @@ def check_fits(plan: Plan, move: Move, atoms: list[int | None], d: int) -> None:
             meshed = max(meshed, size)
         entries += count * min(size, values * (d + 1) if values else size * share + d + 1)
         count = min(size, count * values) if values else size
+    if plan.rule == "fixed":  # one matrix may serve every step; `FixedGrid` counts the others
+        entries /= len(atoms)
+        meshed = plan.sizes[1]
     if meshed:
         check_mesh_fits(meshed, d)
     require_memory(entries * ENTRY_BYTES, f"a chain of about {entries:.3g} non-zeros", SMALLER)

@@ -11,9 +11,11 @@ from scipy.sparse import coo_array, csr_array, vstack
 
 from sparsemc._base.arrays import Floats, Ints, Sparse, sums_by
 from sparsemc._base.errors import InputError, NumericalError
-from sparsemc._chain.grids import NextLaw, product_grid
+from sparsemc._chain.grids import WEAK_CORRELATION, GridRule, axis_counts, bounding_box
 from sparsemc._chain.moments import row_defects
 from sparsemc._chain.moves import LinearMove, Move
+from sparsemc._chain.next_law import NextLaw
+from sparsemc._chain.staggered import product_grid
 from sparsemc._chain.step import Step
 from sparsemc._geometry.delaunay import find_neighbours, triangulate
 from sparsemc._geometry.mesh import Mesh, check_distinct
@@ -21,37 +23,42 @@ from sparsemc._geometry.span import affine_span
 from sparsemc._geometry.voronoi import Partition, voronoi_partition
 from sparsemc._quantize.cloud import nearest
 
-_GRADED = 0.02
+_EVEN_SHARE = 0.02  # of the walls; see `placement`
+# If one coordinate spreads this many times further than another, turned boxes mix their scales,
+# and only a stronger correlation makes up for that.
+_LOPSIDED = 3
+_WEAK_IF_LOPSIDED = 0.8
 MAX_DIMENSION = 30  # NumPy's products of grids stop at 32 axes
 _ENTRIES = 1 << 22  # in one chunk of rows on the copies
 
 
 def primal_step(move: Move, weights: Floats, size: int, sites: Floats | None) -> Step:
     """The cells are those of `sites`, or boxes that are chosen here."""
-    law = NextLaw(move, weights)
-    if law.d == 0:
+    law = NextLaw(move, weights, euclidean=True)
+    if law.dimension == 0:
         return Step(move.sources[:1], csr_array(np.ones((len(weights), 1))))
-    if law.d > MAX_DIMENSION:
+    if law.dimension > MAX_DIMENSION:
         raise InputError(
             f"the primal scheme has at most {MAX_DIMENSION} dimensions, and this model has "
-            f"{law.d}; use fewer assets, or the tree scheme"
+            f"{law.dimension}; use fewer assets, or the tree scheme"
         )
-    frame = law.principal_axes() if sites is None else None
-    frame = np.eye(law.d) if frame is None else frame
+    frame = _principal_axes(law.covariance) if sites is None else None
+    frame = np.eye(law.dimension) if frame is None else frame
     # Centred, so that sums of squares keep their digits.
     origin = np.einsum("n,nd->d", weights, law.move.sources)
     local = law.move.mapped((law.move.sources - origin) @ frame.T, frame)
     walls: list[Floats] | None
     if sites is None:
-        walls = [
-            line - at
-            for line, at in zip(law.lines(frame, size, _GRADED, 1), frame @ origin, strict=True)
-        ]
+        lines = _wall_lines(law, frame, size)
+        walls = [line - at for line, at in zip(lines, frame @ origin, strict=True)]
         centres = product_grid([(wall[1:] + wall[:-1]) / 2 for wall in walls])
     else:
-        if affine_span(np.vstack([sites, law.span.points(np.eye(law.d))])).dimension > law.d:
+        if (
+            affine_span(np.vstack([sites, law.chart.points(np.eye(law.dimension))])).dimension
+            > law.dimension
+        ):
             raise InputError("the grid must lie in the subspace that the model lives on")
-        centres = law.span.coordinates(sites) - origin
+        centres = law.chart.coordinates(sites) - origin
         check_distinct(centres, sites)
         walls = _walls(centres, local)
     if local.atom_count is not None:
@@ -63,7 +70,30 @@ def primal_step(move: Move, weights: Floats, size: int, sites: Floats | None) ->
     squares = (local.sources**2).sum(axis=1) + (local.factor**2).sum(axis=(1, 2))
     distortion = abs(float((weights * squares).sum() - (moments * means).sum()))
     used = np.bincount(matrix.indices, minlength=len(means)) > 0
-    return Step(law.span.points(means[used] @ frame + origin), matrix[:, used], distortion)
+    return Step(law.chart.points(means[used] @ frame + origin), matrix[:, used], distortion)
+
+
+def _principal_axes(covariance: Floats) -> Floats | None:
+    """Orthonormal rows, or None if the coordinates are too weakly correlated to need them."""
+    deviations = np.sqrt(covariance.diagonal())
+    lopsided = deviations.max() > _LOPSIDED * deviations.min()
+    most = _WEAK_IF_LOPSIDED if lopsided else WEAK_CORRELATION
+    weak = np.abs(np.triu(covariance, 1)) <= most * np.outer(deviations, deviations)
+    return None if weak.all() else np.linalg.eigh(covariance)[1].T
+
+
+def _wall_lines(law: NextLaw, frame: Floats, size: int) -> list[Floats]:
+    """The walls of at most `size` boxes, along each row of `frame`.
+
+    The outermost boxes stretch to all that the noise can reach, so no row has to be shrunk.
+    """
+    low, high = bounding_box(law, frame, GridRule(size))
+    lines = []
+    for i, count in enumerate(axis_counts(size, law.dimension)):
+        line = law.axis(frame[i], low[i], high[i]).nodes(count + 1, _EVEN_SHARE)
+        line[[0, -1]] = -law.support(-frame[i]), law.support(frame[i])
+        lines.append(line)
+    return lines
 
 
 def _walls(sites: Floats, move: Move) -> list[Floats] | None:

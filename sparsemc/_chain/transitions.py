@@ -18,6 +18,8 @@ from sparsemc._noise.convert import as_noise
 
 TOLERANCE = 1e-11
 _CHUNK = 1 << 14
+_HULL_MARGIN = 1e-9  # a shrunk move stops short of the hull by this share, against rounding
+_LEAST_FACTOR = 1e-4  # a move that must shrink more is on the hull but for rounding, and stays put
 
 
 def transition_matrix(sources: ArrayLike, theta: ArrayLike, grid: ArrayLike, noise: Any) -> Sparse:
@@ -75,17 +77,10 @@ class Target:
 
     def rows(self, move: Move) -> Sparse:
         """The rechecked matrix of a move that must stay in the hull."""
-        self._check_span(move)
+        self.check_holds(move)
         if self.mesh is None:
             return csr_array(np.ones((len(move.sources), 1)))
-        local = self._local(self.mesh, move)
-        for start, reach, room, lengths in self._margins(self.mesh, local):
-            short = (reach * (1 - 8 * EPS) - room) / lengths
-            if (short > 0).any():
-                i = int((short > 0).any(axis=1).argmax())
-                remedy = "extend the grid that far, or use a noise of smaller reach"
-                raise _shortfall(start + i, move.sources[start + i], short[i].max(), remedy)
-        matrix = local.rows(self.mesh)
+        matrix = self._local(self.mesh, move).rows(self.mesh)
         if self._order is not None:
             for start in range(0, matrix.nnz, _CHUNK):
                 part = matrix.indices[start : start + _CHUNK]
@@ -95,6 +90,18 @@ class Target:
         self._recheck(matrix, move)
         return matrix
 
+    def check_holds(self, move: Move) -> None:
+        """Refuse a move that leaves the hull, naming the source and the shortfall."""
+        self._check_span(move)
+        if self.mesh is None:
+            return
+        for start, reach, room, lengths in self._margins(self.mesh, self._local(self.mesh, move)):
+            short = (reach * (1 - 8 * EPS) - room) / lengths
+            if (short > 0).any():
+                i = int((short > 0).any(axis=1).argmax())
+                remedy = "extend the grid that far, or use a noise of smaller reach"
+                raise _shortfall(start + i, move.sources[start + i], short[i].max(), remedy)
+
     def headroom(self, move: Move) -> Floats:
         """For each source, how many times its move the hull could hold."""
         assert self.mesh is not None
@@ -103,6 +110,14 @@ class Target:
             for _, reach, room, _ in self._margins(self.mesh, self._local(self.mesh, move))
         ]
         return np.concatenate(ratios).clip(min=0)
+
+    def shrinkage(self, move: Move) -> Floats:
+        """For each source, the factor from 0 to 1 by which its move fits in the hull."""
+        if self.mesh is None:
+            return np.ones(len(move.sources))
+        headroom = self.headroom(move)
+        factors = np.where(headroom >= 1, 1.0, headroom * (1 - _HULL_MARGIN))
+        return np.where(factors > _LEAST_FACTOR, factors, 0.0)
 
     def _local(self, mesh: Mesh, move: Move) -> Move:
         x = np.ascontiguousarray(self.span.coordinates(move.sources) / mesh.unit)

@@ -93,10 +93,15 @@ class TruncatedGaussian(Noise):
         return rows(sources, theta, mesh, self.radius)
 
 
+def negligible_share(size: int, d: int) -> float:
+    """A share of the variance that a grid cannot notice: a hundredth of its ``size^(-2/d)``."""
+    return float(0.01 * size ** (-2 / d))
+
+
 def default_radius(steps: int, size: int, d: int, q: int) -> float:
     """The paper's ``sqrt(2 log n)``, or more if the grid could notice the variance that is cut.
 
-    That share, ``P(chi2(q + 2) > a^2)``, is held to a hundredth of the grid's ``size^(-2/d)``.
+    That share, ``P(chi2(q + 2) > a^2)``, is held to `negligible_share`.
     """
-    squared = max(2 * math.log(steps), chdtri(q + 2, 0.01 * size ** (-2 / d)))
+    squared = max(2 * math.log(steps), chdtri(q + 2, negligible_share(size, d)))
     return math.ceil(10 * math.sqrt(squared)) / 10
