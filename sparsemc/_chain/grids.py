@@ -68,12 +68,9 @@ def next_grid(move: Move, weights: Floats, rule: GridRule) -> Floats:
         if (d == 3 or own.correlation > WEAK_CORRELATION) and own.deviations.all():
             return law.chart.points(staggered_grid(own, low, high, rule.size))
     even_share = EVEN_SHARE if d > 1 else EVEN_SHARE_ON_A_LINE
-    lines = [
-        law.axis(direction, low[i], high[i]).nodes(count, even_share)
-        for i, (direction, count) in enumerate(
-            zip(np.eye(d), axis_counts(rule.size, d), strict=True)
-        )
-    ]
+    axes = map(law.axis, np.eye(d), low, high)
+    counts = axis_counts(rule.size, d)
+    lines = [axis.nodes(count, even_share) for axis, count in zip(axes, counts, strict=True)]
     if rule.theta is not None:
         lines = pinned_to_barriers(lines, rule.theta, law.chart)
     return law.chart.points(product_grid(lines))

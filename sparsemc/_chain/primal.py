@@ -53,10 +53,8 @@ def primal_step(move: Move, weights: Floats, size: int, sites: Floats | None) ->
         walls = [line - at for line, at in zip(lines, frame @ origin, strict=True)]
         centres = product_grid([(wall[1:] + wall[:-1]) / 2 for wall in walls])
     else:
-        if (
-            affine_span(np.vstack([sites, law.chart.points(np.eye(law.dimension))])).dimension
-            > law.dimension
-        ):
+        spanning = law.chart.points(np.eye(law.dimension))
+        if affine_span(np.vstack([sites, spanning])).dimension > law.dimension:
             raise InputError("the grid must lie in the subspace that the model lives on")
         centres = law.chart.coordinates(sites) - origin
         check_distinct(centres, sites)
