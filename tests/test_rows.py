@@ -19,8 +19,8 @@ def rows(sources, theta, grid, noise, tolerance=1e-12):
     matrix.check_format(full_check=True)
     assert matrix.has_canonical_format
     assert matrix.data.min() > 0
-    assert (np.abs(matrix.sum(axis=1) - 1) <= tolerance).all()
-    assert (np.abs(matrix @ grid - sources) <= np.outer(tolerance, np.abs(grid).max(axis=0))).all()
+    assert np.abs(matrix.sum(axis=1) - 1).max() <= tolerance
+    assert (np.abs(matrix @ grid - sources) <= tolerance * np.abs(grid).max(axis=0)).all()
     return matrix.toarray()
 
 
@@ -105,21 +105,16 @@ def test_tensor_grid_marginals_are_line_integrals(d, q, radius, rotated):
     ]
     frame = rotation(d, 1) if rotated else np.eye(d)
     places = [rng.uniform(-1, 1, d), np.full(d, 0.25), np.append(np.full(d - 1, 0.25), 0.6)]
-    sources, theta, limits = [], [], []
+    sources, theta = [], []
+    limit = 1e-11 if d < 3 else 1e-10
     for seed, (values, x, aligned) in enumerate(product(spectra(d, q), places, [False, True])):
-        if rotated and aligned and d == 3 and 1e-11 in values:
-            continue  # the rounding of a turned plane of nodes is not small beside this law
         middle = np.zeros((d, q))
         np.fill_diagonal(middle, values)
         theta.append(middle if aligned else rotation(d, seed) @ middle @ rotation(q, seed))
         sources.append(x)
-        # A turned plane of nodes is rounded by 1e-7 of this law's width, so the slices of its
-        # flat cells may overlap. By how much depends on the last bits, and so on the processor.
-        blurred = rotated and d == 3 and values == [1e-9] * 2 and x[0] == 0.25
-        limits.append(1e-8 if blurred else 1e-11 if d < 3 else 1e-10)
     grid, noise = twins.tensor(axes) @ frame.T, sm.TruncatedGaussian(radius)
-    found = rows(np.array(sources) @ frame.T, frame @ np.array(theta), grid, noise, limits)
-    for row, x, matrix, limit in zip(found, sources, theta, limits, strict=True):
+    found = rows(np.array(sources) @ frame.T, frame @ np.array(theta), grid, noise, limit)
+    for row, x, matrix in zip(found, sources, theta, strict=True):
         table = row.reshape([len(axis) for axis in axes])
         for i, axis in enumerate(axes):
             expected = twins.line_row(x[i], np.linalg.norm(matrix[i]), axis, radius, q)
@@ -127,6 +122,21 @@ def test_tensor_grid_marginals_are_line_integrals(d, q, radius, rotated):
             # Rounding a node by 1e-16 moves 1e-9 of any mass that sits in the 1e-7 cell.
             inexact = x[0] == 0.25 and i == 0 and (rotated or np.abs(matrix).max() < 1e-8)
             assert np.abs(marginal - expected).max() < (1e-8 if inexact else limit)
+
+
+@pytest.mark.parametrize("spectrum", [[1, 0, 0], [1, 0.5, 0], [1, 1e-3, 1e-6], [1, 0.5, 1e-11]])
+def test_a_flat_law_along_a_turned_plane_of_nodes(spectrum):
+    axis = np.array([-9, -2.5, 0.25, 1.5, 9])
+    sources = np.array([[0.25, 0.25, 0.25], [0.6, 0.25, 0.25], [0.6, -0.1, 0.25]])
+    theta = np.diag(spectrum)
+    theta[:2] = rotation(2, 0) @ theta[:2]
+    scale = np.linalg.norm(theta[0])
+    expected = [twins.line_row(x[0], scale, axis, 3.5, 3) for x in sources]
+    for seed in range(48):
+        frame = rotation(3, seed)
+        grid = twins.tensor([axis] * 3) @ frame.T
+        found = rows(sources @ frame.T, frame @ theta, grid, sm.TruncatedGaussian(3.5))
+        assert np.abs(found.reshape(3, 5, -1).sum(axis=2) - expected).max() < 1e-12
 
 
 @pytest.mark.parametrize("radius", [1, 2.5, 8])

@@ -69,13 +69,18 @@ def fused(function: F) -> F:
     return _compile(function, fastmath={"contract"}, _nrt=False)
 
 
+def subroutine(function: F) -> F:
+    """As `fused`, for a function that only kernels call: it needs no wrapper for Python."""
+    return _compile(function, fastmath={"contract"}, _nrt=False, no_cpython_wrapper=True)
+
+
 def reduction(function: F) -> F:
     """As `fused`, and sums may be reordered so that they vectorise."""
     return _compile(function, fastmath={"contract", "reassoc", "nsz"}, _nrt=False)
 
 
 def lanewise(function: F) -> F:
-    """A helper on `Lanes`, which LLVM pastes into its callers to keep them in registers."""
+    """A helper on `Lanes` or tuples, which LLVM pastes into kernels to keep those in registers."""
     return _compile(function, fastmath=False, _nrt=False, forceinline=True, no_cpython_wrapper=True)
 
 

@@ -8,8 +8,9 @@ import numpy as np
 from scipy.spatial import Delaunay, QhullError
 
 from sparsemc._base.arrays import EPS, Floats, Ints
-from sparsemc._base.jit import kernel
+from sparsemc._base.jit import fused, kernel
 from sparsemc._geometry.exact import exact_delaunay
+from sparsemc._geometry.incremental import incremental_delaunay
 
 log = logging.getLogger(__name__)
 
@@ -22,24 +23,37 @@ def triangulate(points: Floats) -> tuple[Ints, Ints]:
     """
     cells = _tensor_cells(points)
     if cells is None:
-        found = _qhull(points)
-        if found is not None:
-            order = found[0].argsort(axis=1)
-            return np.take_along_axis(found[0], order, 1), np.take_along_axis(found[1], order, 1)
-        log.info("Qhull cannot resolve this grid of %d points; meshing it exactly", len(points))
+        for method in (incremental_delaunay, _qhull) if points.shape[1] in (2, 3) else (_qhull,):
+            topology = method(points)
+            if topology is not None and _is_sound(points, *topology):
+                _sort_vertices(*topology)
+                return topology
+        log.info("rounding hides the mesh of this grid of %d points; meshing exactly", len(points))
         cells = exact_delaunay(points)
     cells = np.sort(cells, axis=1)
     return cells, find_neighbours(cells)
+
+
+@fused
+def _sort_vertices(cells: Ints, neighbours: Ints) -> None:
+    for c in range(len(cells)):
+        for last in range(1, cells.shape[1]):
+            for j in range(last, 0, -1):
+                if cells[c, j] < cells[c, j - 1]:
+                    cells[c, j], cells[c, j - 1] = cells[c, j - 1], cells[c, j]
+                    neighbours[c, j], neighbours[c, j - 1] = neighbours[c, j - 1], neighbours[c, j]
 
 
 def _tensor_cells(points: Floats) -> Ints | None:
     """Kuhn's triangulation of a product grid, which is Delaunay and has no flat cell."""
     axes = [np.unique(column, return_inverse=True) for column in points.T]
     shape = [len(values) for values, _ in axes]
-    if math.prod(shape) != len(points):
+    if math.prod(shape) != len(points) or min(shape) < 2:
         return None
-    index = np.empty(shape, dtype=np.int32)
+    index = np.full(shape, -1, dtype=np.int32)
     index[tuple(position for _, position in axes)] = np.arange(len(points))
+    if index.min() < 0:
+        return None
     cells = []
     for order in permutations(range(len(shape))):
         corner = [slice(None, -1)] * len(shape)
@@ -52,20 +66,24 @@ def _tensor_cells(points: Floats) -> Ints | None:
 
 
 def _qhull(points: Floats) -> tuple[Ints, Ints] | None:
-    """Qhull's triangulation, unless it dropped a node or folded a cell over another."""
+    """Qhull's triangulation, or None if it gives up."""
     # One scale for all axes: any other would change which triangulation is Delaunay.
     centred = points - np.median(points, axis=0)
+    if not centred.any():
+        return None
     try:
         # SciPy's options, less Qhull's own last check (Q5), since ours follows.
         options = "Qbb Qz Q12 Q5" + " Qx" * (points.shape[1] > 4)
         mesh = Delaunay(centred / np.abs(centred).max(), qhull_options=options)
-    except QhullError:
+    except (QhullError, ValueError):
         return None
-    cells, neighbours = mesh.simplices.astype(np.int32), mesh.neighbors.astype(np.int32)
+    return mesh.simplices.astype(np.int32), mesh.neighbors.astype(np.int32)
+
+
+def _is_sound(points: Floats, cells: Ints, neighbours: Ints) -> bool:
+    """Whether a triangulation has every node, and is Delaunay with no cell folded over another."""
     uses = np.bincount(cells.ravel(), minlength=len(points))
-    if len(uses) > len(points) or not uses.all():
-        return None
-    return (cells, neighbours) if _is_delaunay(points, cells, neighbours) else None
+    return len(uses) == len(points) and bool(uses.all()) and _is_delaunay(points, cells, neighbours)
 
 
 @kernel

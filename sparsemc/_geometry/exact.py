@@ -1,7 +1,7 @@
 """Delaunay triangulation in exact integer arithmetic, for grids that defeat floating point.
 
-This is the Bowyer-Watson algorithm. Each hull facet is joined to a vertex at infinity, so that a
-point outside the hull is inserted like any other. It is much slower than Qhull, but drops no node.
+This is the Bowyer-Watson algorithm, as in `incremental`, but in any dimension and with no rounding.
+It is much slower, but no spacing is too uneven for it.
 """
 
 from operator import mul
@@ -9,6 +9,8 @@ from operator import mul
 import numpy as np
 
 from sparsemc._base.arrays import Floats, Ints
+from sparsemc._base.errors import InputError
+from sparsemc._geometry.incremental import insertion_order
 
 _INFINITY = -1
 _Cell = tuple[int, ...]
@@ -78,6 +80,8 @@ class _Triangulation:
                 cell = (*cell, vertex)
             if len(cell) > len(self.points[0]):
                 break
+        else:
+            raise InputError("the grid is flat, so it has no cells; add a point off its span")
         if self.orientation(cell, 0, cell[0]) < 0:
             cell = (cell[1], cell[0], *cell[2:])
         self.add(cell)
@@ -119,20 +123,12 @@ class _Triangulation:
         return next(cell for cell in created if _INFINITY not in cell)
 
 
-def _insertion_order(points: Floats) -> list[int]:
-    """Random rounds of doubling size, each along a Z-curve, to keep cavities and walks short."""
-    count = len(points)
-    ranks = points.argsort(axis=0, kind="stable").argsort(axis=0)
-    bits = [(rank >> bit) & 1 for bit in range(count.bit_length()) for rank in ranks.T]
-    rounds = np.log2(1 + np.random.default_rng(0).permutation(count)).astype(int)
-    order: list[int] = np.lexsort([*bits, rounds]).tolist()
-    return order
-
-
 def exact_delaunay(points: Floats) -> Ints:
     """The cells of a Delaunay triangulation of distinct points that span their space."""
+    if len(np.unique(points, axis=0)) < len(points):
+        raise InputError("the grid repeats a point; remove repeats, with numpy.unique for instance")
     mesh = _Triangulation(points)
-    order = _insertion_order(points)
+    order = insertion_order(points).tolist()
     first = cell = mesh.start(order)
     for vertex in order:
         if vertex not in first:

@@ -4,14 +4,15 @@ import math
 from functools import cached_property
 
 import numpy as np
-from scipy.spatial import ConvexHull, KDTree, QhullError
+from scipy.spatial import KDTree
 
 from sparsemc._base.arrays import Floats, Ints, show
+from sparsemc._base.checks import LARGEST
 from sparsemc._base.errors import InputError, NumericalError
 from sparsemc._base.memory import require_memory
 from sparsemc._geometry.delaunay import triangulate
+from sparsemc._geometry.hull import hull_facets
 from sparsemc._geometry.locate import inward_normals, locate
-from sparsemc._geometry.span import widest_directions
 
 MAX_DIMENSION = 6  # a cube has d! cells, so meshes of more dimensions are not practical
 
@@ -40,6 +41,16 @@ def check_mesh_fits(count: int, d: int) -> None:
     require_memory(16.0 * cells * (d + 1) * (d + 2), what, "use fewer points")
 
 
+def _check_range(points: Floats) -> None:
+    within = np.abs(points) <= LARGEST
+    if not within.all():
+        index = int(within.all(axis=1).argmin())
+        raise NumericalError(
+            f"grid point {index} is {show(points[index])}, and a mesh needs finite coordinates of "
+            f"at most {LARGEST:g}; use a shorter horizon, a noise of smaller reach, or other units"
+        )
+
+
 class Mesh:
     """The Delaunay mesh of distinct points ``(N, d)`` that span their space.
 
@@ -51,7 +62,9 @@ class Mesh:
 
     def __init__(self, points: Floats, topology: tuple[Ints, Ints] | None = None) -> None:
         check_mesh_fits(*points.shape)
-        self._points, self._given = points, topology
+        _check_range(points)
+        self._points = points
+        self._given = topology
         self.dimension = int(points.shape[1])
         self.unit: Floats = np.ldexp(1.0, np.frexp(np.ptp(points, axis=0))[1])
         self.nodes: Floats = np.ascontiguousarray(points / self.unit)
@@ -91,25 +104,7 @@ class Mesh:
     @cached_property
     def hull(self) -> tuple[Floats, Floats]:
         """Outward unit normals ``(F, d)`` of the hull's facets, and their levels ``(F,)``."""
-        low, high = self.nodes.min(axis=0), self.nodes.max(axis=0)
-        rim = self.nodes[((self.nodes == low) | (self.nodes == high)).all(axis=1)]
-        if len(rim) == 2**self.dimension:  # a box
-            normals = np.vstack([-np.eye(self.dimension), np.eye(self.dimension)])
-        else:
-            centred = self.nodes - self.nodes.mean(axis=0)
-            axes, spread = widest_directions(centred, 0.0)
-            whiten = axes.T / spread
-            try:
-                hull = ConvexHull(centred @ whiten, qhull_options="Qc")
-            except QhullError as error:
-                raise NumericalError(
-                    "the hull of the grid cannot be resolved in double precision; "
-                    "move its nearly coplanar outer points apart"
-                ) from error
-            normals = np.unique(hull.equations[:, :-1], axis=0) @ whiten.T
-            normals /= np.linalg.norm(normals, axis=1, keepdims=True)
-            rim = self.nodes[np.append(hull.vertices, hull.coplanar[:, 0])]
-        return normals, np.array([(rim @ normal).max() for normal in normals])
+        return hull_facets(self.nodes)
 
     @cached_property
     def _search(self) -> tuple[Ints, Floats]:

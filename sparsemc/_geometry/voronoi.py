@@ -25,7 +25,7 @@ def voronoi_partition(sites: Floats, radius: float) -> Partition:
     ghosts = far * np.array(list(product([-1, 1], repeat=d))) * np.linspace(1, 1.3, 2**d)[:, None]
     try:
         mesh = Delaunay(np.vstack([sites, ghosts]))
-    except QhullError as error:
+    except (QhullError, ValueError) as error:
         raise NumericalError("the Voronoi cells of the grid cannot be resolved") from error
     # Read off Qhull's lifted planes, so that cells on one sphere share their centre exactly.
     centres = -mesh.equations[:, :d] / (2 * mesh.paraboloid_scale * mesh.equations[:, d : d + 1])
