@@ -286,7 +286,7 @@ def test_a_tolerance_out_of_reach_gives_the_best_value():
 @pytest.mark.parametrize(
     ("model", "payoff", "tol", "message"),
     [
-        (MODEL.euler(1, 2), CALL, 1e-4, "needs a Diffusion"),
+        ("Black-Scholes", CALL, 1e-4, "needs a Diffusion"),
         (sm.BlackScholes([1] * 4, 0.2), CALL, 1e-4, "one to three assets"),
         (sm.Diffusion(lambda t, s: 1, norm()), CALL, 1e-4, "continuous law"),
         (MODEL, P.call(100), 1e-4, "needs the payoff's dates"),

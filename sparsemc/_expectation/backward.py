@@ -6,6 +6,7 @@ matrices, and at a date each entry is read at its updated memory.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -59,9 +60,17 @@ class ValueFunctions:
 
 
 def solve(
-    lattice: Lattice, payoff: Payoff, resolution: int | None, keep: bool = False, cubic: bool = True
+    lattice: Lattice,
+    payoff: Payoff,
+    resolution: int | None,
+    keep: bool = False,
+    cubic: bool = True,
+    admit: Callable[[int, int], None] | None = None,
 ) -> ValueFunctions:
-    """Only with `keep` are the tables returned. Linear interpolation is a split of the memory."""
+    """Only with `keep` are the tables returned. Linear interpolation is a split of the memory.
+
+    `admit` is told the states and the memories of each table before it is made, and may raise.
+    """
     count = RESOLUTION if resolution is None else checks.integer(resolution, "resolution", 2)
     automaton = Automaton(payoff, lattice.times, lattice.prices[0].shape[1:])
     prices = [lattice.prices[k] for k in automaton.steps]
@@ -69,7 +78,7 @@ def solve(
         paths = min(math.prod(len(grid) for grid in prices), 10**300)
         size = float(paths) * (_BYTES_AN_ENTRY + 16 * automaton.n * prices[0][0].size)
         require_memory(size, f"a payoff on {paths:.3g} paths", "use fewer dates or points")
-    sets = _memory_sets(lattice, automaton, count, keep)
+    sets = _memory_sets(lattice, automaton, count, keep, admit)
     found = ValueFunctions(0.0, True, automaton.times, prices, [], [], [])
     table = np.empty(0)
     for i in reversed(range(automaton.n)):
@@ -93,13 +102,19 @@ def solve(
 
 
 def _memory_sets(
-    lattice: Lattice, automaton: Automaton, resolution: int, keep: bool
+    lattice: Lattice,
+    automaton: Automaton,
+    resolution: int,
+    keep: bool,
+    admit: Callable[[int, int], None] | None,
 ) -> list[MemorySet]:
     """The memories on arrival at each date."""
     smooth, kept = automaton.payoff.smooth, 0.0
     sets = [MemorySet(tuple(np.full((1, 1), x) for x in automaton.initial), None, None)]
     pilot: list[Memory] = []
     for i, k in enumerate(automaton.steps):
+        if admit is not None:
+            admit(len(lattice.prices[k]), sets[i].size)
         entries = float(len(lattice.prices[k])) * sets[i].size
         kept += 9 * entries * keep
         what = f"a table of {len(lattice.prices[k]):,} states by {sets[i].size:,} memories"

@@ -66,6 +66,7 @@ def solve(
             continue
         numbers[:, 0] += discounts[-1] * terms.rebates
         most = max((sum(isinstance(e, Range | Copy) for e in each) for each in reach), default=0)
+        quadrature += space.take_row_errors()
         return Solution(numbers, quadrature + date.error + math.sqrt(squares) / 2, most)
     raise TooLarge
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from sparsemc._base.arrays import Floats
 from sparsemc._models.diffusion import CEV, BlackScholes, Diffusion
+from sparsemc._price.hierarchy import GridHierarchy
 from sparsemc._price.local import Local
 from sparsemc._price.lognormal import Lognormal, loadings
 from sparsemc._price.space import Space
@@ -13,22 +14,16 @@ from sparsemc._price.survey import Survey
 from sparsemc._price.terms import Terms
 
 _RATIO = 1.4
-_DENSITIES = (2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512)
-LEVELS = len(_DENSITIES) - 2
+DENSITIES = (2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512)
+LEVELS = len(DENSITIES) - 2
 
 
-class Ladder:
-    """Attributes
-    ----------
-    exact : whether the steps have the exact law, so that there is nothing to extrapolate.
-    rank : the dimension of the grids.
-    moves : ``(d, rank)``, what one deviation of each noise does to the spot by the first date.
-    gentle : whether every step is small beside the spot.
-    blind : whether the grids miss some direction in which the spot can be moved.
-    """
+class Ladder(GridHierarchy):
+    """Exact lognormal steps where the model has them, and otherwise jumps between neighbours."""
 
     def __init__(self, model: Diffusion, spot: Floats, times: Floats, tol: float) -> None:
         self.model, self.spot, self.times, self.tol, d = model, spot, times, tol, len(spot)
+        self.steps = len(times)
         self.discounts = model._rates.discount(times)
         self.growth = model._rates.growth(times).reshape(len(times), d)
         self._spaces: dict[tuple[float, ...], Space] = {}
@@ -56,8 +51,10 @@ class Ladder:
         # The tails beyond it hold a thousandth of the tolerance, for a payoff of the spot's size.
         self._radius = min(math.sqrt(2 * math.log(max(200 * self.size / tol, 1e4))), 9.0)
 
+    def moved(self, spot: Floats) -> "Ladder":
+        return Ladder(self.model, spot, self.times, self.tol)
+
     def one_step(self, terms: Terms) -> bool:
-        """Whether the price is one integral in the plane, whose error a single grid can tell."""
         return self.exact and self.rank == 2 and len(self.times) == 1 and terms.light
 
     def density(self, level: int, terms: Terms) -> float:
@@ -66,7 +63,7 @@ class Ladder:
             return float(0.9 * 1.27**level)
         if self.exact:
             return float((2.5 if self.one_step(terms) else 1.5) * _RATIO**level)
-        return _DENSITIES[level + 2 * (terms.light and self.rank == 1)]
+        return DENSITIES[level + 2 * (terms.light and self.rank == 1)]
 
     def space(self, level: int, terms: Terms) -> Space:
         density, radius = self.density(level, terms), self._radius

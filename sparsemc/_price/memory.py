@@ -15,11 +15,10 @@ from sparsemc._base.arrays import Bools, Floats, Ints
 from sparsemc._payoffs.automaton import Memory
 from sparsemc._price.reach import ROUNDING, Few, Range, Reach, combinations
 from sparsemc._price.space import Budget
-from sparsemc._price.stencils import ORDER, read
+from sparsemc._price.stencils import NO_EDGES, NO_MEMORY, ORDER, read
 
 _NODES = (1 - np.cos(np.pi * np.arange(ORDER) / (ORDER - 1))) / 2
 _FIT = np.linalg.inv(chebvander(2 * _NODES - 1, ORDER - 1))
-_NO_MEMORY, _NO_EDGES = np.empty((0, 0, 0)), np.empty((0, 0))
 
 
 class Escaped(Exception):
@@ -157,7 +156,7 @@ class Table:
 
     def read(self, memory: Memory, lines: Ints, starts: Floats, step: float, count: int) -> Floats:
         bases, out = lines[:, None], np.empty((len(lines), count))
-        places = np.empty((len(self._panels), *out.shape)) if self._panels else _NO_MEMORY
+        places = np.empty((len(self._panels), *out.shape)) if self._panels else NO_MEMORY
         row = 0
         for e, axis in self._axes.items():
             values = memory[e]
@@ -176,7 +175,7 @@ class Table:
             if missed.any():
                 raise Escaped(e, np.unique(values[missed]), True)
             bases = bases + codes * self._strides[e]
-        edges = self._edges if self._panels else _NO_EDGES
+        edges = self._edges if self._panels else NO_EDGES
         read(
             self._table, np.ascontiguousarray(bases), starts, step, places, edges, self._apart, out
         )

@@ -1,4 +1,4 @@
-"""The price of a payoff under a diffusion, to a tolerance."""
+"""The price of a payoff under a diffusion or an ARCH model, to a tolerance."""
 
 import math
 from functools import partial
@@ -13,8 +13,12 @@ from sparsemc._base.errors import InputError, ToleranceNotMet
 from sparsemc._base.executors import checked_executor, ordered_results
 from sparsemc._laws.measure import Measure
 from sparsemc._models.diffusion import Diffusion
+from sparsemc._models.discrete import ARCH, MartingaleKernel
 from sparsemc._payoffs.automaton import Payoff
 from sparsemc._payoffs.contracts import on_a_model
+from sparsemc._price.arch_chains import chain_prices
+from sparsemc._price.arch_line import ArchHierarchy, fits_a_line
+from sparsemc._price.hierarchy import GridHierarchy
 from sparsemc._price.ladder import Ladder
 from sparsemc._price.refine import Run, refine
 from sparsemc._price.result import Price
@@ -26,31 +30,32 @@ from sparsemc._price.today import differences, follows_spot, opening
 
 @overload
 def price(
-    diffusion: Diffusion, payoff: Payoff, tol: float = ..., *, executor: Any = ...
+    diffusion: Diffusion | ARCH, payoff: Payoff, tol: float = ..., *, executor: Any = ...
 ) -> Price: ...
 @overload
 def price(
-    diffusion: Diffusion,
+    diffusion: Diffusion | ARCH,
     payoff: list[Any] | tuple[Any, ...],
     tol: float = ...,
     *,
     executor: Any = ...,
 ) -> list[Price]: ...
 def price(
-    diffusion: Diffusion, payoff: Any, tol: float = 1e-4, *, executor: Any = None
+    diffusion: Diffusion | ARCH, payoff: Any, tol: float = 1e-4, *, executor: Any = None
 ) -> Price | list[Price]:
-    """The discounted expectation of a payoff under the diffusion itself, with its Greeks.
+    """The discounted expectation of a payoff under the model itself, with its Greeks.
 
     It is found by backward induction on ever finer chains, until they agree to within `tol`.
     Exercise and monitoring are at the payoff's dates only.
 
     Parameters
     ----------
-    diffusion : Diffusion
-        With one to three assets.
+    diffusion : Diffusion or ARCH
+        With one to three assets. An `ARCH` model, such as an Euler scheme, has Gaussian noise.
     payoff : Payoff, or a list of them
-        Each needs its dates, which may be any increasing times from 0 on. Payoffs with the same
-        dates share their chains.
+        Under a diffusion each needs its dates, which may be any increasing times from 0 on. Under
+        an `ARCH` model they are among its times, as on a chain. Payoffs with the same dates share
+        their chains.
     tol : float
         The absolute error allowed.
     executor : concurrent.futures.Executor, optional
@@ -73,22 +78,17 @@ def price(
     >>> found = sm.price(model, P.Bermudan(P.put(40), np.arange(1, 51) / 50), tol=1e-5)
     >>> round(found.value, 4), round(found.delta, 3), found.error <= 1e-5
     (4.4778, -0.696, True)
+    >>> round(sm.price(model.euler(horizon=1, steps=50), P.Bermudan(P.put(40))).value, 3)
+    4.478
     """
-    starts = checked_starts(diffusion)
+    check_model(diffusion)
     tol, many = checks.positive(tol, "tol"), isinstance(payoff, list | tuple)
     payoffs = [on_a_model(each) for each in (payoff if many else [payoff])]
-    groups = sorted(grouped(payoffs, diffusion._shape), key=lambda group: group[1].times.tobytes())
-    # Each task has the groups that share their chains, or on an executor one group.
     executor = checked_executor(executor)
-    tasks = [[*same] for _, same in groupby(groups, lambda group: group[1].times.tobytes())]
-    tasks = tasks if executor is None else [[group] for group in groups]
-    work = partial(_book, diffusion, starts, tol)
-    found = {
-        place: each
-        for prices in ordered_results(work, tasks, executor, "prices")
-        for place, each in prices.items()
-    }
-    results = [found[place] for place in range(len(payoffs))]
+    if isinstance(diffusion, ARCH) and not fits_a_line(diffusion):
+        results = chain_prices(diffusion, payoffs, tol, executor)
+    else:
+        results = _projected_prices(diffusion, payoffs, tol, executor)
     for place, result in enumerate(results):
         if not result.error <= tol:
             known = (
@@ -102,8 +102,32 @@ def price(
     return results if many else results[0]
 
 
+def _projected_prices(
+    model: Diffusion | ARCH, payoffs: list[Payoff], tol: float, executor: Any
+) -> list[Price]:
+    """On smooth grids, onto which the payoffs' kinks and jumps are projected."""
+    groups = grouped(payoffs, model._shape, model.times if isinstance(model, ARCH) else None)
+    groups.sort(key=lambda group: group[1].times.tobytes())
+    # Each task has the groups that share their chains, or on an executor one group.
+    tasks = [[*same] for _, same in groupby(groups, lambda group: group[1].times.tobytes())]
+    tasks = tasks if executor is None else [[group] for group in groups]
+    work = partial(_book, model, _starts(model), tol)
+    found = {
+        place: each
+        for prices in ordered_results(work, tasks, executor, "prices")
+        for place, each in prices.items()
+    }
+    return [found[place] for place in range(len(payoffs))]
+
+
+def _hierarchy(model: Diffusion | ARCH, spot: Floats, times: Floats, tol: float) -> GridHierarchy:
+    if isinstance(model, ARCH):
+        return ArchHierarchy(model, spot, times, tol)
+    return Ladder(model, spot, times, tol)
+
+
 def _book(
-    diffusion: Diffusion,
+    diffusion: Diffusion | ARCH,
     starts: tuple[Floats, Floats],
     tol: float,
     groups: list[tuple[list[int], Terms]],
@@ -112,7 +136,7 @@ def _book(
     found: dict[int, list[Price]] = {place: [] for places, _ in groups for place in places}
     times = groups[0][1].times
     for spot in starts[0]:
-        ladder = Ladder(diffusion, spot, times, tol) if len(times) else None
+        ladder = _hierarchy(diffusion, spot, times, tol) if len(times) else None
         for places, terms in groups:
             for place, each in zip(
                 places, _prices(terms, spot, ladder, diffusion._shape), strict=True
@@ -121,31 +145,40 @@ def _book(
     return {place: _mixed(prices, starts[1]) for place, prices in found.items()}
 
 
-def checked_starts(diffusion: Any) -> tuple[Floats, Floats]:
-    """The spots ``(n, d)`` and their probabilities."""
-    if not isinstance(diffusion, Diffusion):
+def check_model(model: Any) -> None:
+    """Refuse a model that `price` cannot take."""
+    if isinstance(model, MartingaleKernel):
         raise InputError(
-            f"price needs a Diffusion, BlackScholes or CEV, not {diffusion!r:.80}; for a model in "
-            "discrete time, use build_chain(model).price or bracket"
+            "price needs a model with Gaussian noise, and a MartingaleKernel has a bounded one of "
+            "your choice; use build_chain(model, noise=...).price"
         )
-    d, x0 = math.prod(diffusion._shape), diffusion.x0
-    if d > 3:
+    if not isinstance(model, Diffusion | ARCH):
+        raise InputError(
+            f"price needs a Diffusion, BlackScholes, CEV or ARCH, not {model!r:.80}; a chain has "
+            "its own method price"
+        )
+    if (d := math.prod(model._shape)) > 3:
         raise InputError(f"price takes one to three assets, and the model has {d}")
-    if isinstance(x0, Measure):
-        return x0.points.reshape(-1, d)[x0.weights > 0], x0.weights[x0.weights > 0]
-    if not isinstance(x0, float | np.ndarray):
+    if isinstance(model, Diffusion) and not isinstance(model.x0, float | np.ndarray | Measure):
         raise InputError(
             "price needs a spot, or a Measure of spots, and not a continuous law; "
             "voronoi_quantize gives a Measure near it"
         )
+
+
+def _starts(model: Diffusion | ARCH) -> tuple[Floats, Floats]:
+    """The spots ``(n, d)`` and their probabilities."""
+    d, x0 = math.prod(model._shape), model.x0
+    if isinstance(x0, Measure):
+        return x0.points.reshape(-1, d)[x0.weights > 0], x0.weights[x0.weights > 0]
     return np.reshape(x0, (1, d)), np.ones(1)
 
 
 def _prices(
-    terms: Terms, spot: Floats, ladder: Ladder | None, shape: tuple[int, ...]
+    terms: Terms, spot: Floats, ladder: GridHierarchy | None, shape: tuple[int, ...]
 ) -> list[Price]:
     """`ladder` is None if today is the only date."""
-    if ladder is not None and (found := mean_prices(terms, ladder, shape)) is not None:
+    if isinstance(ladder, Ladder) and (found := mean_prices(terms, ladder, shape)) is not None:
         return found
     (initial, paid), d = opening(terms, spot), len(spot)
     numbers, errors = np.full((terms.size, 1 + d + d * d), -np.inf), np.zeros(terms.size)
@@ -166,6 +199,7 @@ def _prices(
         bumps = np.where(bumps > 0, np.minimum(bumps, 500 * small), small)
         if ladder.blind or follows_spot(terms, spot, bumps):
             numbers[:, 1:] = _repriced(terms, ladder, max(level - 1, min(level, 1)), bumps)
+        numbers[:, (1, 1 + d, 1 + d + d * d)[ladder.derivatives] :] = math.nan
     if (stops := paid > numbers[:, 0]).any():
         greeks = differences(lambda s: np.nan_to_num(opening(terms, s)[1], neginf=0), spot, small)
         numbers[stops] = np.column_stack([paid, greeks])[stops]
@@ -179,13 +213,11 @@ def _prices(
     return [Price(value, error, *pair, tuple(seen), states) for value, error, pair, seen in rows]
 
 
-def _repriced(terms: Terms, ladder: Ladder, level: int, bumps: Floats) -> Floats | float:
+def _repriced(terms: Terms, ladder: GridHierarchy, level: int, bumps: Floats) -> Floats | float:
     """The Greeks from prices at nearby spots, all on the same level; NaN if that is too large."""
 
     def worth(spot: Floats) -> Floats:
-        run = Run(
-            terms, opening(terms, spot)[0], Ladder(ladder.model, spot, ladder.times, ladder.tol)
-        )
+        run = Run(terms, opening(terms, spot)[0], ladder.moved(spot))
         return run.at(level)[:, 0]
 
     try:

@@ -10,7 +10,8 @@ from sparsemc._base.arrays import Floats
 from sparsemc._base.errors import NumericalError
 from sparsemc._payoffs.automaton import Memory
 from sparsemc._price.backward import Effort, Solution, solve
-from sparsemc._price.ladder import LEVELS, Ladder
+from sparsemc._price.hierarchy import GridHierarchy
+from sparsemc._price.ladder import LEVELS
 from sparsemc._price.reach import Surprises
 from sparsemc._price.space import Budget, TooLarge
 from sparsemc._price.terms import Terms
@@ -24,7 +25,7 @@ class Run:
 
     terms: Terms
     initial: Memory
-    ladder: Ladder
+    ladder: GridHierarchy
     solutions: list[Solution] = field(default_factory=list)
     estimates: list[Floats] = field(default_factory=list)  # extrapolated, as `Space.today`
     states: int = 0
@@ -108,7 +109,7 @@ class Run:
         left = sum(abs(w) * each.error for w, each in zip(weights, used, strict=True))
         found = np.abs(self.estimates[-1])  # rounding the prices moves the value by spot * delta
         size = found[:, 0] + found[:, 1 : 1 + len(ladder.spot)] @ np.abs(ladder.spot)
-        rounding = 2e-14 * len(ladder.times) ** 0.5 * size * (1 if ladder.exact else 10)
+        rounding = 2e-14 * ladder.steps**0.5 * size * (1 if ladder.exact else 10)
         return np.asarray(errors + left + rounding + ladder.tol / 100)
 
 

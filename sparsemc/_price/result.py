@@ -6,7 +6,7 @@ from typing import Any
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Price:
-    """A price under a diffusion. ``float(price)`` is its value.
+    """A price under a model. ``float(price)`` is its value.
 
     Attributes
     ----------
@@ -16,7 +16,8 @@ class Price:
     delta : float, or ndarray ``(d,)``
     gamma : float, or ndarray ``(d, d)``
         The derivatives in the spot, with sigma fixed as a function of time and price. A fixing at
-        date 0 moves with the spot. `error` does not cover them.
+        date 0 moves with the spot. `error` does not cover them. They are NaN where they do not
+        exist, or cannot be told.
     levels : tuple of float
         The value on each chain, from the coarsest to the finest, before any extrapolation.
     states : int

@@ -21,6 +21,9 @@ class TooLarge(Exception):
 class Budget:
     spent: float = 0.0
 
+    def affords(self, work: float) -> bool:
+        return self.spent + work <= LIMIT
+
     def spend(self, work: float, entries: float = 0) -> None:
         self.spent += work
         if self.spent > LIMIT or entries > MOST_ENTRIES:
@@ -68,6 +71,11 @@ class Space(ABC):
     def wall_error(self, i: int, table: Floats, negligible: float, budget: Budget) -> float:
         """The likely error from paths that the chain absorbs at the wrong time, which a finer
         chain may not reveal. A bound below `negligible` need not be sharpened."""
+        return 0.0
+
+    def take_row_errors(self) -> float:
+        """The likely error of the rows applied since the last call, where a finer chain may not
+        reveal it."""
         return 0.0
 
     def own_error(self, table: Floats) -> float:

@@ -13,6 +13,8 @@ from sparsemc._base.jit import inline, kernel
 from sparsemc._base.lanes import add_run, load_run, splat
 
 ORDER = 8  # the nodes of a stencil, and of a panel of the memory
+NO_MEMORY = np.empty((0, 0, 0))  # what `read` takes when no entry is interpolated
+NO_EDGES = np.empty((0, 0))
 _SCALES = np.array([(-1) ** (7 - j) / math.factorial(j) / math.factorial(7 - j) for j in range(8)])
 _BOOLE = np.array([7, 32, 12, 32, 14, 32, 12, 32, 7]) * 2 / 45
 _MARKED = 2e-4  # the step down to which a mark is looked at
@@ -27,6 +29,14 @@ def interpolation_errors(values: Floats) -> Floats:
     """The most that a stencil misses of a smooth function, in the cell after each node."""
     eighths: Floats = np.abs(np.convolve(values, _EIGHTH, "same"))
     return eighths * ((105 / 16) ** 2 / math.factorial(8))
+
+
+def along_line(values: Floats, starts: Floats, step: float, count: int) -> Floats:
+    """``(len(starts), count)``: a smooth function at evenly spaced places, from its nodes."""
+    out = np.empty((len(starts), count))
+    bases = np.zeros((len(starts), 1), np.int64)
+    read(values[None], bases, starts, step, NO_MEMORY, NO_EDGES, np.empty(0, np.int64), out)
+    return out
 
 
 @inline

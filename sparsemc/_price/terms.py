@@ -23,8 +23,11 @@ class Terms(ABC):
     known = False  # whether it is known to have no narrow feature that sampling could miss
     rebates: Any = 0.0  # a sure payment at the last date, on top of `value`
 
-    def __init__(self, payoff: Payoff, shape: tuple[int, ...]) -> None:
-        dates = np.array(checked_dates(payoff.dates))
+    def __init__(self, payoff: Payoff, shape: tuple[int, ...], times: Floats | None) -> None:
+        if times is None:
+            dates = np.array(checked_dates(payoff.dates))
+        else:
+            dates = times[payoff._schedule(times)]
         self.first = int(abs(dates[0]) <= 1e-14 * dates[-1] or dates[0] == 0)
         if dates[0] < 0 and not self.first:
             raise InputError(
@@ -58,8 +61,8 @@ class Terms(ABC):
 class Single(Terms):
     """Any payoff, with all that it returns checked."""
 
-    def __init__(self, payoff: Payoff, shape: tuple[int, ...]) -> None:
-        super().__init__(payoff, shape)
+    def __init__(self, payoff: Payoff, shape: tuple[int, ...], times: Floats | None) -> None:
+        super().__init__(payoff, shape, times)
         self._automaton = Automaton(payoff, self._dates, shape)
         self.initial = tuple(np.array([entry]) for entry in self._automaton.initial)
 
@@ -84,8 +87,8 @@ class Strip(Terms):
     the strike, less the strike. So these need no more memory than one contract does.
     """
 
-    def __init__(self, payoffs: list[Any], shape: tuple[int, ...]) -> None:
-        super().__init__(payoff := payoffs[0], shape)
+    def __init__(self, payoffs: list[Any], shape: tuple[int, ...], times: Floats | None) -> None:
+        super().__init__(payoff := payoffs[0], shape, times)
         strikes = np.array([each.f.strike for each in payoffs])
         self.size, self.sign, self._kind = len(strikes), payoff.f.sign, type(payoff)
         self.known = getattr(payoff, "on", None) is None
@@ -133,11 +136,16 @@ class Strip(Terms):
         return self._gain(s[..., 0], memory[0]) if stops else None
 
 
-def grouped(payoffs: list[Payoff], shape: tuple[int, ...]) -> list[tuple[list[int], Terms]]:
-    """The payoffs in groups that are valued together, each with its places in the list."""
+def grouped(
+    payoffs: list[Payoff], shape: tuple[int, ...], times: Floats | None = None
+) -> list[tuple[list[int], Terms]]:
+    """The payoffs in groups that are valued together, each with its places in the list.
+
+    `times` are those of a model in discrete time, and the payoffs' dates must be among them.
+    """
     groups: dict[Any, list[int]] = {}
     for place, payoff in enumerate(payoffs):
-        if payoff.dates is None:
+        if payoff.dates is None and times is None:
             raise InputError(
                 "price needs the payoff's dates, since a diffusion has none of its own: "
                 "European(f, expiry), for instance, or Bermudan(f, dates)"
@@ -150,8 +158,8 @@ def grouped(payoffs: list[Payoff], shape: tuple[int, ...]) -> list[tuple[list[in
             key = (kind, *settings.values())
         groups.setdefault(key, []).append(place)
     return [
-        (places, Single(payoffs[key], shape))
+        (places, Single(payoffs[key], shape, times))
         if isinstance(key, int)
-        else (places, Strip([payoffs[place] for place in places], shape))
+        else (places, Strip([payoffs[place] for place in places], shape, times))
         for key, places in groups.items()
     ]

@@ -11,7 +11,7 @@ from sparsemc._cli.answers import Answer, Task, at, plain
 from sparsemc._cli.contracts import file_payoff
 from sparsemc._cli.models import FileModel, find_model
 from sparsemc._payoffs.automaton import checked_dates
-from sparsemc._price.price import checked_starts, price
+from sparsemc._price.price import check_model, price
 from sparsemc._price.terms import grouped
 
 
@@ -32,7 +32,7 @@ def plan(place: str, question: Question, models: dict[str, FileModel]) -> Task:
     payoff = file_payoff(place, dated, model, times)
     with at(place):
         checks.positive(question.tol, "tol")
-        checked_starts(diffusion)
+        check_model(diffusion)
         grouped([payoff], model.shape)
 
     def task() -> Answer:
