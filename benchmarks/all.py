@@ -7,6 +7,7 @@ from pathlib import Path
 RUNS = [
     "rows",
     "prices",
+    "arch_coverage",
     "brackets",
     "order",
     "transport",

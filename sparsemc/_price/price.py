@@ -82,7 +82,8 @@ def price(
     4.478
     """
     check_model(diffusion)
-    tol, many = checks.positive(tol, "tol"), isinstance(payoff, list | tuple)
+    tol = checks.positive(tol, "tol")
+    many = isinstance(payoff, list | tuple)
     payoffs = [on_a_model(each) for each in (payoff if many else [payoff])]
     executor = checked_executor(executor)
     if isinstance(diffusion, ARCH) and not fits_a_line(diffusion):

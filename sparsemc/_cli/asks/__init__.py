@@ -7,6 +7,7 @@ which words an answer and its evidence.
 from typing import TypeAlias
 
 from sparsemc._cli.asks import (
+    arch_price,
     bounds,
     bracket,
     compare,
@@ -21,6 +22,7 @@ ASKS = {
     "expectation": value,
     "price": value,
     "diffusion-price": diffusion_price,
+    "arch-price": arch_price,
     "bracket": bracket,
     "order": order,
     "compare": compare,
@@ -32,6 +34,7 @@ ASKS = {
 AnyQuestion: TypeAlias = (
     value.Question
     | diffusion_price.Question
+    | arch_price.Question
     | bracket.Question
     | order.Question
     | compare.Question

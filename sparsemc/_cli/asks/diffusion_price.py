@@ -12,6 +12,7 @@ from sparsemc._cli.contracts import file_payoff
 from sparsemc._cli.models import FileModel, find_model
 from sparsemc._payoffs.automaton import checked_dates
 from sparsemc._price.price import check_model, price
+from sparsemc._price.result import Price
 from sparsemc._price.terms import grouped
 
 
@@ -24,7 +25,8 @@ def plan(place: str, question: Question, models: dict[str, FileModel]) -> Task:
     model = find_model(place, question.model, models)
     if (diffusion := model.diffusion) is None:
         raise InputError(
-            f'{place}: the model is in discrete time, not a diffusion; ask for "price" or "bracket"'
+            f"{place}: the model is in discrete time, not a diffusion; "
+            'ask for "arch-price", "price" or "bracket"'
         )
     dated = _dated(place, question, model)
     with at(place):
@@ -35,12 +37,12 @@ def plan(place: str, question: Question, models: dict[str, FileModel]) -> Task:
         check_model(diffusion)
         grouped([payoff], model.shape)
 
-    def task() -> Answer:
-        found = price(diffusion, payoff, question.tol)
-        numbers = {key: plain(getattr(found, key)) for key in ("value", "error", "delta", "gamma")}
-        return {"payoff": str(question.payoff)} | numbers | {"levels": list(found.levels)}
+    return lambda: price_answer(question, price(diffusion, payoff, question.tol))
 
-    return task
+
+def price_answer(question: schema.PayoffQuestion, result: Price) -> Answer:
+    numbers = {key: plain(getattr(result, key)) for key in ("value", "error", "delta", "gamma")}
+    return {"payoff": str(question.payoff)} | numbers | {"levels": list(result.levels)}
 
 
 def _dated(place: str, question: Question, model: FileModel) -> Question:
@@ -63,6 +65,6 @@ def _shown(numbers: Any) -> str:
     return "unknown" if numbers is None else f"{numbers:.4g}"
 
 
-def describe(answer: Answer) -> tuple[str, str]:
+def describe(answer: Answer, model: str = "the diffusion") -> tuple[str, str]:
     greeks = f"delta {_shown(answer['delta'])}, gamma {_shown(answer['gamma'])}"
-    return f"{answer['value']:.9g}; {greeks}", f"for the diffusion; error {answer['error']:.1e}"
+    return f"{answer['value']:.9g}; {greeks}", f"for {model}; error {answer['error']:.1e}"

@@ -1,0 +1,41 @@
+"""How often `price`'s error covers the true one under ARCH models.
+
+    python benchmarks/arch_coverage.py [FAMILY ...]
+
+It prints the table in docs/prices.md, and takes some minutes. The contracts and their independent
+prices are those of the tests. It fails if any true error is above the stated one.
+"""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+
+sys.path.append(str(Path(__file__).parents[1] / "tests"))
+from known_arch_prices import FAMILIES, best_price, contract
+
+
+def outcome(family, number):
+    """Whether the tolerance was met, and the true error over the stated one."""
+    known = contract(family, number)
+    price = best_price(known)
+    return price.error <= known.tol, abs(price.value - known.value) / price.error
+
+
+def print_row(name, outcomes):
+    met, ratios = np.array(outcomes).T
+    counts = f"{len(met)} | {met.sum():.0f} | {(ratios <= 1).sum()}"
+    print(f"| {name} | {counts} | {np.median(ratios):.3f} | {ratios.max():.2f} |", flush=True)
+
+
+if __name__ == "__main__":
+    print("| Family | Contracts | Tolerance met | Covered | Median ratio | Worst ratio |")
+    print("|---|---|---|---|---|---|")
+    everything = []
+    for family, count in FAMILIES.items():
+        if not sys.argv[1:] or family.__name__ in sys.argv[1:]:
+            outcomes = [outcome(family, number) for number in range(count)]
+            print_row(family.__name__.replace("_", " ").capitalize(), outcomes)
+            everything += outcomes
+    print_row("All", everything)
+    sys.exit(any(not ratio <= 1 for _, ratio in everything))
