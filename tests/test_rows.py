@@ -9,6 +9,7 @@ import twins
 from scipy import sparse, stats
 
 import sparsemc as sm
+from sparsemc._integrate import rows as integrator
 
 
 def rows(sources, theta, grid, noise, tolerance=1e-12):
@@ -301,6 +302,39 @@ def test_threads_do_not_change_a_bit(d, monkeypatch):
         monkeypatch.setenv("SPARSEMC_THREADS", threads)
         results.append(sm.transition_matrix(*large_case(d)))
     assert (results[0] != results[1]).nnz == 0
+
+
+@pytest.mark.parametrize("d", [2, 3])
+def test_only_rows_of_deficient_rank_are_cut(d, monkeypatch):
+    rng = np.random.default_rng(d)
+    grid = scattered(rng, 150, d)
+    sources = rng.uniform(-2, 2, (70, d))
+    theta = 0.5 * np.eye(d) + rng.uniform(-0.1, 0.1, (70, d, d))
+    theta[::9] = 0
+    theta[4::9, 0] = 0
+    noise = sm.TruncatedGaussian(4)
+    alone = np.vstack([rows(sources[[i]], theta[[i]], grid, noise) for i in range(70)])
+    cut_ranks = []
+    cut_weights = integrator._cut_weights
+
+    def spy(batch, laws, walls):
+        cut_ranks.extend(laws.frames.ranks[batch.rows])
+        return cut_weights(batch, laws, walls)
+
+    monkeypatch.setattr(integrator, "_cut_weights", spy)
+    assert np.abs(rows(sources, theta, grid, noise) - alone).max() < 1e-14
+    assert sorted(cut_ranks) == [0] * 8 + [d - 1] * 8
+
+
+@pytest.mark.parametrize(("q", "radius"), [(3, 2.5), (3, 8), (4, 4)])
+def test_shared_faces_give_the_weights_of_separate_cells(q, radius, monkeypatch):
+    rng = np.random.default_rng(q)
+    grid = scattered(rng, 400, 3)
+    sources = rng.uniform(-2, 2, (20, 3))
+    theta = 0.6 * np.eye(3, q) + rng.uniform(-0.1, 0.1, (20, 3, q))
+    shared = rows(sources, theta, grid, sm.TruncatedGaussian(radius))
+    monkeypatch.setattr(integrator, "Sharing", lambda *_: None)
+    assert np.abs(rows(sources, theta, grid, sm.TruncatedGaussian(radius)) - shared).max() < 1e-13
 
 
 def test_a_long_line_never_goes_dense():

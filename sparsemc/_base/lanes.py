@@ -21,6 +21,7 @@ Mask: TypeAlias = Any
 WIDTH = 8
 ROUNDER = 1.5 * 2.0**52  # adding it rounds to a whole number, and leaves that in the lowest bits
 _DOUBLES, _BITS = ir.VectorType(ir.DoubleType(), WIDTH), ir.VectorType(ir.IntType(1), WIDTH)
+_PAIR = ir.VectorType(ir.DoubleType(), 2)
 
 
 class _Vector(types.Type):  # type: ignore[misc]
@@ -28,6 +29,7 @@ class _Vector(types.Type):  # type: ignore[misc]
 
 
 _lanes, _mask = _Vector("sparsemc.lanes"), _Vector("sparsemc.mask")
+_two_lanes = types.UniTuple(_lanes, 2)
 
 
 def _model(manager: Any, kind: Any) -> Any:
@@ -153,6 +155,20 @@ def _largest(_: Any, a: Any) -> Any:
     return types.float64(a), _lowering(emit)
 
 
+def _total(_: Any, a: Any) -> Any:
+    def emit(builder: Any, vector: Any) -> Any:
+        count = WIDTH
+        while count > 1:
+            count //= 2
+            picks = ir.VectorType(ir.IntType(32), count)
+            lower = builder.shuffle_vector(vector, vector, picks(list(range(count))))
+            upper = builder.shuffle_vector(vector, vector, picks(list(range(count, 2 * count))))
+            vector = builder.fadd(lower, upper)
+        return builder.extract_element(vector, ir.IntType(32)(0))
+
+    return types.float64(a), _lowering(emit)
+
+
 def _addresses(
     context: Any, builder: Any, kind: Any, table: Any, first: Any, column: Any
 ) -> list[Any]:
@@ -196,6 +212,59 @@ def _store(_: Any, table: Any, first: Any, column: Any, a: Any) -> Any:
     return types.none(table, types.intp, types.intp, a), lower
 
 
+def _interleave(builder: Any, a: Any, b: Any) -> list[Any]:
+    """``a0 b0 a2 b2 ...`` and ``a1 b1 a3 b3 ...``. Doing it twice gives back a and b."""
+    picks = ir.VectorType(ir.IntType(32), WIDTH)
+    even = [lane + WIDTH * side for lane in range(0, WIDTH, 2) for side in range(2)]
+    return [builder.shuffle_vector(a, b, picks([i + odd for i in even])) for odd in range(2)]
+
+
+def _read_pairs(context: Any, builder: Any, addresses: list[Any]) -> Any:
+    halves = []
+    for odd in range(2):
+        parts = [builder.bitcast(address, _PAIR.as_pointer()) for address in addresses[odd::2]]
+        parts = [builder.load(address, align=8) for address in parts]
+        while len(parts) > 1:
+            count = 2 * parts[0].type.count
+            both = ir.VectorType(ir.IntType(32), count)(list(range(count)))
+            parts = [
+                builder.shuffle_vector(*parts[i : i + 2], both) for i in range(0, len(parts), 2)
+            ]
+        halves.append(parts[0])
+    return context.make_tuple(builder, _two_lanes, _interleave(builder, *halves))
+
+
+def _load_pair(_: Any, table: Any, first: Any, column: Any) -> Any:
+    def lower(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        return _read_pairs(context, builder, _addresses(context, builder, table, *arguments))
+
+    return (_two_lanes(table, types.intp, types.intp), lower) if table.layout == "C" else None
+
+
+def _take_pair(_: Any, flat: Any, table: Any, first: Any, column: Any, shift: Any) -> Any:
+    def lower(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        data = context.make_array(flat)(context, builder, arguments[0]).data
+        data = builder.gep(data, [arguments[4]])
+        places = _addresses(context, builder, table, *arguments[1:4])
+        return _read_pairs(context, builder, [builder.gep(data, [builder.load(p)]) for p in places])
+
+    return _two_lanes(flat, table, types.intp, types.intp, types.intp), lower
+
+
+def _store_pair(_: Any, table: Any, first: Any, column: Any, a: Any, b: Any) -> Any:
+    def lower(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        halves = _interleave(builder, *arguments[3:])
+        for lane, address in enumerate(_addresses(context, builder, table, *arguments[:3])):
+            half = halves[lane % 2]
+            picks = ir.VectorType(ir.IntType(32), 2)([lane & ~1, lane | 1])
+            pair = builder.shuffle_vector(half, half, picks)
+            builder.store(pair, builder.bitcast(address, _PAIR.as_pointer()), align=8)
+        return context.get_dummy_value()
+
+    signature = types.none(table, types.intp, types.intp, a, b)
+    return (signature, lower) if table.layout == "C" else None
+
+
 def _run(context: Any, builder: Any, kind: Any, table: Any, row: Any, first: Any) -> Any:
     array = context.make_array(kind)(context, builder, table)
     address = cgutils.get_item_pointer(context, builder, kind, array, [row, first])
@@ -207,6 +276,14 @@ def _load_run(_: Any, table: Any, row: Any, first: Any) -> Any:
         return builder.load(_run(context, builder, table, *arguments), align=8)
 
     return (_lanes(table, types.intp, types.intp), lower) if table.layout == "C" else None
+
+
+def _store_run(_: Any, table: Any, row: Any, first: Any, a: Any) -> Any:
+    def lower(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        builder.store(arguments[3], _run(context, builder, table, *arguments[:3]), align=8)
+        return context.get_dummy_value()
+
+    return (types.none(table, types.intp, types.intp, a), lower) if table.layout == "C" else None
 
 
 def _add_run(_: Any, table: Any, row: Any, first: Any, a: Any) -> Any:
@@ -227,8 +304,14 @@ least, most = intrinsic(_least), intrinsic(_most)  # lane by lane; the second if
 scale = intrinsic(_scale)  # a * 2**n, given n + ROUNDER, if the result is a normal number
 where = intrinsic(_where)
 largest = intrinsic(_largest)  # over the lanes and 0, as a float; NaN is ignored
+total = intrinsic(_total)  # the sum over the lanes, as a float
 # table[first : first + WIDTH, column] of a 2-D float64 array; lanes past the end use the last row.
 load, store = intrinsic(_load), intrinsic(_store)
 # table[row, first : first + WIDTH] of a C-contiguous one, which must hold all of them.
 load_run, add_run = intrinsic(_load_run), intrinsic(_add_run)
+store_run = intrinsic(_store_run)
 take = intrinsic(_take)  # array.flat[table[first : first + WIDTH, column] + shift], if contiguous
+# As load, store and take, for a column or shift and the next at once, in little more time.
+load_pair = intrinsic(_load_pair)
+store_pair = intrinsic(_store_pair)
+take_pair = intrinsic(_take_pair)

@@ -9,7 +9,8 @@ flat, and rounding then folds those over their neighbours. Here a point that is 
 within rounding, counts as outside it, and a cell is made only if its volume is certainly positive.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -29,6 +30,9 @@ _FREE = -2  # the first vertex of a cell that is not in use
 # Room for cells, by dimension. A point has 2 in the plane, and about 7 in space if it is typical.
 _CELLS_PER_POINT = {2: 4, 3: 16}
 _KEY_BITS = 56  # of a position on the Z-curve; the rest of an integer holds the round
+
+# Numba compiles a callee again for each literal or narrower integer that it is given.
+_index = cast(Callable[[int], int], np.int64)
 
 
 class _Complex(NamedTuple):
@@ -122,7 +126,7 @@ def _insert_all(points: BlurredPoints, order: Ints, mesh: _Complex) -> bool:
     """Insert the points. False if ties mislead a walk or a cavity, or if room runs out."""
     width = points.dimension + 1
     free = len(mesh.free) - (width + 1)
-    latest = np.int64(0)
+    latest = _index(0)
     for vertex in order:
         home = _walk(points, mesh, latest, vertex)
         if home < 0:
@@ -184,11 +188,11 @@ def _dig_cavity(points: BlurredPoints, mesh: _Complex, home: int, vertex: int) -
     size = 1
     done = 0
     while done < size:
-        cell = np.int64(mesh.cavity[done])
+        cell = _index(mesh.cavity[done])
         done += 1
         infinite = _slot(mesh.cells, cell, _INFINITY)
         for j in range(points.dimension + 1):
-            other = np.int64(mesh.neighbours[cell, j])
+            other = _index(mesh.neighbours[cell, j])
             if mesh.removed_by[other] == vertex:
                 continue
             removed = _conflicts(points, mesh, other, vertex)
@@ -216,7 +220,7 @@ def _conflicts(points: BlurredPoints, mesh: _Complex, cell: int, vertex: int) ->
         cell = mesh.neighbours[cell, infinite]
         if mesh.removed_by[cell] == vertex:
             return True
-    return in_sphere(points, _replaced(mesh.cells, cell, np.int64(-1), vertex), vertex)
+    return in_sphere(points, _replaced(mesh.cells, cell, _index(-1), vertex), vertex)
 
 
 @subroutine

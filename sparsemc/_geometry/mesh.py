@@ -9,6 +9,7 @@ from scipy.spatial import KDTree
 from sparsemc._base.arrays import Floats, Ints, show
 from sparsemc._base.checks import LARGEST
 from sparsemc._base.errors import InputError, NumericalError
+from sparsemc._base.jit import fused
 from sparsemc._base.memory import require_memory
 from sparsemc._geometry.delaunay import triangulate
 from sparsemc._geometry.hull import hull_facets
@@ -51,13 +52,29 @@ def _check_range(points: Floats) -> None:
         )
 
 
+@fused
+def _number_facets(neighbours: Ints, numbers: Ints) -> None:
+    count = 0
+    for cell in range(len(neighbours)):
+        for j in range(neighbours.shape[1]):
+            other = neighbours[cell, j]
+            numbers[cell, j] = count
+            if 0 <= other < cell:
+                for k in range(neighbours.shape[1]):
+                    if neighbours[other, k] == cell:
+                        numbers[cell, j] = numbers[other, k]
+            else:
+                count += 1
+
+
 class Mesh:
     """The Delaunay mesh of distinct points ``(N, d)`` that span their space.
 
     `nodes` are the points divided by `unit`, a power of two for each axis. That is exact, keeps
     barycentric weights, and lets one tolerance serve assets of very different sizes. All methods
     work in these units. Cells are found on first use: a line often needs none. A `topology`
-    gives other cells, and their neighbours, in place of Delaunay's.
+    gives other cells, and their neighbours, in place of Delaunay's. Two cells must list the
+    vertices that they share in the same order.
     """
 
     def __init__(self, points: Floats, topology: tuple[Ints, Ints] | None = None) -> None:
@@ -95,11 +112,23 @@ class Mesh:
     @cached_property
     def facets(self) -> Ints:
         """A number below ``facets.size`` for the facet opposite each vertex, equal if shared."""
-        cells, width = np.arange(len(self.cells))[:, None], self.dimension + 1
-        own = cells * width + np.arange(width)
-        mirror = (self.neighbours[self.neighbours] == cells[:, :, None]).argmax(axis=2)
-        numbers: Ints = np.where(self.neighbours > cells, self.neighbours * width + mirror, own)
-        return numbers.astype(np.int32)
+        numbers = np.empty(self.neighbours.shape, np.int32)
+        _number_facets(self.neighbours, numbers)
+        return numbers
+
+    @cached_property
+    def edges(self) -> Ints:
+        """A number below ``edges.size`` for each pair of a cell's vertices, equal if shared."""
+        tails, heads = np.triu_indices(self.dimension + 1, 1)
+        keys = self.cells[:, tails].astype(np.int64) * len(self.nodes) + self.cells[:, heads]
+        numbers: Ints = np.unique(keys.ravel(), return_inverse=True)[1].astype(np.int32)
+        return numbers.reshape(keys.shape)
+
+    @cached_property
+    def centroid(self) -> Floats:
+        """The mean of the nodes, which is inside the hull."""
+        mean: Floats = self.nodes.mean(axis=0)
+        return mean
 
     @cached_property
     def hull(self) -> tuple[Floats, Floats]:
@@ -112,9 +141,16 @@ class Mesh:
         home[self.cells] = np.arange(len(self.cells))[:, None]
         return home, inward_normals(self.nodes, self.cells)
 
-    def prepare(self) -> None:
-        """Do the one-off work now, before threads share the mesh."""
-        _ = self._search, self.dimension == 2 and self.facets
+    def prepare(self, numbered: bool = False) -> None:
+        """Do the one-off work now, before threads share the mesh.
+
+        `numbered` adds the numbers through which neighbouring cells share their integrals.
+        """
+        _ = self._search
+        if numbered and self.dimension > 1:
+            _ = self.facets
+        if numbered and self.dimension > 2:
+            _ = self.edges
 
     def locate(self, points: Floats) -> tuple[Ints, Floats]:
         """The cell of each point of the hull, and its barycentric weights ``(n, d + 1)``."""

@@ -4,9 +4,11 @@ import math
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
 
 from sparsemc._base.arrays import Bools, Floats, Ints
 from sparsemc._base.jit import fused, inline
+from sparsemc._base.tuples import read_at, read_row
 from sparsemc._geometry.mesh import Mesh
 
 _BUDGET = 8192  # cells in a batch: its arrays stay in the processor's cache
@@ -61,6 +63,7 @@ def flood(
 ) -> int:
     """Fill `out` with whole rows, and count them. The length of `axes` fixes d when compiling."""
     d = len(axes)
+    corners = axes + (0,)  # noqa: RUF005 - Numba cannot unpack into a tuple
     nodes, cells, neighbours = mesh
     centres, frames, homes = rows
     offsets, found, z = out
@@ -71,9 +74,12 @@ def flood(
         c = start = np.uint64(offsets[row])
         found[start], seen[homes[row] + 1], end = homes[row], True, start + np.uint64(1)
         while c < end and end + d + 1 <= len(found):
-            cell, within = np.uint32(found[c]), 0
+            vertices = read_row(cells, found[c], corners)
+            others = read_row(neighbours, found[c], corners)
+            were_seen = read_at(seen, others, 1)
+            within = 0
             for j in range(d + 1):
-                node = np.uint32(cells[cell, j])
+                node = np.uint32(vertices[j])
                 u = nodes[node, 0] - centre[0]
                 v = nodes[node, 1] - centre[1] if d > 1 else 0.0
                 w = nodes[node, 2] - centre[2] if d > 2 else 0.0
@@ -83,17 +89,24 @@ def flood(
                     z[c, j, i] = value = value + frame[i][2] * w if d > 2 else value
                     norm += value * value
                 within |= (norm <= radius * radius) << j
+            fresh = 0  # a bit for each neighbour that is to join the list
+            doubtful = 0  # and for those of them whose facet has no corner within the ball
             for j in range(d + 1):
-                other = np.uint32(neighbours[cell, j] + 1)
-                fresh = not seen[other]
-                if within & ~(1 << j) == 0 and (d == 2 or fresh):  # no corner of it is within
-                    fresh &= _meets(d, z, c, j, radius)
-                found[end] = neighbours[cell, j]  # kept only if fresh, to spare a branch
-                seen[other] |= fresh
-                end += np.uint64(fresh)
+                fresh |= (not were_seen[j]) << j
+                doubtful |= (within & ~(1 << j) == 0) << j
+            doubtful &= fresh
+            while doubtful:
+                j = trailing_zeros(doubtful)
+                fresh ^= (not _meets(d, z, c, j, radius)) << j
+                doubtful &= doubtful - 1
+            for j in range(d + 1):
+                joins = (fresh >> j) & 1
+                found[end] = others[j]  # kept only if it joins, to spare a branch
+                seen[np.uint32(others[j] + 1)] = were_seen[j] | joins
+                end += np.uint64(joins)
             c += np.uint64(1)
         for k in range(start, end):
-            seen[found[k] + 1] = False
+            seen[np.uint32(found[k] + 1)] = False
         if c < end:
             return row
         offsets[row + 1] = end

@@ -33,6 +33,11 @@ from sparsemc._integrate.profile import EXPONENTIAL, POWERS, Series
 Ball: TypeAlias = tuple[float, bool]  # the radius, and whether the profile is a series in s
 Chord: TypeAlias = tuple[Lanes, Lanes, Lanes, Lanes]  # middle and half-width of the rule, L, L^2
 
+# A chord shorter than _SHORT takes about 14 nodes, whose error grows as the length to the power 28.
+# So a factor exp(-r^2 / 2) in the integrand pays for one of 1 + r^2 / 56 in the length.
+_SHORT = 2.0
+_EASING = 1 / 56
+
 
 def _economised(taylor: list[float], low: float, high: float) -> Floats:
     """A power series, cut to the best 12 terms for an interval; the highest power first."""
@@ -60,10 +65,27 @@ def inside_part(low: Lanes, high: Lanes, l2: Lanes) -> tuple[Lanes, Lanes]:
 
 
 @lanewise
+def gaussian_pace(length: Lanes, distance2: Lanes) -> Lanes:
+    """How fast a Gaussian varies on a chord, at this squared distance, compared with its peak.
+
+    Its derivatives fall off like ``exp(-r^2 / 4)``, so short chords far out need fewer nodes.
+    """
+    return where(length < _SHORT, 1.0 / fma(distance2, _EASING, 1.0), 1.0)
+
+
+@lanewise
 def plan(
     start: Lanes, stop: Lanes, l2: Lanes, ball: Ball, rules: Rules, pace: Lanes
 ) -> tuple[Chord, int]:
-    """The rule for `inside_part`, and how many symmetric pairs of points the longest lane needs.
+    """The rule for `inside_part`, and how many symmetric pairs of points the longest lane needs."""
+    chord, lengths = map_chord(start, stop, l2, ball, pace)
+    length = largest(lengths)
+    return chord, order_for(length, rules) // 2 + ball[1] if length > 0 else 0
+
+
+@lanewise
+def map_chord(start: Lanes, stop: Lanes, l2: Lanes, ball: Ball, pace: Lanes) -> tuple[Chord, Lanes]:
+    """The rule's interval, and the length over which a Gaussian would be as hard to integrate.
 
     The integrand varies `pace` times as fast as a Gaussian.
     """
@@ -75,9 +97,7 @@ def plan(
         start = start / (reach + sqrt(most((reach - start) * (reach + start), 0.0)))
         stop = stop / (reach + sqrt(most((reach - stop) * (reach + stop), 0.0)))
         speed = 2.0 * reach + 8.0  # t moves by up to 2 L, and the poles at +-i cost the rest
-    length = largest((stop - start) * speed)
-    pairs = order_for(length, rules) // 2 + ball[1] if length > 0 else 0
-    return (0.5 * (start + stop), 0.5 * (stop - start), reach, l2), pairs
+    return (0.5 * (start + stop), 0.5 * (stop - start), reach, l2), (stop - start) * speed
 
 
 @lanewise
@@ -104,6 +124,12 @@ def exp2(power: Lanes) -> Lanes:
     """``2^power``, for powers above -1000."""
     shifted = power + ROUNDER
     return scale(_polynomial(_EXP2, power - (shifted - ROUNDER)), shifted)
+
+
+@lanewise
+def bell(r2: Lanes) -> Lanes:
+    """``exp(-r2 / 2)``."""
+    return exp2(r2 * (-0.5 / math.log(2)))
 
 
 @lanewise

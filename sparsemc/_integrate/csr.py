@@ -12,15 +12,20 @@ from scipy.sparse import csr_array
 
 from sparsemc._base.arrays import Floats, Ints, Sparse
 from sparsemc._base.executors import checked_executor, ordered_results
-from sparsemc._base.jit import fused
+from sparsemc._base.jit import fused, subroutine
 from sparsemc._base.memory import require_memory
 from sparsemc._base.progress import progress
 from sparsemc._base.threads import map_blocks
+from sparsemc._base.tuples import read_row
 
 ENTRY_BYTES = 12
 SMALLER = "use fewer points, or a noise of smaller reach"
 _LEAST_SENT = 32  # fewer rows are not worth a journey
 _MOST_TASKS = 32  # for one matrix: each carries its own copy of the mesh
+# Growing an array may copy it, so it grows straight to the size that the rows so far predict. The
+# limit guards against first rows that are not typical; benchmarks/rows.py shows the peak memory.
+_SPARE = 1.03
+_MOST_GROWTH = 6
 
 Marks: TypeAlias = tuple[Floats, Any]  # a total and a bit for each node, all zero between rows
 
@@ -32,6 +37,10 @@ class Rows(NamedTuple):
     indices: Ints
     data: Floats
 
+    @classmethod
+    def of(cls, matrix: Sparse) -> "Rows":
+        return cls(np.diff(matrix.indptr), matrix.indices, matrix.data)
+
 
 def index_type(entries: int) -> Any:
     return np.int32 if entries < 2**31 else np.int64
@@ -41,6 +50,13 @@ def node_marks(nodes: int) -> Marks:
     return np.zeros(nodes), np.zeros(nodes // 64 + 1, np.uint64)
 
 
+def joined(parts: Iterable[Rows], nodes: int) -> Sparse:
+    """The matrix whose rows are those of `parts`, one after another."""
+    counts, indices, data = map(np.concatenate, zip(*parts, strict=True))
+    offsets = np.concatenate([[0], np.cumsum(counts)]).astype(index_type(len(data)))
+    return csr_array((data, indices, offsets), shape=(len(counts), nodes))
+
+
 def gather(offsets: Ints, found: Ints, weights: Floats, cells: Ints, marks: Marks) -> Rows:
     """Sum `weights`, given on the vertices of the cells `found`, node by node.
 
@@ -48,12 +64,14 @@ def gather(offsets: Ints, found: Ints, weights: Floats, cells: Ints, marks: Mark
     """
     counts, room = np.empty(len(offsets) - 1, np.int64), weights.size + 1
     indices, data = np.empty(room, np.int32), np.empty(room)
-    end = _gather(offsets, found, weights, cells, marks, counts, indices, data)
+    corners = (0,) * cells.shape[1]
+    end = _gather(corners, offsets, found, weights, cells, marks, counts, indices, data)
     return Rows(counts, indices[:end].copy(), data[:end].copy())
 
 
 @fused
 def _gather(
+    corners: tuple[int, ...],
     offsets: Ints,
     found: Ints,
     weights: Floats,
@@ -66,30 +84,44 @@ def _gather(
     end = 0
     for i in range(len(counts)):
         own = slice(offsets[i], offsets[i + 1])
-        counts[i] = append_row(found[own], weights[own], cells, marks, indices, data, end) - end
-        end += counts[i]
+        stop = append_row(corners, found[own], weights[own], cells, marks, indices, data, end)
+        counts[i] = stop - end
+        end = stop
     return end
 
 
-@fused
+@subroutine
 def append_row(
-    found: Ints, weights: Floats, cells: Ints, marks: Marks, indices: Ints, data: Floats, at: int
+    corners: tuple[int, ...],
+    found: Ints,
+    weights: Floats,
+    cells: Ints,
+    marks: Marks,
+    indices: Ints,
+    data: Floats,
+    at: int,
 ) -> int:
-    """Write one row from `at` on, in the order of the nodes and without zeros. Returns its end."""
+    """Write one row from `at` on, in the order of the nodes and without zeros. Returns its end.
+
+    The length of `corners` fixes the number of a cell's vertices when compiling.
+    """
     totals, flags = marks
     one, end = np.uint64(1), np.uint64(at)
     for c in range(len(found)):
-        cell = np.uint32(found[c])
-        for j in range(cells.shape[1]):
-            node = np.uint64(np.uint32(cells[cell, j]))
+        nodes = read_row(cells, found[c], corners)
+        for j in range(len(corners)):
+            node = np.uint64(np.uint32(nodes[j]))
             totals[node] += weights[c, j]
             flags[node >> np.uint64(6)] |= one << (node & np.uint64(63))
     for word in range(len(flags)):
         bits, flags[word] = flags[word], 0
         while bits:
             node = np.uint64(64 * word) + trailing_zeros(bits)
-            indices[end], data[end], totals[node] = node, totals[node], 0.0
-            end += np.uint64(data[end] != 0)
+            if totals[node] != 0:
+                indices[end] = node
+                data[end] = totals[node]
+                totals[node] = 0.0
+                end += one
             bits &= bits - one
     return int(np.int64(end))
 
@@ -142,7 +174,9 @@ def _stacked(blocks: Iterable[list[Rows]], shape: tuple[int, int]) -> Sparse:
         if end > len(data):
             for array in (indices, data):
                 array.setflags(write=False)  # or NumPy zeroes the new part, holding the lock
-                array.resize(max(end, min(expected, end + end // 4)), refcheck=False)
+                array.resize(
+                    max(end, min(int(_SPARE * expected), _MOST_GROWTH * end)), refcheck=False
+                )
                 array.setflags(write=True)
         for part in parts:
             start = offsets[row]

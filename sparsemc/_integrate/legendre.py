@@ -39,6 +39,15 @@ def legendre_rules() -> Rules:
     return nodes, weights, np.where(enough.any(axis=1), n[enough.argmax(axis=1)], n[-1])
 
 
+@cache
+def whole_rules(step: int) -> tuple[Floats, Floats]:
+    """All the nodes and weights, with row n for the rule of order ``n * step``; `step` is even."""
+    positive_nodes, positive_weights, _ = legendre_rules()
+    nodes = np.repeat(positive_nodes[:: step // 2], 2, axis=1)
+    nodes[:, ::2] *= -1
+    return nodes, np.repeat(positive_weights[:: step // 2], 2, axis=1)
+
+
 @inline
 def order_for(length: float, rules: Rules) -> int:
     """An even order that suffices; rules exist for up to 32 more."""

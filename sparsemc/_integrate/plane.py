@@ -5,105 +5,149 @@ return to the interpreter, whose lock would otherwise cost a third of the time o
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from sparsemc._base.arrays import Floats, Ints
-from sparsemc._base.jit import fused
+from sparsemc._base.arrays import Bools, Floats, Ints
+from sparsemc._base.jit import fused, subroutine
+from sparsemc._base.tuples import read_at, read_row
 from sparsemc._geometry.mesh import Mesh
 from sparsemc._geometry.reach import flood
-from sparsemc._integrate.csr import Rows, append_row, node_marks
-from sparsemc._integrate.frames import Frames
-from sparsemc._integrate.legendre import legendre_rules
-from sparsemc._integrate.profile import Profile
+from sparsemc._integrate.chords import Ball
+from sparsemc._integrate.csr import Marks, Rows, append_row, node_marks
+from sparsemc._integrate.laws import Laws
+from sparsemc._integrate.legendre import Rules, legendre_rules
+from sparsemc._integrate.profile import Profile, Series
 from sparsemc._integrate.triangles import FIELDS, combine_edges, edge_sums
 
+_AXES = (0, 1)
+_CORNERS = (0, 1, 2)
 _FIRST_ROOM = 1 << 10  # cells in a row; it grows when a row needs more
-_MOST_ENTRIES = 1 << 15
+_MOST_ENTRIES = 1 << 16  # written by one call of the kernel
+
+
+class _Workspace(NamedTuple):
+    """Room for one row. A *place* is an index into a flattened array."""
+
+    seen: Bools
+    offsets: Ints  # 0, and how many cells the row reaches
+    cells: Ints
+    z: Floats  # their whitened vertices
+    flat_z: Floats  # the same memory, with one row for a cell
+    latest: Ints  # for each edge of the mesh, where it was last listed
+    ends: Ints  # of each distinct edge, as places in z
+    sides: Ints  # of each cell, as places in `edges`
+    heights: Floats  # empty, since the plane passes through the centre
+    edges: Floats
+    weights: Floats
+    marks: Marks
+
+
+def _workspace(mesh: Mesh, room: int) -> _Workspace:
+    z = np.empty((room, 3, 2))
+    return _Workspace(
+        seen=np.zeros(len(mesh.cells) + 1, np.bool_),
+        offsets=np.zeros(2, np.int64),
+        cells=np.empty(room, np.int32),
+        z=z,
+        flat_z=z.reshape(room, 6),
+        latest=np.full(mesh.facets.size, -1, np.int64),
+        ends=np.empty((3 * room, 2), np.int32),
+        sides=np.empty((room, 3), np.int32),
+        heights=np.empty((0, 1)),
+        edges=np.empty((3 * room, FIELDS)),
+        weights=np.empty((room, 3)),
+        marks=node_marks(len(mesh.nodes)),
+    )
 
 
 class PlaneRows:
-    """The rows of `sources`, as far as they need no thin cell or slice."""
+    """The rows of laws of full rank, as far as they need no thin cell."""
 
-    def __init__(
-        self, mesh: Mesh, sources: Floats, frames: Frames, homes: Ints, atoms: Floats
-    ) -> None:
-        self._mesh = (mesh.nodes, mesh.cells, mesh.neighbours)
-        self._facets = mesh.facets
-        self._rows = (sources, frames.matrices, homes, frames.ranks, atoms)
+    def __init__(self, mesh: Mesh, laws: Laws, profile: Profile) -> None:
+        self._mesh = mesh
+        self._rows = (laws.sources, laws.frames.matrices, laws.homes, laws.atoms)
+        self._law = ((profile.radius, profile.odd), profile.potential, legendre_rules())
         self._room = _FIRST_ROOM
 
-    def run(self, start: int, profile: Profile) -> Rows:
+    def run(self, start: int) -> Rows:
         """As many rows from `start` on as can be done; perhaps none."""
-        nodes, cells, _ = self._mesh
+        mesh = self._mesh
         rows = tuple(array[start:] for array in self._rows)
-        room = min(len(cells) + 3, self._room)
-        entries = min(_MOST_ENTRIES, len(nodes) * len(rows[0])) + 3 * room
-        out = Rows(np.empty(len(rows[0]), np.int64), np.empty(entries, np.int32), np.empty(entries))
-        seen = np.zeros(len(cells) + 1, np.bool_)
-        reached = (np.zeros(2, np.int64), np.empty(room, np.int32), np.empty((room, 3, 2)))
-        sides, ends = np.empty((room, 3), np.int32), np.empty((3 * room, 2), np.int32)
-        numbering = (self._facets, np.full(self._facets.size, -1, np.int64), ends, sides)
-        sums = (np.empty((0, 1)), np.empty((3 * room, FIELDS)), np.empty((room, 3)))
-        law = ((profile.radius, profile.odd), profile.potential, legendre_rules())
-        work = (
-            seen,
-            reached,
-            reached[2].reshape(room, 6),
-            numbering,
-            sums,
-            node_marks(len(nodes)),
-        )
-        done, end = _run((0, 0), self._mesh, rows, law, work, tuple(out))
-        if not reached[0][1] and rows[3][0] == 2:  # the first row's cells did not fit
+        count = len(rows[0])
+        room = min(len(mesh.cells) + 3, self._room)
+        entries = min(_MOST_ENTRIES, len(mesh.nodes) * count) + 3 * room
+        out = Rows(np.empty(count, np.int64), np.empty(entries, np.int32), np.empty(entries))
+        work = _workspace(mesh, room)
+        topology = (mesh.nodes, mesh.cells, mesh.neighbours)
+        done, end = _run(topology, mesh.facets, rows, self._law, work, out)
+        if not work.offsets[1]:  # the first row's cells did not fit
             self._room *= 4
-            return self.run(start, profile)
+            return self.run(start)
+        if 2 * end > entries:  # too little is unused to be worth a copy
+            return Rows(out.counts[:done], out.indices[:end], out.data[:end])
         return Rows(out.counts[:done].copy(), out.indices[:end].copy(), out.data[:end].copy())
 
 
 @fused
-def _run(axes: Any, mesh: Any, rows: Any, law: Any, work: Any, out: Any) -> tuple[int, int]:
-    sources, frames, homes, ranks, atoms = rows
-    seen, reached, z, numbering, sums, marks = work
-    offsets, found, _ = reached
-    heights, edges, weights = sums
+def _run(
+    topology: tuple[Floats, Ints, Ints],
+    facets: Ints,
+    rows: tuple[Any, ...],
+    law: tuple[Ball, Series, Rules],
+    work: _Workspace,
+    out: Rows,
+) -> tuple[int, int]:
+    """Write rows until one does not fit or has a thin cell. Counts the rows and their entries."""
+    sources, frames, homes, atoms = rows
+    ball, potential, rules = law
     counts, indices, data = out
-    end, numbered = 0, 0
+    reached = (work.offsets, work.cells, work.z)
+    end = numbered = 0
     for row in range(len(sources)):
         centre = (sources[row:], frames[row:], homes[row:])
-        if ranks[row] < 2 or not flood(axes, mesh, centre, law[0][0], seen, reached):
+        if not flood(_AXES, topology, centre, ball[0], work.seen, reached):
             return row, end
-        count = offsets[1]
+        count = work.offsets[1]
         if end + 3 * count >= len(data):
             return row, end
-        distinct = _number_edges(found[:count], numbered, *numbering)
+        cells = work.cells[:count]
+        weights = work.weights[:count]
+        distinct = _number_edges(cells, numbered, facets, work.latest, work.ends, work.sides)
         numbered += distinct * FIELDS
-        edge_sums(z, numbering[2][:distinct], heights, law[0], law[1], law[2], edges)
-        combine_edges(z[:count], numbering[3][:count], edges, weights[:count])
+        ends = work.ends[:distinct]
+        edge_sums(work.flat_z, ends, work.heights, ball, potential, rules, work.edges)
+        combine_edges(work.flat_z[:count], work.sides[:count], work.edges, weights)
         for j in range(3):
             weights[0, j] += atoms[row, j]
-        stop = append_row(found[:count], weights, mesh[1], marks, indices, data, end)
+        stop = append_row(_CORNERS, cells, weights, topology[1], work.marks, indices, data, end)
         for k in range(end, stop):
             if math.isnan(data[k]):
                 return row, end
-        counts[row], end = stop - end, stop
+        counts[row] = stop - end
+        end = stop
     return len(sources), end
 
 
-@fused
+@subroutine
 def _number_edges(
     cells: Ints, base: int, names: Ints, latest: Ints, ends: Ints, sides: Ints
 ) -> int:
     """List a row's edges once each. In `latest`, what is below `base` is from earlier rows."""
     count = np.uint64(0)
     for c in range(len(cells)):
+        own = read_row(names, cells[c], _CORNERS)
+        places = read_at(latest, own, 0)
         for j in range(3):
-            name = np.uint32(names[np.uint32(cells[c]), j])
-            place, here = latest[name], base + np.int64(count) * FIELDS
+            name = np.uint32(own[j])
+            place = places[j]
+            here = base + np.int64(count) * FIELDS
             new = ((place - base) >> 63) & 1  # arithmetic, since a branch here is a coin toss
             place += (here - place) & -new
-            latest[name], sides[c, j] = place, place - base
-            ends[count, 0], ends[count, 1] = 6 * c + 2 * (j == 0), 6 * c + 4 - 2 * (j == 2)
+            latest[name] = place
+            sides[c, j] = place - base
+            ends[count, 0] = 6 * c + 2 * (j == 0)  # the lower vertex of the side opposite j
+            ends[count, 1] = 6 * c + 4 - 2 * (j == 2)
             count += np.uint64(new)
     return int(np.int64(count))

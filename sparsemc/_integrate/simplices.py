@@ -6,18 +6,20 @@ from sparsemc._base.arrays import Floats
 from sparsemc._integrate.legendre import legendre_rules
 from sparsemc._integrate.profile import Profile
 from sparsemc._integrate.segments import segment_weights
-from sparsemc._integrate.tetrahedra import tetrahedron_weights
+from sparsemc._integrate.tetrahedra import Sharing, tetrahedron_weights
 from sparsemc._integrate.thin import flatten, slice_rule
 from sparsemc._integrate.triangles import triangle_weights
 
 _THIN_BATCH = 256
 
 
-def simplex_weights(z: Floats, profile: Profile, heights: Floats | None = None) -> Floats:
+def simplex_weights(
+    z: Floats, profile: Profile, heights: Floats | None = None, sharing: Sharing | None = None
+) -> Floats:
     """The integral of each barycentric coordinate over simplices ``(n, k + 1, k)``.
 
     `heights` are the distances from the centre to the planes or lines of the simplices, where
-    they are slices of larger ones.
+    they are slices of larger ones. `sharing` says which tetrahedra have edges and faces in common.
     """
     count, corners, k = z.shape
     heights = np.zeros(count) if heights is None else heights
@@ -28,7 +30,7 @@ def simplex_weights(z: Floats, profile: Profile, heights: Floats | None = None) 
     elif k == 2:
         weights = triangle_weights(flat, heights, ball, profile.potential, rules)
     else:
-        tetrahedron_weights(flat, ball, profile.newton, profile.second, rules, weights)
+        weights = tetrahedron_weights(flat, profile, sharing)
     if not np.isnan(weights.sum()) or k == 1:
         return weights
     left = np.unique(np.flatnonzero(np.isnan(weights)) // corners)

@@ -1,230 +1,261 @@
-"""Hat integrals over tetrahedra: the divergence theorem to the faces, and again to their edges.
+"""Hat integrals over tetrahedra, from the mass and first moment that their faces give.
 
-Take a face with outward normal n, in a plane at offset h, and an edge of it at offset p from the
-foot of that plane. With u the distance from the foot, let ``fan(f)`` be the sum over the edges of
-``p * integral of (f(|h|) - f(r)) / u^2``. The face adds ``h fan(V)`` to the mass and ``-n fan(C)``
-to the first moment, where V and C are the profile's `newton` and `second`. Beyond the sphere C is
-0 and V is ``M / r``, so the integrals are angles. Each edge serves its two faces.
+The cells of one row of a matrix share their edges and faces, and each of those is integrated once.
+Cells must list a shared face's vertices in the same order.
 """
 
 import math
-from typing import TypeAlias
+from itertools import combinations
+from typing import NamedTuple
 
-from sparsemc._base.arrays import Floats
-from sparsemc._base.jit import fused, lanewise
+import numpy as np
+
+from sparsemc._base.arrays import Floats, Ints
+from sparsemc._base.jit import fused, lanewise, subroutine
 from sparsemc._base.lanes import (
     WIDTH,
     Lanes,
-    Mask,
     copysign,
-    fma,
-    largest,
-    load,
+    load_pair,
     most,
-    splat,
-    sqrt,
-    store,
-    where,
+    store_pair,
+    take,
+    take_pair,
 )
-from sparsemc._integrate.chords import (
-    Ball,
-    inside_part,
-    minor,
-    outer_angle,
-    plan,
-    point,
-    swap,
-    values,
-    variable,
+from sparsemc._base.tuples import read_at, read_row
+from sparsemc._integrate.chords import swap
+from sparsemc._integrate.faces import (
+    FACE_FIELDS,
+    LINE_FIELDS,
+    MASS,
+    SCRATCH_ROWS,
+    SIZE,
+    Edges,
+    Law,
+    face_sums,
+    far_field,
+    sample_edges,
 )
-from sparsemc._integrate.legendre import Rules
-from sparsemc._integrate.profile import Series
-from sparsemc._integrate.triangles import CANCELLATION, THIN, settled
+from sparsemc._integrate.legendre import legendre_rules, whole_rules
+from sparsemc._integrate.profile import Profile
+from sparsemc._integrate.triangles import THIN, settled
+from sparsemc._integrate.vectors import Vector, cross, dot, exchange, minus, plus, scaled
 
-_PACE = 0.8  # the fans average Gaussians over all larger widths, so they are smoother than one
-
-_Vector: TypeAlias = tuple[Lanes, Lanes, Lanes]
-_Line: TypeAlias = tuple[_Vector, _Vector, Lanes, Lanes]  # z x direction, nearest point, ends
-_Plane: TypeAlias = tuple[_Vector, Lanes, Lanes, Lanes]  # n, h, V(|h|), C(|h|)
-_Sums: TypeAlias = tuple[Lanes, _Vector, Lanes, Lanes]  # mass, moment, inside, cancellation
-_Profile: TypeAlias = tuple[Ball, Series, Series, Lanes, Rules]  # ball, V, C, M, rules
-
-
-@lanewise
-def _plus(u: _Vector, factor: Lanes, v: _Vector) -> _Vector:
-    return fma(factor, v[0], u[0]), fma(factor, v[1], u[1]), fma(factor, v[2], u[2])
+# A cell's edges, in the order of `Mesh.edges`. Face j is opposite vertex j.
+_EDGE_ENDS = np.array(list(combinations(range(4), 2)))
+_FACE_EDGES = np.array([[3, 5, 4], [1, 5, 2], [0, 4, 2], [0, 3, 1]])  # ab, bc and ac
+_SLOTS = 8  # a power of two above the six edges, so that one integer holds a cell and a slot
+_GROUP = 128  # unrelated cells are taken in groups this large, whose samples fit in the cache
+_RUNS_PER_CELL = 4  # the first guess at the room for samples; 2 is typical of a mesh
 
 
-@lanewise
-def _minus(u: _Vector, v: _Vector) -> _Vector:
-    return u[0] - v[0], u[1] - v[1], u[2] - v[2]
+class Names(NamedTuple):
+    """The numbers that a mesh gives to each cell's edges, or to its faces."""
+
+    of_cells: Ints
+    # For each of those numbers, a count of the distinct ones that earlier cells had when it was
+    # last met. It runs on from row to row, so what is below a row's first count is stale.
+    latest: Ints
+    total: Ints  # one number: that count so far
+
+    @classmethod
+    def of(cls, numbers: Ints) -> "Names":
+        # Counting starts at 1, so that zeros are stale: they cost nothing until they are read.
+        return cls(numbers, np.zeros(numbers.size, np.int64), np.ones(1, np.int64))
 
 
-@lanewise
-def _scaled(u: _Vector, factor: Lanes) -> _Vector:
-    return u[0] * factor, u[1] * factor, u[2] * factor
+class Sharing(NamedTuple):
+    """Row i owns the tetrahedra ``offsets[i]:offsets[i + 1]``, which are `cells` of a mesh."""
+
+    offsets: Ints
+    cells: Ints
+    edges: Names
+    faces: Names
 
 
-@lanewise
-def _dot(u: _Vector, v: _Vector) -> Lanes:
-    return fma(u[0], v[0], fma(u[1], v[1], u[2] * v[2]))
+class _Workspace(NamedTuple):
+    """Room for one row. A *place* is an index into a flattened array."""
+
+    first_uses: Ints  # of each edge or face, as ``_SLOTS * cell + slot``
+    cell_edges: Ints
+    cell_faces: Ints  # places in `sums`
+    edge_ends: Ints  # places in z
+    face_edges: Ints  # places in the table of lines
+    edges: Edges
+    scratch: Floats
+    sums: Floats
 
 
-@lanewise
-def _cross(u: _Vector, v: _Vector) -> _Vector:
-    x, y = minor(u[1], u[2], v[1], v[2]), minor(u[2], u[0], v[2], v[0])
-    return x, y, minor(u[0], u[1], v[0], v[1])
+def tetrahedron_weights(z: Floats, profile: Profile, sharing: Sharing | None) -> Floats:
+    """The weights ``(n, 4)`` of tetrahedra ``(n, 12)``; NaN where they cannot be trusted."""
+    sharing = sharing or _unrelated(len(z))
+    ball = (profile.radius, profile.odd)
+    law = Law(ball, profile.newton, profile.second, legendre_rules(), *whole_rules(WIDTH))
+    weights = np.empty((len(z), 4))
+    cells = int(np.diff(sharing.offsets).max(initial=0))
+    runs = _RUNS_PER_CELL * cells
+    done = 0
+    while done < len(sharing.offsets) - 1:
+        done = _integrate_rows(z, sharing, done, law, _workspace(cells, runs), weights)
+        runs *= 4
+    return weights
 
 
-@lanewise
-def _choose(mask: Mask, u: _Vector, v: _Vector) -> _Vector:
-    return where(mask, u[0], v[0]), where(mask, u[1], v[1]), where(mask, u[2], v[2])
+def _unrelated(count: int) -> Sharing:
+    offsets = np.append(np.arange(0, count, _GROUP), count)
+    cells = np.arange(count, dtype=np.int32) % _GROUP
+    edges = np.arange(6 * _GROUP, dtype=np.int32).reshape(-1, 6)
+    faces = np.arange(4 * _GROUP, dtype=np.int32).reshape(-1, 4)
+    return Sharing(offsets, cells, Names.of(edges), Names.of(faces))
 
 
-@lanewise
-def _exchange(mask: Mask, u: _Vector, v: _Vector) -> tuple[_Vector, _Vector]:
-    return _choose(mask, v, u), _choose(mask, u, v)
+def _workspace(cells: int, runs: int) -> _Workspace:
+    return _Workspace(
+        first_uses=np.empty(6 * cells + 1, np.int32),
+        cell_edges=np.empty((cells, 6), np.int32),
+        cell_faces=np.empty((cells, 4), np.int32),
+        edge_ends=np.empty((6 * cells, 2), np.int32),
+        face_edges=np.empty((4 * cells, 3), np.int32),
+        edges=Edges.empty(6 * cells, runs),
+        scratch=np.zeros((SCRATCH_ROWS, WIDTH)),
+        sums=np.empty((4 * cells, FACE_FIELDS)),
+    )
 
 
 @fused
-def tetrahedron_weights(
-    z: Floats, ball: Ball, newton: Series, second: Series, rules: Rules, weights: Floats
-) -> None:
-    """Write the weights ``(n, 4)`` of tetrahedra ``(n, 12)``.
+def _integrate_rows(
+    all_z: Floats, sharing: Sharing, start: int, law: Law, work: _Workspace, weights: Floats
+) -> int:
+    """Write the weights of the rows from `start` on. Stops at one whose samples do not fit."""
+    for row in range(start, len(sharing.offsets) - 1):
+        first = sharing.offsets[row]
+        last = sharing.offsets[row + 1]
+        z = all_z[first:last]
+        cells = sharing.cells[first:last]
+        edges = _list_edges(cells, sharing.edges, work)
+        if not sample_edges(z, work.edge_ends[:edges], law, work.scratch, work.edges):
+            return row
+        faces = _list_faces(cells, sharing.faces, work)
+        face_sums(work.face_edges[:faces], work.edges, law, work.scratch, work.sums)
+        _combine_faces(z, work.cell_faces[: len(z)], work.sums, law, weights[first:last])
+    return len(sharing.offsets) - 1
 
-    Two cells that list a shared face's vertices in the same order get the same plane for it, bit
-    for bit. That matters where cells are far larger than the ball.
-    """
-    zero = splat(0.0)
-    far = ball[0] * values(newton, splat(-1.0), zero)[0]
-    profile = (ball, newton, second, far, rules)
+
+@lanewise
+def _number(
+    cells: Ints, names: Names, slots: tuple[int, ...], step: int, numbers: Ints, uses: Ints
+) -> int:
+    """Number the cells' distinct edges or faces 0, `step`, 2 `step` and so on, and count them."""
+    base = names.total[0]
+    count = 0
+    for c in range(len(cells)):
+        own = read_row(names.of_cells, cells[c], slots)
+        latest = read_at(names.latest, own, 0)
+        for slot in range(len(slots)):
+            number = latest[slot] - base
+            new = number >> 63  # -1 or 0: arithmetic, since a branch here is a coin toss
+            number += (count - number) & new
+            names.latest[np.uint32(own[slot])] = base + number
+            numbers[c, slot] = step * number
+            uses[np.uint64(count)] = _SLOTS * c + slot
+            count -= new
+    names.total[0] += count
+    return count
+
+
+@lanewise
+def _cell_and_slot(use: int) -> tuple[np.uint32, np.uint32]:
+    return np.uint32(np.uint32(use) // np.uint32(_SLOTS)), np.uint32(use & (_SLOTS - 1))
+
+
+@subroutine
+def _list_edges(cells: Ints, names: Names, work: _Workspace) -> int:
+    count = _number(cells, names, (0, 1, 2, 3, 4, 5), 1, work.cell_edges, work.first_uses)
+    for edge in range(count):
+        c, slot = _cell_and_slot(work.first_uses[edge])
+        for end in range(2):
+            work.edge_ends[edge, end] = 12 * c + 3 * _EDGE_ENDS[slot, end]
+    return count
+
+
+@subroutine
+def _list_faces(cells: Ints, names: Names, work: _Workspace) -> int:
+    count = _number(cells, names, (0, 1, 2, 3), FACE_FIELDS, work.cell_faces, work.first_uses)
+    for face in range(count):
+        c, slot = _cell_and_slot(work.first_uses[face])
+        for j in range(3):
+            edge = work.cell_edges[c, np.uint32(_FACE_EDGES[slot, j])]
+            work.face_edges[face, j] = LINE_FIELDS * edge
+    return count
+
+
+@subroutine
+def _combine_faces(z: Floats, faces: Ints, sums: Floats, law: Law, weights: Floats) -> None:
+    half_sphere = 2 * math.pi * far_field(law)
     for c in range(0, len(z), WIDTH):
-        v0 = (load(z, c, 0), load(z, c, 1), load(z, c, 2))
-        v1 = (load(z, c, 3), load(z, c, 4), load(z, c, 5))
-        v2 = (load(z, c, 6), load(z, c, 7), load(z, c, 8))
-        v3 = (load(z, c, 9), load(z, c, 10), load(z, c, 11))
-        e01, e02, e03 = _line(v0, v1), _line(v0, v2), _line(v0, v3)
-        e12, e13, e23 = _line(v1, v2), _line(v1, v3), _line(v2, v3)
-        f0, area0, cap0 = _plane(v1, v2, v3, (e12, e23, e13), 1.0, profile)
-        f1, area1, cap1 = _plane(v0, v2, v3, (e02, e23, e03), -1.0, profile)
-        f2, area2, cap2 = _plane(v0, v1, v3, (e01, e13, e03), 1.0, profile)
-        f3, area3, cap3 = _plane(v0, v1, v2, (e01, e12, e02), -1.0, profile)
-        # Each edge runs forwards round the first face named, and backwards round the second.
-        sums = _edge(e01, f2, f3, profile, (zero, (zero, zero, zero), zero, zero))
-        sums = _edge(e02, f3, f1, profile, sums)
-        sums = _edge(e03, f1, f2, profile, sums)
-        sums = _edge(e12, f0, f3, profile, sums)
-        sums = _edge(e13, f2, f0, profile, sums)
-        mass, moment, inside, cancellation = _edge(e23, f0, f1, profile, sums)
-        volume = _dot(f0[0], _minus(v1, v0)) * area0
+        v0, v1 = _two_vertices(z, c, 0)
+        v2, v3 = _two_vertices(z, c, 6)
+        volume = dot(cross(minus(v2, v1), minus(v3, v1)), minus(v1, v0))
         turn = copysign(1.0, volume)
-        widest = most(most(area0, area1), most(area2, area3))
-        sound = (abs(volume) > THIN * widest) & (cancellation < 2 * CANCELLATION)
-        touched = (inside > 0.0) | cap0 | cap1 | cap2 | cap3 | (mass * turn > 2 * math.pi * far)
-        w0, w1, w2, w3 = _solve(v0, v1, v2, v3, mass * turn, _scaled(moment, turn))
-        store(weights, c, 0, settled(w0, sound, touched))
-        store(weights, c, 1, settled(w1, sound, touched))
-        store(weights, c, 2, settled(w2, sound, touched))
-        store(weights, c, 3, settled(w3, sound, touched))
+        moment_x, moment_y = _outward(sums, faces, c, 0)
+        moment_z, mass = _outward(sums, faces, c, MASS - 1)
+        moment = (moment_x, moment_y, moment_z)
+        mass *= turn
+        widest = size = take(sums, faces, c, 0, SIZE)
+        for j in range(4):
+            other = take(sums, faces, c, j, SIZE)
+            widest = most(widest, abs(other))
+            size = most(size, other)
+        # A cell meets the ball if one of its faces does, or if it holds the whole ball.
+        touched = (size > 0.0) | (mass > half_sphere)
+        sound = abs(volume) > THIN * widest
+        w0, w1, w2, w3 = _solve(v0, v1, v2, v3, mass, scaled(moment, turn))
+        store_pair(weights, c, 0, settled(w0, sound, touched), settled(w1, sound, touched))
+        store_pair(weights, c, 2, settled(w2, sound, touched), settled(w3, sound, touched))
 
 
 @lanewise
-def _line(tail: _Vector, head: _Vector) -> _Line:
-    step = _minus(head, tail)
-    inverse = 1.0 / sqrt(_dot(step, step))
-    along, swept = _scaled(step, inverse), _scaled(_cross(tail, head), inverse)
-    low, high = _dot(tail, along), _dot(head, along)
-    nearest = _choose(low > 0.0, tail, _choose(high < 0.0, head, _cross(along, swept)))
-    return swept, nearest, low, high
+def _two_vertices(z: Floats, c: int, column: int) -> tuple[Vector, Vector]:
+    x0, y0 = load_pair(z, c, column)
+    z0, x1 = load_pair(z, c, column + 2)
+    y1, z1 = load_pair(z, c, column + 4)
+    return (x0, y0, z0), (x1, y1, z1)
 
 
 @lanewise
-def _plane(
-    a: _Vector, b: _Vector, c: _Vector, lines: tuple[_Line, ...], sign: float, profile: _Profile
-) -> tuple[_Plane, Lanes, Mask]:
-    """The plane of a face, twice its area, and whether the ball holds the foot inside the face."""
-    ball, newton, second, far, _ = profile
-    normal = _cross(_minus(b, a), _minus(c, a))
-    area = sqrt(_dot(normal, normal))
-    normal = _scaled(normal, sign / area)
-    # The offset comes from the boundary point nearest the centre, so that all the faces around
-    # that point agree on where it is, however large they are.
-    near = lines[0][1]
-    near = _choose(_dot(lines[1][1], lines[1][1]) < _dot(near, near), lines[1][1], near)
-    near = _choose(_dot(lines[2][1], lines[2][1]) < _dot(near, near), lines[2][1], near)
-    h = _dot(normal, near)
-    b2 = ball[0] ** 2 - h * h
-    foot = variable(b2, ball)
-    at_foot = where(b2 > 0.0, values(newton, foot, foot)[0], far / abs(h))
-    plane = (normal, h, at_foot, where(b2 > 0.0, values(second, foot, foot)[0], 0.0))
-    cap = (b2 > 0.0) & (sign * _dot(normal, lines[0][0]) > 0.0)
-    cap = cap & (sign * _dot(normal, lines[1][0]) > 0.0) & (sign * _dot(normal, lines[2][0]) < 0.0)
-    return plane, area, cap
-
-
-@fused
-def _edge(line: _Line, left: _Plane, right: _Plane, profile: _Profile, sums: _Sums) -> _Sums:
-    """Add what an edge gives to its two faces."""
-    ball, newton, second, far, rules = profile
-    swept, _, low, high = line
-    p, q, offset2 = _dot(left[0], swept), -_dot(right[0], swept), _dot(swept, swept)
-    start, stop = inside_part(low, high, ball[0] ** 2 - offset2)
-    chord, pairs = plan(start, stop, ball[0] ** 2 - offset2, ball, rules, _PACE)
-    p2, q2 = fma(p, p, 1e-100), fma(q, q, 1e-100)
-    left_v = left_c = right_v = right_c = poles = splat(0.0)
-    for g in range(pairs):
-        t0, w0, x0 = point(chord, -rules[0][pairs, g], rules[1][pairs, g], ball)
-        t1, w1, x1 = point(chord, rules[0][pairs, g], rules[1][pairs, g], ball)
-        (v0, v1), (c0, c1) = values(newton, x0, x1), values(second, x0, x1)
-        l0, l1 = w0 / fma(t0, t0, p2), w1 / fma(t1, t1, p2)
-        r0, r1 = w0 / fma(t0, t0, q2), w1 / fma(t1, t1, q2)
-        left_v = fma(l0, left[2] - v0, fma(l1, left[2] - v1, left_v))
-        left_c = fma(l0, left[3] - c0, fma(l1, left[3] - c1, left_c))
-        right_v = fma(r0, right[2] - v0, fma(r1, right[2] - v1, right_v))
-        right_c = fma(r0, right[3] - c0, fma(r1, right[3] - c1, right_c))
-        poles = fma(l0 + l1, abs(p), fma(r0 + r1, abs(q), poles))
-    left_v, left_c, right_v, right_c = p * left_v, p * left_c, q * right_v, q * right_c
-    mass = sums[0]
-    if largest((start - low) + (high - stop)) > 0:
-        angle = outer_angle(p, low, start, stop, high)
-        left_v, left_c = fma(angle, left[2], left_v), fma(angle, left[3], left_c)
-        angle = outer_angle(q, low, start, stop, high)
-        right_v, right_c = fma(angle, right[2], right_v), fma(angle, right[3], right_c)
-        offset2 += 1e-100
-        s0, s1 = low / sqrt(fma(low, low, offset2)), start / sqrt(fma(start, start, offset2))
-        s2, s3 = stop / sqrt(fma(stop, stop, offset2)), high / sqrt(fma(high, high, offset2))
-        h, k = abs(left[1]), abs(right[1])
-        mass -= copysign(far, left[1]) * outer_angle(p, h * s0, h * s1, h * s2, h * s3)
-        mass -= copysign(far, right[1]) * outer_angle(q, k * s0, k * s1, k * s2, k * s3)
-    mass = fma(left[1], left_v, fma(right[1], right_v, mass))
-    moment = _plus(_plus(sums[1], -left_c, left[0]), -right_c, right[0])
-    return mass, moment, sums[2] + (stop - start), sums[3] + poles
+def _outward(sums: Floats, faces: Ints, c: int, field: int) -> tuple[Lanes, Lanes]:
+    """Two fields, summed over the faces. If the volume is positive, the even faces point out."""
+    f0 = take_pair(sums, faces, c, 0, field)
+    f1 = take_pair(sums, faces, c, 1, field)
+    f2 = take_pair(sums, faces, c, 2, field)
+    f3 = take_pair(sums, faces, c, 3, field)
+    return (f0[0] + f2[0]) - (f1[0] + f3[0]), (f0[1] + f2[1]) - (f1[1] + f3[1])
 
 
 @lanewise
 def _solve(
-    a: _Vector, b: _Vector, c: _Vector, d: _Vector, mass: Lanes, moment: _Vector
+    a: Vector, b: Vector, c: Vector, d: Vector, mass: Lanes, moment: Vector
 ) -> tuple[Lanes, Lanes, Lanes, Lanes]:
     """The weights with this mass and moment: from the nearest vertex, with column pivots."""
-    b_nearer = _dot(b, b) < _dot(a, a)
-    a, b = _exchange(b_nearer, a, b)
-    c_nearer = _dot(c, c) < _dot(a, a)
-    a, c = _exchange(c_nearer, a, c)
-    d_nearer = _dot(d, d) < _dot(a, a)
-    a, d = _exchange(d_nearer, a, d)
-    b, c, d, moment = _minus(b, a), _minus(c, a), _minus(d, a), _plus(moment, -mass, a)
+    b_nearer = dot(b, b) < dot(a, a)
+    a, b = exchange(b_nearer, a, b)
+    c_nearer = dot(c, c) < dot(a, a)
+    a, c = exchange(c_nearer, a, c)
+    d_nearer = dot(d, d) < dot(a, a)
+    a, d = exchange(d_nearer, a, d)
+    b, c, d, moment = minus(b, a), minus(c, a), minus(d, a), plus(moment, -mass, a)
     c_first = abs(c[0]) > abs(b[0])
-    b, c = _exchange(c_first, b, c)
+    b, c = exchange(c_first, b, c)
     d_first = abs(d[0]) > abs(b[0])
-    b, d = _exchange(d_first, b, d)
+    b, d = exchange(d_first, b, d)
     # After this elimination the first coordinates still hold the multiples of b.
     inverse = 1.0 / b[0]
-    row = _scaled(b, inverse)
+    row = scaled(b, inverse)
     c = (c[0] * inverse, c[1] - c[0] * row[1], c[2] - c[0] * row[2])
     d = (d[0] * inverse, d[1] - d[0] * row[1], d[2] - d[0] * row[2])
     moment = (moment[0] * inverse, moment[1] - moment[0] * row[1], moment[2] - moment[0] * row[2])
     d_second = abs(d[1]) > abs(c[1])
-    c, d = _exchange(d_second, c, d)
+    c, d = exchange(d_second, c, d)
     factor = c[2] / c[1]
     to_d = (moment[2] - factor * moment[1]) / (d[2] - factor * d[1])
     to_c = (moment[1] - d[1] * to_d) / c[1]

@@ -12,7 +12,7 @@ from typing import TypeAlias
 import numpy as np
 
 from sparsemc._base.arrays import Floats, Ints
-from sparsemc._base.jit import fused, inline, lanewise
+from sparsemc._base.jit import fused, lanewise
 from sparsemc._base.lanes import (
     WIDTH,
     Lanes,
@@ -22,17 +22,21 @@ from sparsemc._base.lanes import (
     largest,
     least,
     load,
+    load_pair,
     most,
     splat,
     sqrt,
     store,
+    store_pair,
     take,
+    take_pair,
     where,
 )
 from sparsemc._integrate.chords import (
     Ball,
     Chord,
-    exp2,
+    bell,
+    gaussian_pace,
     inside_part,
     minor,
     outer_angle,
@@ -49,7 +53,8 @@ THIN = 1e-3  # sums over facets lose 1e-16 / height, so lower cells are left to 
 CANCELLATION = 64.0  # and so are those where a node of the rule falls too close to the centre
 _ROUNDING = 2e-14
 
-_SHORT = 2.0
+# The columns of an edge's sums: its mass and its contact, then its moment.
+_MASS, _CONTACT, _MOMENT = range(3)
 FIELDS = 4
 
 _Point: TypeAlias = tuple[Lanes, Lanes]
@@ -95,17 +100,17 @@ def edge_sums(
         if len(heights):
             b2 = ball[0] ** 2 - load(heights, e, 0) * load(heights, e, 0)
             peak = where(b2 > 0.0, values(potential, variable(b2, ball), splat(1.0))[0], 0.0)
-        x0, y0 = take(z, ends, e, 0, 0), take(z, ends, e, 0, 1)
-        x1, y1 = take(z, ends, e, 1, 0), take(z, ends, e, 1, 1)
+        x0, y0 = take_pair(z, ends, e, 0, 0)
+        x1, y1 = take_pair(z, ends, e, 1, 0)
         dx, dy = x1 - x0, y1 - y0
         inverse = 1.0 / sqrt(fma(dx, dx, dy * dy))
         ex, ey, p = dx * inverse, dy * inverse, minor(x0, y0, x1, y1) * inverse
         low, high = fma(x0, ex, y0 * ey), fma(x1, ex, y1 * ey)
         start, stop = inside_part(low, high, b2 - p * p)
-        # A Gaussian's derivatives fall off like exp(-r^2 / 4), so short edges far out are easier.
-        nearest = least(most(start, 0.0), stop)
-        pace = 1.0 / fma(fma(nearest, nearest, p * p), 1 / 56, 1.0)
-        pace = where(stop - start < _SHORT, pace, 1.0) if potential[1] == EXPONENTIAL else splat(1)
+        pace = splat(1.0)
+        if potential[1] == EXPONENTIAL:
+            nearest = least(most(start, 0.0), stop)
+            pace = gaussian_pace(stop - start, fma(nearest, nearest, p * p))
         chord, pairs = plan(start, stop, b2 - p * p, ball, rules, pace)
         if potential[1] == EXPONENTIAL and not len(heights):
             fan, along, poles = _gaussian_sums(p, chord, pairs, potential[0], rules)
@@ -115,10 +120,9 @@ def edge_sums(
         if largest((start - low) + (high - stop)) > 0:
             angle = outer_angle(p, low, start, stop, high)
             mass, contact = fma(peak, angle, mass), where(stop > start, contact, angle)
-        store(edges, e, 0, where(abs(p) * poles < CANCELLATION, mass, math.nan))
-        store(edges, e, 1, -ey * along)
-        store(edges, e, 2, ex * along)
-        store(edges, e, 3, contact)
+        mass = where(abs(p) * poles < CANCELLATION, mass, math.nan)
+        store_pair(edges, e, _MASS, mass, contact)
+        store_pair(edges, e, _MOMENT, -ey * along, ex * along)
 
 
 @lanewise
@@ -147,12 +151,17 @@ def _gaussian_sums(
     middle, half = chord[0], chord[1]
     p2 = where(half > 0.0, fma(p, p, 1e-100), 1.0)
     fan = along = poles = splat(0.0)
-    for g in range(2 * pairs):
-        node, weight = rules[0][pairs, g >> 1] * (1 - 2 * (g & 1)), rules[1][pairs, g >> 1]
-        t = fma(half, node, middle)
-        u2 = fma(t, t, p2)
-        bell, share = exp2(u2 * (-0.5 / math.log(2))), weight / u2
-        along, fan, poles = fma(weight, bell, along), fma(share, 1.0 - bell, fan), poles + share
+    for g in range(pairs):
+        step = half * rules[0][pairs, g]
+        weight = rules[1][pairs, g]
+        left2 = fma(middle - step, middle - step, p2)
+        right2 = fma(middle + step, middle + step, p2)
+        left = bell(left2)
+        right = bell(right2)
+        share = weight / (left2 * right2)  # one division serves the pair of nodes
+        along = fma(weight, left + right, along)
+        fan = fma(share, fma(1.0 - left, right2, (1.0 - right) * left2), fan)
+        poles = fma(share, left2 + right2, poles)
     return half * terms[0] * fan, half * fma(terms[0], along, 2 * terms[2]), half * poles
 
 
@@ -160,29 +169,31 @@ def _gaussian_sums(
 def combine_edges(z: Floats, sides: Ints, edges: Floats, weights: Floats) -> None:
     """Write the weights of triangles, whose `sides` are places in the flattened `edges`."""
     for c in range(0, len(z), WIDTH):
-        first, second = (load(z, c, 0), load(z, c, 1)), (load(z, c, 2), load(z, c, 3))
-        third = (load(z, c, 4), load(z, c, 5))
+        first = load_pair(z, c, 0)
+        second = load_pair(z, c, 2)
+        third = load_pair(z, c, 4)
         ux, uy = second[0] - first[0], second[1] - first[1]
         vx, vy = third[0] - first[0], third[1] - first[1]
         area = ux * vy - uy * vx
         turn = copysign(1.0, area)
-        mass, contact = turn * _round(edges, sides, c, 0), _round(edges, sides, c, 3)
-        moment = (turn * _round(edges, sides, c, 1), turn * _round(edges, sides, c, 2))
+        mass, contact = _round(edges, sides, c, _MASS)
+        moment = _round(edges, sides, c, _MOMENT)
         size = most(abs(ux) + abs(uy), abs(vx) + abs(vy))
         # An edge within the ball counts for 1000, and a full turn round the centre for 2 pi.
-        touched = (abs(contact) > math.pi) | (take(edges, sides, c, 1, 3) > 4.0)
+        touched = (abs(contact) > math.pi) | (take(edges, sides, c, 1, _CONTACT) > 4.0)
         sound = abs(area) > THIN * size
-        w0, w1, w2 = _solve(first, second, third, mass, moment)
-        store(weights, c, 0, settled(w0, sound, touched))
-        store(weights, c, 1, settled(w1, sound, touched))
+        w0, w1, w2 = _solve(first, second, third, turn * mass, (turn * moment[0], turn * moment[1]))
+        store_pair(weights, c, 0, settled(w0, sound, touched), settled(w1, sound, touched))
         store(weights, c, 2, settled(w2, sound, touched))
 
 
-@inline
-def _round(edges: Floats, sides: Ints, c: int, field: int) -> Lanes:
-    """A sum round the triangle. Edges run from a lower vertex to a higher one."""
-    forwards = take(edges, sides, c, 0, field) + take(edges, sides, c, 2, field)
-    return forwards - take(edges, sides, c, 1, field)
+@lanewise
+def _round(edges: Floats, sides: Ints, c: int, field: int) -> tuple[Lanes, Lanes]:
+    """Two fields, summed round the triangle. Edges run from a lower vertex to a higher one."""
+    first = take_pair(edges, sides, c, 0, field)
+    backwards = take_pair(edges, sides, c, 1, field)
+    last = take_pair(edges, sides, c, 2, field)
+    return first[0] + last[0] - backwards[0], first[1] + last[1] - backwards[1]
 
 
 @lanewise

@@ -1,0 +1,46 @@
+"""Reading a few entries of an array into a tuple, for kernels.
+
+A loop that alternates loads with stores to addresses that it has just loaded runs one step at a
+time: the processor holds each load until it knows where the stores before it go. Reading all of a
+cell's entries first lets them overlap. No index is checked, and a negative one does not wrap.
+"""
+
+from typing import Any
+
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+
+def _read_row(_: Any, table: Any, row: Any, columns: Any) -> Any:
+    result = types.UniTuple(table.dtype, len(columns))
+
+    def lower(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        array = context.make_array(table)(context, builder, arguments[0])
+        entries = []
+        for column in range(len(columns)):
+            index = [arguments[1], context.get_constant(types.intp, column)]
+            address = cgutils.get_item_pointer(context, builder, table, array, index)
+            entries.append(builder.load(address))
+        return context.make_tuple(builder, result, entries)
+
+    return result(table, types.intp, columns), lower
+
+
+def _read_at(_: Any, vector: Any, indices: Any, shift: Any) -> Any:
+    result = types.UniTuple(vector.dtype, len(indices))
+
+    def lower(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        array = context.make_array(vector)(context, builder, arguments[0])
+        entries = []
+        for index in cgutils.unpack_tuple(builder, arguments[1]):
+            place = builder.add(context.cast(builder, index, indices[0], types.intp), arguments[2])
+            address = cgutils.get_item_pointer(context, builder, vector, array, [place])
+            entries.append(context.unpack_value(builder, vector.dtype, address))
+        return context.make_tuple(builder, result, entries)
+
+    return result(vector, indices, types.intp), lower
+
+
+read_row = intrinsic(_read_row)  # tuple(table[row, : len(columns)]), where columns is any tuple
+read_at = intrinsic(_read_at)  # tuple(vector[index + shift] for index in indices)
