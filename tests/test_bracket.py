@@ -113,6 +113,13 @@ def test_the_stated_widths_on_twelve_steps():
         check(model, payoff, width, chain.price(payoff), False)
 
 
+@pytest.mark.filterwarnings("error")
+def test_the_coarse_chains_inside_a_bracket_do_not_warn():
+    with pytest.warns(sm.AccuracyWarning):
+        sm.build_chain(PLANE, 144)  # the size from which a bracket in the plane starts
+    check(PLANE, gap_between_assets, 1, 4 * 1.25**0.5 * twins.phi(0), True)
+
+
 def test_two_assets():
     check(PLANE, gap_between_assets, 5e-2, 4 * 1.25**0.5 * twins.phi(0), True)
 

@@ -190,7 +190,7 @@ def test_files_as_windows_saves_them(run, encoding):
         ('"diffusion"', '"difusion"', "model.type: unknown value 'difusion'; did you mean"),
         ('ask = "order"', "", "question[2].ask: this key is required"),
         ("0.2 * S", "0.2 * Z", "model.sigma: unknown name 'Z'"),
-        ("0.2 * S", "sqrt(S - 95)", "model: sigma of time 0.5 is nan at the state"),
+        ("0.2 * S", "sqrt(S - 95)", "model: from step 1 to 2: sigma of time 0.5 is nan at the"),
         ("max(S2 - S1, 0)", "max(S3, 0)", "question[3].payoff: unknown name 'S3'"),
         ("max(S - 100, 0)", "log(S - 100)", "question[1]: the payoff is nan at"),
         ("[1, 0.5]", "[1, 0.6]", "question[2].dates[2]: the date 0.6 is not one of the times"),
@@ -240,3 +240,73 @@ def test_the_report_and_the_json_say_how_good_the_chain_is(run):
     assert described["stored_nonzeros"] == sum(described["nonzeros"])
     assert described["warning"] is None
     assert "Excess variance" in run(FILE).stdout
+
+
+def test_a_poor_chain_gets_a_plain_warning(run, tmp_path):
+    text = FILE.replace("size = 40", "size = 10")
+    model = sm.Diffusion(lambda t, s: 0.2 * s, 100, 0.05).euler(1, 4)
+    with pytest.warns(sm.AccuracyWarning) as caught:
+        sm.build_chain(model, 10, noise=sm.TruncatedGaussian(5))
+    message = str(caught[0].message)
+    assert json.loads(run(text, "--json").stdout)["chains"]["main"]["warning"] == message
+    # Only another process shows what Python itself would print.
+    command = [sys.executable, "-m", "sparsemc", "run", str(tmp_path / "model.toml")]
+    done = subprocess.run(command, capture_output=True, encoding="utf-8", check=True)
+    assert f"Warning for main: {message}" in done.stdout.splitlines()
+    assert done.stderr == ""
+
+
+@pytest.mark.parametrize("grids", ["fixed", "reachable"])
+def test_a_rule_for_the_grids(run, grids):
+    text = FILE.split('[[question]]\nask = "order"')[0].replace("0.05", "0")
+    text = text.replace("size = 40", f'size = 80\ngrids = "{grids}"')
+    report = json.loads(run(text, "--json").stdout)
+    model = sm.BlackScholes(100, 0.2).euler(1, 4)
+    chain = sm.build_chain(model, 80, noise=sm.TruncatedGaussian(5), grids=grids)
+    assert report["answers"][0]["value"] == pytest.approx(chain.price(P.call(100)), rel=1e-9)
+    described = report["chains"]["main"]
+    fixed = grids == "fixed"
+    assert (described["stored_nonzeros"] < sum(described["nonzeros"])) == fixed
+    assert any(described["shrunk"]) == fixed
+    assert ("noise was shrunk" in run(text).stdout) == fixed
+    assert ("shrunk noise" in repr(chain)) == fixed
+    assert "excess variance" in repr(chain)
+
+
+LONG_PUT = """
+[model]
+type = "black-scholes"
+spot = 100
+vol = 0.5
+horizon = 5
+steps = 60
+
+[[question]]
+ask = "price"
+payoff = "max(100 - S, 0)"
+"""
+SABR_CALL = """
+[model]
+type = "diffusion"
+spot = [0.5, 0.5]
+sigma = ["abs(S[2]) * sqrt(max(S[1], 0))", "0.4 * S[2]"]
+horizon = 2
+steps = 24
+
+[[question]]
+ask = "price"
+payoff = "max(S[1] - 0.5, 0)"
+"""
+
+
+# The values are those of the Gaussian Euler scheme, by randomised Sobol points.
+@pytest.mark.parametrize(
+    ("text", "value", "tolerance"),
+    [(LONG_PUT, 42.797, 0.005), (SABR_CALL, 0.19649, 0.15)],
+    ids=["long put", "sabr"],
+)
+def test_long_paths_need_no_settings(run, text, value, tolerance):
+    report = json.loads(run(text, "--json").stdout)
+    found = report["answers"][0]["value"]
+    assert found == pytest.approx(value, rel=tolerance)
+    assert report["chains"]["main"]["warning"] or found == pytest.approx(value, rel=0.04)

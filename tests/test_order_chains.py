@@ -5,6 +5,7 @@ from itertools import product
 
 import numpy as np
 import pytest
+from shrunk_chains import boxed_chain
 from test_order_spatial import strassen_slack
 
 import sparsemc as sm
@@ -12,6 +13,8 @@ from sparsemc import payoffs as P
 from sparsemc._order import chains
 from sparsemc._order.envelope import envelope_proof
 from sparsemc._order.summaries import calls, running
+
+coarse = pytest.mark.filterwarnings("ignore::sparsemc.AccuracyWarning")
 
 
 def all_paths(chain):
@@ -87,6 +90,7 @@ def test_black_scholes_is_proved_in_order(spot):
     assert sm.convex_order(a, a).evidence == "identical"
 
 
+@coarse
 @pytest.mark.parametrize("x0", [0.0, [0.0, 0.0]])
 def test_variance_late_against_variance_early(x0):
     unit = np.eye(2) if np.ndim(x0) else 1
@@ -99,6 +103,28 @@ def test_variance_late_against_variance_early(x0):
     result = sm.convex_order(a, b)
     check_witness(a, b, result)
     assert isinstance(result.witness, P.ForwardStart)
+
+
+def test_a_verdict_is_about_the_rows_as_they_were_shrunk():
+    calm, wild = (sm.BlackScholes(100, vol).euler(1, 4) for vol in (0.2, 0.3))
+    assert sm.compare_models(calm, wild).applies
+    free = black_scholes(0.2, 100, 4)
+    boxed = boxed_chain(wild, 100, sm.TruncatedGaussian(4), 40, 160)
+    assert boxed.shrunk.max() > 0.3
+    check_witness(free, boxed, sm.convex_order(free, boxed))
+    assert not envelope_proof(free, boxed).holds
+
+
+@pytest.mark.parametrize("vols", [(0.1, 0.3), (0.2, 0.25), (0.3, 0.2)])
+def test_shrunk_chains_agree_with_strassen(vols):
+    a, b = (
+        boxed_chain(sm.BlackScholes(100, vol).euler(1, 2), 6, sm.TruncatedGaussian(3), 65, 145)
+        for vol in vols
+    )
+    assert b.shrunk.any()
+    truth = strassen_slack(all_paths(a), all_paths(b)) < 1e-9
+    assert sm.convex_order(a, b).holds == truth
+    assert truth or not envelope_proof(a, b).holds
 
 
 def test_undecided_says_what_was_tried():
@@ -126,6 +152,7 @@ def test_the_proof_is_for_martingales_only():
     assert result.coupling @ second.points == pytest.approx(first.weights[:, None] * first.points)
 
 
+@coarse
 @pytest.mark.parametrize("family", ["dates", "steps", "increments", "averages", "extremes"])
 @pytest.mark.parametrize("spot", [100, [100, 50]])
 def test_each_family_finds_a_true_witness_and_no_false_one(family, spot):
@@ -137,6 +164,7 @@ def test_each_family_finds_a_true_witness_and_no_false_one(family, spot):
     assert search.best(getattr(search, family)()) is None
 
 
+@coarse
 @pytest.mark.parametrize("combine", [np.add, np.maximum])
 def test_coarse_memories_enclose_the_true_law(combine):
     chain = black_scholes(0.3, 12, 3)
@@ -155,9 +183,10 @@ def test_coarse_memories_enclose_the_true_law(combine):
 def tree_and_dual(theta, x0, steps, noise, size):
     model = sm.ARCH(theta, x0, steps)
     tree = sm.build_chain(model, noise=noise, scheme="tree")
-    return tree, sm.build_chain(model, size, noise=noise)
+    return tree, sm.build_chain(model, size, noise=noise, grids="reachable")
 
 
+@coarse
 @pytest.mark.parametrize(
     "noise", [sm.QuantizedGaussian(3), sm.Measure([-1, 0, 3], [0.6, 0.2, 0.2])]
 )
@@ -168,6 +197,7 @@ def test_the_dual_chain_dominates_the_tree_on_a_line(noise):
     check_witness(dual, tree, sm.convex_order(dual, tree))
 
 
+@coarse
 def test_the_dual_chain_dominates_the_tree_in_the_plane():
     def theta(k, x):
         entries = np.column_stack([np.hypot(0.3, 0.4 * x[:, 1]), 0.2 + 0.1 * np.abs(x.sum(axis=1))])
@@ -180,6 +210,7 @@ def test_the_dual_chain_dominates_the_tree_in_the_plane():
     check_witness(dual, tree, sm.convex_order(dual, tree))
 
 
+@coarse
 def test_domination_fails_without_its_hypotheses():
     # A bump is not convex: the grid steps over it, and loses variance.
     model = sm.ARCH(lambda k, x: 1 + 3 * k * (np.abs(np.abs(x) - 1) < 0.5), 0, 2)
@@ -214,6 +245,7 @@ def test_an_exact_witness_keeps_few_dates_of_a_long_tree(monkeypatch):
     assert len(result.witness.dates) < 5
 
 
+@coarse
 def test_chains_must_be_alike():
     a = black_scholes(0.2, 20, 2)
     with pytest.raises(sm.InputError, match="same times"):

@@ -143,6 +143,7 @@ def test_light_tails_and_sparse_couplings(d):
         assert not decided(b, fused(b, plan))
 
 
+@pytest.mark.filterwarnings("ignore::sparsemc.AccuracyWarning")
 def test_a_chains_marginals_increase():
     chain = sm.build_chain(sm.BlackScholes([100, 90], 0.2, corr=0.5).euler(1, 3), 80)
     for k in range(3):

@@ -3,6 +3,7 @@
 import contextlib
 import hashlib
 import io
+import json
 import os
 import zipfile
 from pathlib import Path
@@ -18,6 +19,9 @@ from sparsemc import payoffs as P
 
 VERSION_1 = Path(__file__).parent / "data" / "chain-v1.npz"
 VERSION_2 = VERSION_1.with_name("chain-v2.npz")
+# Chains that version 0.1.0 saved in format 1, with the answers that it gave for them.
+RELEASED = VERSION_1.with_name("version-1")
+RELEASED_ANSWERS = json.loads((RELEASED / "answers.json").read_text())
 EULER = sm.BlackScholes(100, 0.2, 0.05, 0.02).euler(0.7, 3)
 PLANE = sm.BlackScholes([100, 90], [0.2, 0.3], 0.05, [0.01, 0.04], corr=0.5).euler(1, 2)
 KERNEL = sm.MartingaleKernel(lambda k, x, z: x * np.exp(0.1 * z) / np.cosh(0.1), 100, 3)
@@ -32,6 +36,7 @@ CHAINS = {
     "kernel": lambda: sm.build_chain(KERNEL, 5, noise=sm.Rademacher()),
     "infinite bounds": lambda: sm.build_chain(sm.CEV(100, 2, 0.5).euler(1, 2), 20),
     "shrunk": lambda: boxed_chain(EULER, 20, sm.TruncatedGaussian(4), 60, 150),
+    "fixed": lambda: sm.build_chain(EULER, 40, grids="fixed", scheme="matched"),
     "shared": lambda: sm.Chain([[100]] + [THREE_STATES] * 4, [[[0.25, 0.5, 0.25]]] + [LAZY] * 3),
     "no steps": lambda: sm.Chain([[1, 2, 3]], [], [0.1, 0.2, 0.7]),
     "own": lambda: sm.Chain(
@@ -42,12 +47,14 @@ CHAINS = {
     ),
 }
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=150)
+coarse = pytest.mark.filterwarnings("ignore::sparsemc.AccuracyWarning")
+
+
+def put(s):
+    return np.maximum(100 - s.reshape(len(s), -1).min(axis=1), 0)
 
 
 def answers(chain):
-    def put(s):
-        return np.maximum(100 - s.reshape(len(s), -1).min(axis=1), 0)
-
     found = [chain.price(P.Bermudan(put)), chain.expect(put), chain.martingale_defect, repr(chain)]
     found += [chain.scheme, chain.excess_variance, [repr(noise) for noise in chain.noises]]
     arrays = [chain.times, chain.simulate(20, 0), chain.marginal(-1).weights, *chain.grids]
@@ -99,6 +106,7 @@ def expected():
     return answers(sm.load(VERSION_1))
 
 
+@coarse
 @pytest.mark.parametrize("name", CHAINS)
 def test_a_loaded_chain_gives_the_same_bits(name, tmp_path):
     chain = CHAINS[name]()
@@ -120,6 +128,44 @@ def test_version_1_stays_readable():
     assert chain.error_bounds().constants == "exact"
     assert chain.shrunk.tolist() == [0] * 4
     assert chain.excess_variance is None
+
+
+@pytest.mark.parametrize("name", RELEASED_ANSWERS)
+def test_files_of_the_release_load_whole(name, path):
+    arrays = stored(RELEASED / f"{name}.npz")
+    known = RELEASED_ANSWERS[name]
+    chain = sm.load(RELEASED / f"{name}.npz")
+    assert arrays["version"] == 1
+    assert chain.scheme == known["scheme"]
+    assert [repr(noise) for noise in chain.noises] == known["noises"]
+    assert chain.price(P.Bermudan(put)) == pytest.approx(known["put"], rel=1e-13)
+    if chain.scheme:
+        assert repr(chain.error_bounds()) == known["bounds"]
+    chain.save(path)
+    saved_again = stored(path)
+    for key in set(arrays) - {"version", "sha256"}:
+        assert np.array_equal(saved_again[key], arrays[key]), key
+
+
+def test_version_2_stays_readable():
+    chain = sm.load(VERSION_2)
+    arrays = stored(VERSION_2)
+    assert arrays["version"] == 2
+    assert chain.transitions[1] is chain.transitions[3]
+    assert chain.price(lambda s: s) == pytest.approx(100, rel=1e-13)
+    assert chain.shrunk.tolist() == arrays["shrunk"].tolist()
+    assert chain.shrunk[-1] > 0
+    assert chain.excess_variance == arrays["excess_variance"]
+
+
+def test_a_fixed_grid_makes_a_file_that_hardly_grows_with_the_steps(path):
+    sizes = []
+    for steps in 10, 100:
+        chain = sm.build_chain(sm.BlackScholes(100, 0.2).euler(1, steps), 200, grids="fixed")
+        chain.save(path)
+        assert {name for name in stored(path) if name.startswith("data")} == {"data_0", "data_1"}
+        sizes.append(path.stat().st_size)
+    assert sizes[1] < 1.2 * sizes[0]
 
 
 def test_version_1_can_be_saved_again(path, expected):
@@ -174,6 +220,7 @@ def test_the_documented_recipe_makes_a_file_that_loads(write, path, expected):
     assert answers(sm.load(path)) == expected
 
 
+@coarse
 def test_bounds_that_fail_do_not_stop_a_save(path, caplog):
     sm.build_chain(sm.ARCH(lambda k, x: 0.2 * x, 1, 2, lipschitz=0.01), 10).save(path)
     assert "without its error bounds" in caplog.text

@@ -112,7 +112,15 @@ def test_there_is_no_progress_in_a_pipe_or_when_it_is_off(watch, monkeypatch):
 
 def test_building_a_chain_counts_its_steps(watch):
     terminal = watch()
-    sm.build_chain(sm.ARCH(lambda k, x: float(terminal.shows(f"chain {k}/3")), 0, 3), 5)
+
+    def theta(k, x):
+        """Waits until the line is drawn again, so that no step goes by unseen."""
+        with terminal.changed:
+            drawn = terminal.getvalue().count("chain")
+            terminal.changed.wait_for(lambda: terminal.getvalue().count("chain") > drawn + 1, 5)
+        return 1
+
+    sm.build_chain(sm.ARCH(theta, 0, 3), 50)
     assert "building the chain 2/3" in terminal.getvalue()
 
 
