@@ -1,11 +1,12 @@
 """How often `price`'s error covers the true one under ARCH models.
 
-    python benchmarks/arch_coverage.py [FAMILY ...]
+    python benchmarks/arch_coverage.py [--most N] [FAMILY ...]
 
 It prints the table in docs/prices.md, and takes some minutes. The contracts and their independent
 prices are those of the tests. It fails if any true error is above the stated one.
 """
 
+import argparse
 import sys
 from pathlib import Path
 
@@ -29,12 +30,18 @@ def print_row(name, outcomes):
 
 
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser()
+    parser.add_argument("families", nargs="*")
+    parser.add_argument("--most", type=int, help="the most contracts of each family")
+    options = parser.parse_args()
+    if unknown := set(options.families) - {family.__name__ for family in FAMILIES}:
+        parser.error(f"there is no family {min(unknown)}")
     print("| Family | Contracts | Tolerance met | Covered | Median ratio | Worst ratio |")
     print("|---|---|---|---|---|---|")
     everything = []
     for family, count in FAMILIES.items():
-        if not sys.argv[1:] or family.__name__ in sys.argv[1:]:
-            outcomes = [outcome(family, number) for number in range(count)]
+        if not options.families or family.__name__ in options.families:
+            outcomes = [outcome(family, number) for number in range(count)[: options.most]]
             print_row(family.__name__.replace("_", " ").capitalize(), outcomes)
             everything += outcomes
     print_row("All", everything)

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import brentq
 from scipy.special import ndtr
-from scipy.stats import norm
+from scipy.stats import chi2, norm
 
 import sparsemc as sm
 
@@ -291,6 +291,36 @@ def normal(rng):
     return Contract(model, payoff, normal_call(100, deviation, strike), tolerance(rng))
 
 
+class SquaredMoves(P.Payoff):
+    """A call on the sum of the squared moves that start above `floor`."""
+
+    initial = (100.0, 0.0)
+
+    def __init__(self, strike, floor=-math.inf):
+        self.strike = strike
+        self.floor = floor
+
+    def update(self, i, n, memory, s):
+        last, total = memory
+        return s, total + (last > self.floor) * (s - last) ** 2
+
+    def value(self, n, memory, s):
+        return np.maximum(memory[1] - self.strike, 0)
+
+
+def realised_variance(rng):
+    """Normal steps of size 1, whose squares add up to a chi-squared variable."""
+    steps = pick(rng, 2, 3, 4)
+    model = sm.ARCH(lambda k, x: 1, 100, steps)
+    if pick(rng, True, False):
+        strike = pick(rng, 0, steps / 2, steps)
+        value = steps * chi2.sf(strike, steps + 2) - strike * chi2.sf(strike, steps)
+        return Contract(model, SquaredMoves(strike), value, pick(rng, 1e-2, 1e-3, 1e-4))
+    depth = pick(rng, 0.3, 1)  # the value jumps in the last price, so convergence is slow
+    value = 1 + ndtr(depth / np.sqrt(np.arange(1, steps))).sum()
+    return Contract(model, SquaredMoves(0, 100 - depth), value, 0.3)
+
+
 def _normal_assets(rng, d, steps):
     """A mixture of correlated normal assets is normal."""
     rho = pick(rng, 0, 0.5, 0.9, -0.4)
@@ -359,6 +389,7 @@ FAMILIES = {
     lookback: 10,
     plain_arch: 30,
     normal: 20,
+    realised_variance: 8,
     normal_start: 6,
     two_normal_assets: 20,
     two_lognormal_assets: 10,

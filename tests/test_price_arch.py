@@ -83,6 +83,10 @@ def test_a_start_may_be_a_measure():
     assert_covered(sm.price(model, P.call(100), 1e-6), value, 1e-6)
 
 
+def test_a_users_payoff_with_a_memory():
+    assert_covered(sm.price(WALK, known.SquaredMoves(0), 1e-5), 100, 1e-5)
+
+
 def test_a_tolerance_out_of_reach_gives_the_best_value():
     with pytest.raises(sm.ToleranceNotMet, match="out of reach") as caught:
         sm.price(WALK, P.call(100), 1e-15)

@@ -3,7 +3,7 @@
 They are taken on the matched chains of `build_chain`, each with twice the points of the last. The
 payoff is sampled at the nodes, so convergence is irregular and nothing is extrapolated. The error
 adds up the changes between chains, the effect of where the nodes happen to lie beside the payoff's
-kinks and jumps, and what the chain lacks of the model's noise.
+kinks and jumps, the chain's excess variance, and what it lacks of the model's noise.
 """
 
 import copy
@@ -35,7 +35,8 @@ log = logging.getLogger(__name__)
 # By the number of assets: the points of the coarsest chain, and the cost of building one entry of a
 # matrix, in the units of `Budget`.
 _FIRST_SIZE = {1: 100, 2: 200, 3: 250}
-_ENTRY_WORK = {1: 2.0, 2: 8.0, 3: 60.0}
+_ENTRY_WORK = {1: 2.0, 2: 10.0, 3: 120.0}
+_FIRST_ROW = 30  # about how many entries a row of the coarsest chain has, on a long path
 _PRODUCT_WORK = 0.006  # the same for one entry times one column of a table
 _LEVELS = 10
 _FIRST_RESOLUTION = 40  # the nodes of an interpolated memory, which grow with each level too
@@ -43,6 +44,8 @@ _FIRST_RESOLUTION = 40  # the nodes of an interpolated memory, which grow with e
 # of the shifted values. After editing, run benchmarks/arch_coverage.py.
 _CHANGE_SAFETY = np.array([0.5, 1.5, 3.0])
 _SCATTER_SAFETY = 2.0
+_FEWEST_CHAINS = 3  # two can agree by luck
+_VARIANCE_CUT = 0.2  # the share of the variance that is taken off, to see what it is worth
 # Shifts of the prices, in cells, and their direction in deviations. Both are uneven, so that they
 # match no grid's period and no payoff's kink.
 _SHIFTS = np.array([-1.0, -0.71, -0.28, 0.0, 0.19, 0.57, 0.93])
@@ -78,15 +81,17 @@ def _shortened(model: ARCH, steps: int) -> ARCH:
 
 def _refine(model: ARCH, runs: list["_Refinement"], executor: Any) -> None:
     d = math.prod(model._shape)
-    spent = cost = 0.0
+    spent = 0.0
+    expected = _ENTRY_WORK[d] * model.steps * _FIRST_SIZE[d] * _FIRST_ROW
     for level in range(_LEVELS):
         runs = [run for run in runs if not run.finished]
-        if not runs or not Budget(spent).affords(4 * cost):  # twice the rows, each twice as long
+        if not runs or not Budget(spent).affords(expected):
             return
         size = _FIRST_SIZE[d] * 2**level
         chain = build_quietly(model, size, scheme="matched", executor=executor)
         cost = _ENTRY_WORK[d] * sum(chain._entries)
         spent += cost
+        expected = 4 * cost  # twice the rows, each twice as long
         for run in runs:
             run.advance(chain)
 
@@ -134,17 +139,19 @@ class _Refinement:
         return solve(lattice, self.payoff, resolution, admit=admit).value
 
     def _change(self) -> float:
-        if len(self.values) <= len(_CHANGE_SAFETY):
+        if len(self.values) < _FEWEST_CHAINS:
             return math.inf
         earlier = np.array(self.values[-1 - len(_CHANGE_SAFETY) : -1])
-        return float((_CHANGE_SAFETY * np.abs(earlier - self.values[-1])).max())
+        return float((_CHANGE_SAFETY[-len(earlier) :] * np.abs(earlier - self.values[-1])).max())
 
     def error(self) -> float:
         assert self._chain is not None
         if self._error is None:
             self._error = self._change()
             if self._error < math.inf:
-                self._error += self._scatter(self._chain) + self._missing_noise(self._chain)
+                self._error += self._scatter(self._chain)
+                self._error += self._excess_variance(self._chain)
+                self._error += self._missing_noise(self._chain)
         return self._error
 
     def _scatter(self, chain: Chain) -> float:
@@ -161,6 +168,21 @@ class _Refinement:
         smooth = np.polynomial.Polynomial.fit(_SHIFTS, values, 2)
         return _SCATTER_SAFETY * float(np.abs(values - smooth(_SHIFTS)).max())
 
+    def _excess_variance(self, chain: Chain) -> float:
+        """The chain's excess variance, times the change of the value as the prices are drawn in.
+
+        Cells that are too wide for a step add variance, which may hardly fall from chain to chain.
+        """
+        assert chain.excess_variance is not None
+        lattice = chain._lattice(True)
+        pull = 1 - math.sqrt(1 - _VARIANCE_CUT)
+        prices = [
+            grid + pull * (masses @ grid - grid)
+            for grid, masses in zip(lattice.prices, chain._masses, strict=True)
+        ]
+        narrower = self._value(replace(lattice, prices=prices), len(self.values) - 1)
+        return chain.excess_variance * abs(self.values[-1] - narrower) / _VARIANCE_CUT
+
     def _missing_noise(self, chain: Chain) -> float:
         """The share of the noise that was truncated or shrunk, times the size of the payoff.
 
@@ -176,8 +198,9 @@ class _Refinement:
     def price(self) -> Price:
         if self._chain is None:
             raise InputError(
-                "even the coarsest chain for this payoff is too large: it remembers too many "
-                "numbers. Use fewer dates or assets, or name its `smooth` entry"
+                "even the coarsest chain for this payoff is too large: it has too many steps, or "
+                "remembers too many numbers. Use fewer steps, dates or assets, or name the "
+                "payoff's `smooth` entry"
             )
         shape = self.model._shape
         d = math.prod(shape)

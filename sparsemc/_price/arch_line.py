@@ -31,7 +31,7 @@ from sparsemc._price.arch_grids import (
 )
 from sparsemc._price.hierarchy import GridHierarchy
 from sparsemc._price.ladder import DENSITIES
-from sparsemc._price.space import MOST_ENTRIES, Budget, Space, derivatives
+from sparsemc._price.space import MOST_ENTRIES, Budget, Space, derivatives, roughness
 from sparsemc._price.stencils import ORDER, along_line
 from sparsemc._price.terms import Terms
 
@@ -198,6 +198,10 @@ class ArchLine(Space):
         steps = self._dates[i] - (self._dates[i - 1] if i else 0)
         peak = 1 / (self._density * math.sqrt(2 * math.pi * steps))
         return masses[None] / masses.max(), max(peak, float(masses.max()))
+
+    def roughness_error(self, i: int, values: Floats) -> float:
+        # The masses are only interpolated, so their own roughness must not count.
+        return float(self._masses(self._dates[i]) @ roughness(values[0]))
 
     def rim(self, i: int) -> Bools:
         rim = np.ones(self.shape(i), np.bool_)

@@ -16,7 +16,7 @@ from sparsemc._payoffs.automaton import Memory
 from sparsemc._price.memory import Escaped, Table
 from sparsemc._price.project import Projection, at_nodes
 from sparsemc._price.reach import Copy, Range, Reach, Surprises, reaches
-from sparsemc._price.space import Budget, Space, TooLarge, summing_error
+from sparsemc._price.space import Budget, Space, TooLarge
 from sparsemc._price.terms import Terms
 from sparsemc._price.thinning import thinned
 
@@ -195,7 +195,7 @@ class _Date:
             # A payoff on returns hardly depends on the last price, so few states are needed.
             limit = self.effort.tolerance / (20 * len(self.discounts))
             table, error = thinned(partial(own_rows, memory), chances()[0], limit)
-            error += float(summing_error(table.mean(axis=0, keepdims=True) * chances())[0])
+            error += space.roughness_error(i - 1, table.mean(axis=0, keepdims=True))
             self.skipped = max(self.skipped, error)
             return table[:, None]
 

@@ -78,6 +78,11 @@ class Space(ABC):
         reveal it."""
         return 0.0
 
+    def roughness_error(self, i: int, values: Floats) -> float:
+        """The likely error of averaging values ``(1, nodes)`` on a line without projecting them."""
+        heights = self.heights(i)[0]
+        return float(summing_error(values * heights / heights.sum())[0])
+
     def own_error(self, table: Floats) -> float:
         """The likely error of `today` on a projected table, judged with no other chain."""
         return math.inf
@@ -102,6 +107,12 @@ def summing_error(rows: Floats) -> Floats:
     ``2^(k - 1) J``, while those of a smooth row vanish. For a kink the same rule is cautious.
     """
     return np.array([np.abs(np.convolve(row, _DIFFERENCE)).sum() for row in rows])
+
+
+def roughness(values: Floats) -> Floats:
+    """The same differences, node by node, of values that need not fade at their ends."""
+    extended = np.pad(values, len(_DIFFERENCE) // 2, "reflect", reflect_type="odd")
+    return np.asarray(np.abs(np.convolve(extended, _DIFFERENCE, "valid")))
 
 
 def derivatives(values: Floats, offsets: list[Floats]) -> tuple[Floats, Floats, Floats]:
