@@ -60,9 +60,11 @@ def test_a_bermudan_put_with_two_dates():
 
 
 def test_five_years_of_monthly_steps_at_a_high_volatility():
-    found = sm.bracket(sm.BlackScholes(100, 0.5).euler(5, 60), P.put(100), 2e-2)
+    model = sm.BlackScholes(100, 0.5).euler(5, 60)
+    found = sm.bracket(model, P.put(100), 2e-2)
     assert found.width <= 2e-2
     assert found.lower <= 42.797 <= found.upper  # by randomised Sobol points, give or take 0.004
+    assert found.lower <= sm.price(model, P.put(100)).value <= found.upper
 
 
 @pytest.mark.parametrize(

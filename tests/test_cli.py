@@ -57,7 +57,9 @@ def run(tmp_path):
 def test_examples_run_from_any_folder(example, tmp_path):
     command = [sys.executable, "-m", "sparsemc", "run", str(example), "--json"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
-    assert len(json.loads(done.stdout)["answers"]) == example.read_text().count("[[question]]")
+    report = json.loads(done.stdout)
+    assert len(report["answers"]) == example.read_text().count("[[question]]")
+    assert not any(chain["warning"] for chain in report["chains"].values())
 
 
 def test_letter_case_matters_only_in_names(run):
