@@ -7,6 +7,7 @@ cell's entries first lets them overlap. No index is checked, and a negative one 
 
 from typing import Any
 
+from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
@@ -42,5 +43,21 @@ def _read_at(_: Any, vector: Any, indices: Any, shift: Any) -> Any:
     return result(vector, indices, types.intp), lower
 
 
+def _prefetch_row(_: Any, table: Any, row: Any) -> Any:
+    def lower(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        array = context.make_array(table)(context, builder, arguments[0])
+        index = [arguments[1], context.get_constant(types.intp, 0)]
+        address = cgutils.get_item_pointer(context, builder, table, array, index)
+        word = ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, word, word, word])
+        prefetch = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        options = [word(0), word(3), word(1)]  # to be read, kept in every cache, and data
+        builder.call(prefetch, [builder.bitcast(address, cgutils.voidptr_t), *options])
+        return context.get_dummy_value()
+
+    return types.none(table, types.intp), lower
+
+
+prefetch_row = intrinsic(_prefetch_row)  # start to bring table[row] into the cache
 read_row = intrinsic(_read_row)  # tuple(table[row, : len(columns)]), where columns is any tuple
 read_at = intrinsic(_read_at)  # tuple(vector[index + shift] for index in indices)

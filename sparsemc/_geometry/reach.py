@@ -8,10 +8,11 @@ from numba.cpython.unsafe.numbers import trailing_zeros
 
 from sparsemc._base.arrays import Bools, Floats, Ints
 from sparsemc._base.jit import fused, inline
-from sparsemc._base.tuples import read_at, read_row
+from sparsemc._base.tuples import prefetch_row, read_at, read_row
 from sparsemc._geometry.mesh import Mesh
 
 _BUDGET = 8192  # cells in a batch: its arrays stay in the processor's cache
+_LOOK_AHEAD = 4  # cells of the queue, which take about as long as a miss of the cache
 
 _Vector: TypeAlias = tuple[float, float, float]
 
@@ -74,6 +75,9 @@ def flood(
         c = start = np.uint64(offsets[row])
         found[start], seen[homes[row] + 1], end = homes[row], True, start + np.uint64(1)
         while c < end and end + d + 1 <= len(found):
+            upcoming = found[min(c + np.uint64(_LOOK_AHEAD), end - np.uint64(1))]
+            prefetch_row(cells, upcoming)
+            prefetch_row(neighbours, upcoming)
             vertices = read_row(cells, found[c], corners)
             others = read_row(neighbours, found[c], corners)
             were_seen = read_at(seen, others, 1)

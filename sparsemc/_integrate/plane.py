@@ -11,18 +11,19 @@ import numpy as np
 
 from sparsemc._base.arrays import Bools, Floats, Ints
 from sparsemc._base.jit import fused, subroutine
-from sparsemc._base.tuples import read_at, read_row
 from sparsemc._geometry.mesh import Mesh
 from sparsemc._geometry.reach import flood
 from sparsemc._integrate.chords import Ball
 from sparsemc._integrate.csr import Marks, Rows, append_row, node_marks
 from sparsemc._integrate.laws import Laws
 from sparsemc._integrate.legendre import Rules, legendre_rules
+from sparsemc._integrate.numbering import Names, cell_and_slot, number_distinct
 from sparsemc._integrate.profile import Profile, Series
 from sparsemc._integrate.triangles import FIELDS, combine_edges, edge_sums
 
 _AXES = (0, 1)
 _CORNERS = (0, 1, 2)
+_SIDE_ENDS = np.array([[1, 2], [0, 2], [0, 1]])  # side j is opposite vertex j
 _FIRST_ROOM = 1 << 10  # cells in a row; it grows when a row needs more
 _MOST_ENTRIES = 1 << 16  # written by one call of the kernel
 
@@ -35,7 +36,7 @@ class _Workspace(NamedTuple):
     cells: Ints
     z: Floats  # their whitened vertices
     flat_z: Floats  # the same memory, with one row for a cell
-    latest: Ints  # for each edge of the mesh, where it was last listed
+    first_uses: Ints  # of each distinct edge
     ends: Ints  # of each distinct edge, as places in z
     sides: Ints  # of each cell, as places in `edges`
     heights: Floats  # empty, since the plane passes through the centre
@@ -52,7 +53,7 @@ def _workspace(mesh: Mesh, room: int) -> _Workspace:
         cells=np.empty(room, np.int32),
         z=z,
         flat_z=z.reshape(room, 6),
-        latest=np.full(mesh.facets.size, -1, np.int64),
+        first_uses=np.empty(3 * room + 1, np.int32),
         ends=np.empty((3 * room, 2), np.int32),
         sides=np.empty((room, 3), np.int32),
         heights=np.empty((0, 1)),
@@ -81,7 +82,7 @@ class PlaneRows:
         out = Rows(np.empty(count, np.int64), np.empty(entries, np.int32), np.empty(entries))
         work = _workspace(mesh, room)
         topology = (mesh.nodes, mesh.cells, mesh.neighbours)
-        done, end = _run(topology, mesh.facets, rows, self._law, work, out)
+        done, end = _run(topology, Names.of(mesh.facets), rows, self._law, work, out)
         if not work.offsets[1]:  # the first row's cells did not fit
             self._room *= 4
             return self.run(start)
@@ -93,7 +94,7 @@ class PlaneRows:
 @fused
 def _run(
     topology: tuple[Floats, Ints, Ints],
-    facets: Ints,
+    names: Names,
     rows: tuple[Any, ...],
     law: tuple[Ball, Series, Rules],
     work: _Workspace,
@@ -104,7 +105,7 @@ def _run(
     ball, potential, rules = law
     counts, indices, data = out
     reached = (work.offsets, work.cells, work.z)
-    end = numbered = 0
+    end = 0
     for row in range(len(sources)):
         centre = (sources[row:], frames[row:], homes[row:])
         if not flood(_AXES, topology, centre, ball[0], work.seen, reached):
@@ -114,9 +115,7 @@ def _run(
             return row, end
         cells = work.cells[:count]
         weights = work.weights[:count]
-        distinct = _number_edges(cells, numbered, facets, work.latest, work.ends, work.sides)
-        numbered += distinct * FIELDS
-        ends = work.ends[:distinct]
+        ends = work.ends[: _list_edges(cells, names, work)]
         edge_sums(work.flat_z, ends, work.heights, ball, potential, rules, work.edges)
         combine_edges(work.flat_z[:count], work.sides[:count], work.edges, weights)
         for j in range(3):
@@ -131,23 +130,11 @@ def _run(
 
 
 @subroutine
-def _number_edges(
-    cells: Ints, base: int, names: Ints, latest: Ints, ends: Ints, sides: Ints
-) -> int:
-    """List a row's edges once each. In `latest`, what is below `base` is from earlier rows."""
-    count = np.uint64(0)
-    for c in range(len(cells)):
-        own = read_row(names, cells[c], _CORNERS)
-        places = read_at(latest, own, 0)
-        for j in range(3):
-            name = np.uint32(own[j])
-            place = places[j]
-            here = base + np.int64(count) * FIELDS
-            new = ((place - base) >> 63) & 1  # arithmetic, since a branch here is a coin toss
-            place += (here - place) & -new
-            latest[name] = place
-            sides[c, j] = place - base
-            ends[count, 0] = 6 * c + 2 * (j == 0)  # the lower vertex of the side opposite j
-            ends[count, 1] = 6 * c + 4 - 2 * (j == 2)
-            count += np.uint64(new)
-    return int(np.int64(count))
+def _list_edges(cells: Ints, names: Names, work: _Workspace) -> int:
+    """Fill the workspace's `sides` and `ends`, and count the distinct edges."""
+    count = number_distinct(cells, names, _CORNERS, FIELDS, work.sides, work.first_uses)
+    for edge in range(count):
+        c, slot = cell_and_slot(work.first_uses[edge])
+        for end in range(2):
+            work.ends[edge, end] = 6 * c + 2 * _SIDE_ENDS[slot, end]
+    return count

@@ -16,10 +16,11 @@ from sparsemc._geometry.reach import Reached, reached_cells
 from sparsemc._integrate.csr import Rows, gather, joined, node_marks, stack_rows
 from sparsemc._integrate.frames import Frames
 from sparsemc._integrate.laws import Laws, whitened_laws
+from sparsemc._integrate.numbering import Names
 from sparsemc._integrate.plane import PlaneRows
 from sparsemc._integrate.profile import effective_radius, radial_profile
 from sparsemc._integrate.simplices import simplex_weights
-from sparsemc._integrate.tetrahedra import Names, Sharing
+from sparsemc._integrate.tetrahedra import Sharing
 
 _NEGLIGIBLE = 1e-18  # a share of the mixture that is far below rounding error
 _HUGE = 1e3  # in standard deviations: clipping a larger cell would cost over three digits

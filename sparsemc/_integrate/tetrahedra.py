@@ -22,7 +22,6 @@ from sparsemc._base.lanes import (
     take,
     take_pair,
 )
-from sparsemc._base.tuples import read_at, read_row
 from sparsemc._integrate.chords import swap
 from sparsemc._integrate.faces import (
     FACE_FIELDS,
@@ -37,6 +36,7 @@ from sparsemc._integrate.faces import (
     sample_edges,
 )
 from sparsemc._integrate.legendre import legendre_rules, whole_rules
+from sparsemc._integrate.numbering import Names, cell_and_slot, number_distinct
 from sparsemc._integrate.profile import Profile
 from sparsemc._integrate.triangles import THIN, settled
 from sparsemc._integrate.vectors import Vector, cross, dot, exchange, minus, plus, scaled
@@ -44,24 +44,8 @@ from sparsemc._integrate.vectors import Vector, cross, dot, exchange, minus, plu
 # A cell's edges, in the order of `Mesh.edges`. Face j is opposite vertex j.
 _EDGE_ENDS = np.array(list(combinations(range(4), 2)))
 _FACE_EDGES = np.array([[3, 5, 4], [1, 5, 2], [0, 4, 2], [0, 3, 1]])  # ab, bc and ac
-_SLOTS = 8  # a power of two above the six edges, so that one integer holds a cell and a slot
 _GROUP = 128  # unrelated cells are taken in groups this large, whose samples fit in the cache
 _RUNS_PER_CELL = 4  # the first guess at the room for samples; 2 is typical of a mesh
-
-
-class Names(NamedTuple):
-    """The numbers that a mesh gives to each cell's edges, or to its faces."""
-
-    of_cells: Ints
-    # For each of those numbers, a count of the distinct ones that earlier cells had when it was
-    # last met. It runs on from row to row, so what is below a row's first count is stale.
-    latest: Ints
-    total: Ints  # one number: that count so far
-
-    @classmethod
-    def of(cls, numbers: Ints) -> "Names":
-        # Counting starts at 1, so that zeros are stale: they cost nothing until they are read.
-        return cls(numbers, np.zeros(numbers.size, np.int64), np.ones(1, np.int64))
 
 
 class Sharing(NamedTuple):
@@ -76,7 +60,7 @@ class Sharing(NamedTuple):
 class _Workspace(NamedTuple):
     """Room for one row. A *place* is an index into a flattened array."""
 
-    first_uses: Ints  # of each edge or face, as ``_SLOTS * cell + slot``
+    first_uses: Ints  # of each edge or face
     cell_edges: Ints
     cell_faces: Ints  # places in `sums`
     edge_ends: Ints  # places in z
@@ -141,38 +125,11 @@ def _integrate_rows(
     return len(sharing.offsets) - 1
 
 
-@lanewise
-def _number(
-    cells: Ints, names: Names, slots: tuple[int, ...], step: int, numbers: Ints, uses: Ints
-) -> int:
-    """Number the cells' distinct edges or faces 0, `step`, 2 `step` and so on, and count them."""
-    base = names.total[0]
-    count = 0
-    for c in range(len(cells)):
-        own = read_row(names.of_cells, cells[c], slots)
-        latest = read_at(names.latest, own, 0)
-        for slot in range(len(slots)):
-            number = latest[slot] - base
-            new = number >> 63  # -1 or 0: arithmetic, since a branch here is a coin toss
-            number += (count - number) & new
-            names.latest[np.uint32(own[slot])] = base + number
-            numbers[c, slot] = step * number
-            uses[np.uint64(count)] = _SLOTS * c + slot
-            count -= new
-    names.total[0] += count
-    return count
-
-
-@lanewise
-def _cell_and_slot(use: int) -> tuple[np.uint32, np.uint32]:
-    return np.uint32(np.uint32(use) // np.uint32(_SLOTS)), np.uint32(use & (_SLOTS - 1))
-
-
 @subroutine
 def _list_edges(cells: Ints, names: Names, work: _Workspace) -> int:
-    count = _number(cells, names, (0, 1, 2, 3, 4, 5), 1, work.cell_edges, work.first_uses)
+    count = number_distinct(cells, names, (0, 1, 2, 3, 4, 5), 1, work.cell_edges, work.first_uses)
     for edge in range(count):
-        c, slot = _cell_and_slot(work.first_uses[edge])
+        c, slot = cell_and_slot(work.first_uses[edge])
         for end in range(2):
             work.edge_ends[edge, end] = 12 * c + 3 * _EDGE_ENDS[slot, end]
     return count
@@ -180,9 +137,11 @@ def _list_edges(cells: Ints, names: Names, work: _Workspace) -> int:
 
 @subroutine
 def _list_faces(cells: Ints, names: Names, work: _Workspace) -> int:
-    count = _number(cells, names, (0, 1, 2, 3), FACE_FIELDS, work.cell_faces, work.first_uses)
+    count = number_distinct(
+        cells, names, (0, 1, 2, 3), FACE_FIELDS, work.cell_faces, work.first_uses
+    )
     for face in range(count):
-        c, slot = _cell_and_slot(work.first_uses[face])
+        c, slot = cell_and_slot(work.first_uses[face])
         for j in range(3):
             edge = work.cell_edges[c, np.uint32(_FACE_EDGES[slot, j])]
             work.face_edges[face, j] = LINE_FIELDS * edge
