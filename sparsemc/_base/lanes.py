@@ -8,6 +8,7 @@ combine with ``&`` and ``|``. Nothing is reordered or fused unless `fma` asks fo
 
 import operator
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeAlias
 
 from llvmlite import ir
@@ -143,30 +144,28 @@ def _where(_: Any, mask: Any, a: Any, b: Any) -> Any:
     return _lanes(mask, a, b), _lowering(ir.IRBuilder.select)
 
 
+def _fold(builder: Any, vector: Any, combine: Callable[..., Any]) -> Any:
+    """Combine the two halves of a vector until one number is left."""
+    count = WIDTH
+    while count > 1:
+        count //= 2
+        picks = ir.VectorType(ir.IntType(32), count)
+        lower = builder.shuffle_vector(vector, vector, picks(list(range(count))))
+        upper = builder.shuffle_vector(vector, vector, picks(list(range(count, 2 * count))))
+        vector = combine(builder, lower, upper)
+    return builder.extract_element(vector, ir.IntType(32)(0))
+
+
 def _largest(_: Any, a: Any) -> Any:
     def emit(builder: Any, vector: Any) -> Any:
-        best = ir.DoubleType()(0.0)
-        for lane in range(WIDTH):
-            best = _extreme(">")(
-                builder, builder.extract_element(vector, ir.IntType(32)(lane)), best
-            )
-        return best
+        larger = _extreme(">")
+        return _fold(builder, larger(builder, vector, _DOUBLES([0.0] * WIDTH)), larger)
 
     return types.float64(a), _lowering(emit)
 
 
 def _total(_: Any, a: Any) -> Any:
-    def emit(builder: Any, vector: Any) -> Any:
-        count = WIDTH
-        while count > 1:
-            count //= 2
-            picks = ir.VectorType(ir.IntType(32), count)
-            lower = builder.shuffle_vector(vector, vector, picks(list(range(count))))
-            upper = builder.shuffle_vector(vector, vector, picks(list(range(count, 2 * count))))
-            vector = builder.fadd(lower, upper)
-        return builder.extract_element(vector, ir.IntType(32)(0))
-
-    return types.float64(a), _lowering(emit)
+    return types.float64(a), _lowering(partial(_fold, combine=ir.IRBuilder.fadd))
 
 
 def _addresses(

@@ -7,7 +7,7 @@ first integral is an angle.
 """
 
 import math
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -60,6 +60,20 @@ FIELDS = 4
 _Point: TypeAlias = tuple[Lanes, Lanes]
 
 
+class _Edge(NamedTuple):
+    """An edge, with the coordinate t that is 0 where its line is nearest the centre."""
+
+    direction: _Point
+    p: Lanes
+    low: Lanes  # t at its tail
+    start: Lanes  # where it enters the ball
+    stop: Lanes  # and leaves
+    high: Lanes  # t at its head
+    disc2: Lanes  # the squared radius of the ball's section by its plane
+    chord: Chord
+    pairs: int  # of nodes in the rule
+
+
 @lanewise
 def settled(weight: Lanes, sound: Mask, touched: Mask) -> Lanes:
     """The weight to store: NaN if it cannot be trusted, and 0 if it is below 0 by rounding."""
@@ -95,23 +109,16 @@ def edge_sums(
 
     `ends` are places in the flattened z. `heights` may be empty, if all are 0.
     """
-    b2, peak = splat(ball[0] ** 2), values(potential, splat(1.0), splat(1.0))[0]
+    if not len(ends):
+        return
+    peak = values(potential, splat(1.0), splat(1.0))[0]
+    upcoming = _lay_out(z, ends, 0, heights, ball, potential, rules)
     for e in range(0, len(ends), WIDTH):
+        # The next edges are laid out a turn early, so that their slow roots overlap with the sums.
+        (ex, ey), p, low, start, stop, high, disc2, chord, pairs = upcoming
+        upcoming = _lay_out(z, ends, e + WIDTH, heights, ball, potential, rules)
         if len(heights):
-            b2 = ball[0] ** 2 - load(heights, e, 0) * load(heights, e, 0)
-            peak = where(b2 > 0.0, values(potential, variable(b2, ball), splat(1.0))[0], 0.0)
-        x0, y0 = take_pair(z, ends, e, 0, 0)
-        x1, y1 = take_pair(z, ends, e, 1, 0)
-        dx, dy = x1 - x0, y1 - y0
-        inverse = 1.0 / sqrt(fma(dx, dx, dy * dy))
-        ex, ey, p = dx * inverse, dy * inverse, minor(x0, y0, x1, y1) * inverse
-        low, high = fma(x0, ex, y0 * ey), fma(x1, ex, y1 * ey)
-        start, stop = inside_part(low, high, b2 - p * p)
-        pace = splat(1.0)
-        if potential[1] == EXPONENTIAL:
-            nearest = least(most(start, 0.0), stop)
-            pace = gaussian_pace(stop - start, fma(nearest, nearest, p * p))
-        chord, pairs = plan(start, stop, b2 - p * p, ball, rules, pace)
+            peak = where(disc2 > 0.0, values(potential, variable(disc2, ball), splat(1.0))[0], 0.0)
         if potential[1] == EXPONENTIAL and not len(heights):
             fan, along, poles = _gaussian_sums(p, chord, pairs, potential[0], rules)
         else:
@@ -123,6 +130,32 @@ def edge_sums(
         mass = where(abs(p) * poles < CANCELLATION, mass, math.nan)
         store_pair(edges, e, _MASS, mass, contact)
         store_pair(edges, e, _MOMENT, -ey * along, ex * along)
+
+
+@lanewise
+def _lay_out(
+    z: Floats, ends: Ints, first: int, heights: Floats, ball: Ball, potential: Series, rules: Rules
+) -> _Edge:
+    disc2 = splat(ball[0] ** 2)
+    if len(heights):
+        disc2 -= load(heights, first, 0) * load(heights, first, 0)
+    x0, y0 = take_pair(z, ends, first, 0, 0)
+    x1, y1 = take_pair(z, ends, first, 1, 0)
+    dx = x1 - x0
+    dy = y1 - y0
+    inverse = 1.0 / sqrt(fma(dx, dx, dy * dy))
+    ex = dx * inverse
+    ey = dy * inverse
+    p = minor(x0, y0, x1, y1) * inverse
+    low = fma(x0, ex, y0 * ey)
+    high = fma(x1, ex, y1 * ey)
+    start, stop = inside_part(low, high, disc2 - p * p)
+    pace = splat(1.0)
+    if potential[1] == EXPONENTIAL:
+        nearest = least(most(start, 0.0), stop)
+        pace = gaussian_pace(stop - start, fma(nearest, nearest, p * p))
+    chord, pairs = plan(start, stop, disc2 - p * p, ball, rules, pace)
+    return _Edge((ex, ey), p, low, start, stop, high, disc2, chord, pairs)
 
 
 @lanewise
