@@ -32,7 +32,7 @@ class Case(NamedTuple):
         return sources, theta * self.reach / self.radius, grid, sm.TruncatedGaussian(self.radius)
 
 
-CASES = [Case(1, 4000, 7, 0.1, 1), Case(2, 5000, 5, 0.25, 10), Case(3, 5000, 5, 0.36, 100)]
+CASES = [Case(1, 4000, 7, 0.1, 1), Case(2, 5000, 5, 0.25, 5), Case(3, 5000, 5, 0.36, 50)]
 
 
 def sampled_rows(sources: Any, theta: Any, grid: Any, radius: float, mesh: Any) -> Any:

@@ -333,8 +333,22 @@ def test_shared_faces_give_the_weights_of_separate_cells(q, radius, monkeypatch)
     sources = rng.uniform(-2, 2, (20, 3))
     theta = 0.6 * np.eye(3, q) + rng.uniform(-0.1, 0.1, (20, 3, q))
     shared = rows(sources, theta, grid, sm.TruncatedGaussian(radius))
+    monkeypatch.setattr(integrator, "SpaceRows", lambda *_: None)
     monkeypatch.setattr(integrator, "Sharing", lambda *_: None)
     assert np.abs(rows(sources, theta, grid, sm.TruncatedGaussian(radius)) - shared).max() < 1e-13
+
+
+@pytest.mark.parametrize(("d", "size"), [(2, 3000), (3, 1500)])
+def test_a_row_that_outgrows_the_workspace(d, size):
+    rng = np.random.default_rng(d)
+    grid = scattered(rng, size, d)
+    sources = rng.uniform(-1, 1, (3, d))
+    theta = np.array([0.1, 1.3, 0.2])[:, None, None] * np.eye(d)
+    found = rows(sources, theta, grid, sm.TruncatedGaussian(8))
+    assert np.count_nonzero(found[1]) > 0.9 * size
+    for i in (0, 2):
+        alone = rows(sources[[i]], theta[[i]], grid, sm.TruncatedGaussian(8))
+        assert np.abs(found[i] - alone).max() < 1e-14
 
 
 def test_a_long_line_never_goes_dense():

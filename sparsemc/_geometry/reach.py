@@ -35,7 +35,7 @@ def reached_cells(
     """
     d = mesh.dimension
     seen = np.zeros(len(mesh.cells) + 1, np.bool_)
-    room = 2 * _BUDGET
+    room = _BUDGET + _BUDGET // 2  # for the row that passes the budget
     while True:
         found, z = np.empty(room, np.int32), np.empty((room, d + 1, d))
         offsets = np.zeros(min(len(centres) - start, _BUDGET) + 1, np.int64)

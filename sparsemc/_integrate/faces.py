@@ -44,8 +44,8 @@ from sparsemc._integrate.chords import (
     values,
     variable,
 )
-from sparsemc._integrate.legendre import Rules, order_for
-from sparsemc._integrate.profile import EXPONENTIAL, Series
+from sparsemc._integrate.legendre import Rules, legendre_rules, order_for, whole_rules
+from sparsemc._integrate.profile import EXPONENTIAL, Profile, Series
 from sparsemc._integrate.triangles import CANCELLATION
 from sparsemc._integrate.vectors import Vector, choose, cross, dot, minus, scaled, take_vector
 
@@ -67,7 +67,7 @@ _FOOT_V, _FOOT_C, _FAN_V, _FAN_C, _POLES = range(3, 8)
 SCRATCH_ROWS = 8
 
 
-class Law(NamedTuple):
+class Integrand(NamedTuple):
     """A radial profile in space, and the rules that integrate it."""
 
     ball: Ball
@@ -76,6 +76,11 @@ class Law(NamedTuple):
     rules: Rules
     run_nodes: Floats  # row n is the whole rule with n runs
     run_weights: Floats
+
+    @classmethod
+    def of(cls, profile: Profile) -> "Integrand":
+        ball = (profile.radius, profile.odd)
+        return cls(ball, profile.newton, profile.second, legendre_rules(), *whole_rules(WIDTH))
 
 
 class Edges(NamedTuple):
@@ -103,10 +108,10 @@ class _Line(NamedTuple):
 
 
 @lanewise
-def far_field(law: Law) -> Lanes:
+def far_field(integrand: Integrand) -> Lanes:
     """M, such that V is ``M / r`` beyond the sphere."""
     at_sphere = splat(-1.0)
-    return law.ball[0] * values(law.newton, at_sphere, at_sphere)[0]
+    return integrand.ball[0] * values(integrand.newton, at_sphere, at_sphere)[0]
 
 
 @lanewise
@@ -160,17 +165,21 @@ def _sine(t: Lanes, offset2: Lanes) -> Lanes:
 
 
 @subroutine
-def sample_edges(z: Floats, ends: Ints, law: Law, scratch: Floats, edges: Edges) -> bool:
-    """Fill `edges`, whose `ends` are places in the flattened z. False if the samples do not fit."""
+def sample_edges(
+    z: Floats, ends: Ints, integrand: Integrand, scratch: Floats, edges: Edges
+) -> bool:
+    """Fill `edges`, whose `ends` are places in the flattened z. False if they do not fit."""
     lines, runs, samples = edges
-    ball = law.ball
+    if len(ends) >= len(runs):
+        return False
+    ball = integrand.ball
     used = runs[0] = 0
     for first in range(0, len(ends), WIDTH):
         line = _line(take_vector(z, ends, first, 0), take_vector(z, ends, first, 1), ball[0])
         start, stop = _inside(line.low, line.high, line.reach)
         _store_line(lines, first, line, start, stop)
         pace = splat(_PACE)
-        if law.second[1] == EXPONENTIAL:
+        if integrand.second[1] == EXPONENTIAL:
             pace *= gaussian_pace(stop - start, dot(line.nearest, line.nearest))
         reach2 = ball[0] ** 2 - dot(line.swept, line.swept)
         chords, lengths = map_chord(start, stop, reach2, ball, pace)
@@ -181,15 +190,15 @@ def sample_edges(z: Floats, ends: Ints, law: Law, scratch: Floats, edges: Edges)
         store_run(scratch, 4, 0, lengths)
         for lane in range(min(WIDTH, len(ends) - first)):
             length = scratch[4, lane]
-            order = order_for(length, law.rules) + 2 * ball[1] if length > 0 else 0
+            order = order_for(length, integrand.rules) + 2 * ball[1] if length > 0 else 0
             count = (order + WIDTH - 1) // WIDTH
             if used + count > len(samples):
                 return False
             middle, half, reach, l2 = scratch[:4, lane]
             chord = (splat(middle), splat(half), splat(reach), splat(l2))
             for run in range(count):
-                nodes = load_run(law.run_nodes, count, WIDTH * run)
-                weights = load_run(law.run_weights, count, WIDTH * run)
+                nodes = load_run(integrand.run_nodes, count, WIDTH * run)
+                weights = load_run(integrand.run_weights, count, WIDTH * run)
                 t, weights, x = point(chord, nodes, weights, ball)
                 store_run(samples, used + run, _SQUARE, t * t)
                 store_run(samples, used + run, _WEIGHT, weights)
@@ -201,8 +210,8 @@ def sample_edges(z: Floats, ends: Ints, law: Law, scratch: Floats, edges: Edges)
         other = min(run + 1, used - 1)
         x = load_run(samples, run, _NEWTON)
         y = load_run(samples, other, _NEWTON)
-        newton = values(law.newton, x, y)
-        second = values(law.second, x, y)
+        newton = values(integrand.newton, x, y)
+        second = values(integrand.second, x, y)
         store_run(samples, run, _NEWTON, newton[0])
         store_run(samples, other, _NEWTON, newton[1])
         store_run(samples, run, _SECOND, second[0])
@@ -211,14 +220,16 @@ def sample_edges(z: Floats, ends: Ints, law: Law, scratch: Floats, edges: Edges)
 
 
 @subroutine
-def face_sums(sides: Ints, edges: Edges, law: Law, scratch: Floats, sums: Floats) -> None:
+def face_sums(
+    sides: Ints, edges: Edges, integrand: Integrand, scratch: Floats, sums: Floats
+) -> None:
     """Write the sums of faces abc, whose normals are ``(b - a) x (c - a)``.
 
     `sides` are the places of ab, bc and ac in the flattened table of lines.
     """
     lines = edges.lines
-    radius = law.ball[0]
-    far = far_field(law)
+    radius = integrand.ball[0]
+    far = far_field(integrand)
     for first in range(0, len(sides), WIDTH):
         ab = _take_four(lines, sides, first, 0, _STEP)[0]
         ac = _take_four(lines, sides, first, 2, _STEP)[0]
@@ -233,9 +244,9 @@ def face_sums(sides: Ints, edges: Edges, law: Law, scratch: Floats, sums: Floats
             nearest = choose(dot(other, other) < dot(nearest, nearest), other, nearest)
         h = dot(normal, nearest)
         disc2 = radius**2 - h * h
-        foot = variable(disc2, law.ball)
-        foot_v = where(disc2 > 0.0, values(law.newton, foot, foot)[0], far / abs(h))
-        foot_c = where(disc2 > 0.0, values(law.second, foot, foot)[0], 0.0)
+        foot = variable(disc2, integrand.ball)
+        foot_v = where(disc2 > 0.0, values(integrand.newton, foot, foot)[0], far / abs(h))
+        foot_c = where(disc2 > 0.0, values(integrand.second, foot, foot)[0], 0.0)
         store_run(scratch, _FOOT_V, 0, foot_v)
         store_run(scratch, _FOOT_C, 0, foot_c)
         angle = solid_angle = inside = splat(0.0)

@@ -23,7 +23,7 @@ class Names(NamedTuple):
 
     @classmethod
     def of(cls, names: Ints) -> "Names":
-        return cls(names, np.empty(names.size, np.int32))
+        return cls(names, np.empty(names.max() + 1, np.int32))
 
 
 @lanewise

@@ -26,6 +26,7 @@ _CORNERS = (0, 1, 2)
 _SIDE_ENDS = np.array([[1, 2], [0, 2], [0, 1]])  # side j is opposite vertex j
 _FIRST_ROOM = 1 << 10  # cells in a row; it grows when a row needs more
 _MOST_ENTRIES = 1 << 16  # written by one call of the kernel
+_NEARLY_FULL = 0.75  # an output this full is kept as it is, and not copied to a smaller one
 
 
 class _Workspace(NamedTuple):
@@ -86,7 +87,7 @@ class PlaneRows:
         if not work.offsets[1]:  # the first row's cells did not fit
             self._room *= 4
             return self.run(start)
-        if 2 * end > entries:  # too little is unused to be worth a copy
+        if end > _NEARLY_FULL * entries:
             return Rows(out.counts[:done], out.indices[:end], out.data[:end])
         return Rows(out.counts[:done].copy(), out.indices[:end].copy(), out.data[:end].copy())
 

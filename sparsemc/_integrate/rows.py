@@ -18,8 +18,9 @@ from sparsemc._integrate.frames import Frames
 from sparsemc._integrate.laws import Laws, whitened_laws
 from sparsemc._integrate.numbering import Names
 from sparsemc._integrate.plane import PlaneRows
-from sparsemc._integrate.profile import effective_radius, radial_profile
+from sparsemc._integrate.profile import Profile, effective_radius, radial_profile
 from sparsemc._integrate.simplices import simplex_weights
+from sparsemc._integrate.space import SpaceRows
 from sparsemc._integrate.tetrahedra import Sharing
 
 _NEGLIGIBLE = 1e-18  # a share of the mixture that is far below rounding error
@@ -95,23 +96,35 @@ def _full_rank_rows(laws: Laws, mesh: Mesh) -> Iterator[Rows]:
     """The rows of balls whose noise moves in every direction, so that no cell need be cut."""
     d = mesh.dimension
     profile = radial_profile(laws.radius, d, laws.noises)
-    marks = node_marks(len(mesh.nodes))
-    plane = PlaneRows(mesh, laws, profile) if d == 2 else None
-    names = (Names.of(mesh.edges), Names.of(mesh.facets)) if d == 3 else None
+    kernel: PlaneRows | SpaceRows | None = None
+    names = None
+    if d == 2:
+        kernel = PlaneRows(mesh, laws, profile)
+    elif d == 3:
+        names = (Names.of(mesh.edges), Names.of(mesh.facets))
+        kernel = SpaceRows(mesh, laws, profile, names)
     start = 0
     while start < len(laws.sources):
-        if plane:
-            quick = plane.run(start)
+        if kernel:
+            quick = kernel.run(start)
             if len(quick.counts):
                 start += len(quick.counts)
                 yield quick
                 continue
-        batch = _next_batch(laws, mesh, start)
-        start = batch.rows.stop
-        sharing = Sharing(batch.offsets, batch.cells, *names) if names else None
-        weights = simplex_weights(batch.z, profile, sharing=sharing)
-        weights[batch.offsets[:-1]] += laws.atoms[batch.rows]
-        yield gather(batch.offsets, batch.cells, weights, mesh.cells, marks)
+        rows = _uncut_batch(laws, mesh, start, profile, names)
+        start += len(rows.counts)
+        yield rows
+
+
+def _uncut_batch(
+    laws: Laws, mesh: Mesh, start: int, profile: Profile, names: tuple[Names, Names] | None
+) -> Rows:
+    """Some rows of full rank from `start` on, which may have thin cells."""
+    batch = _next_batch(laws, mesh, start)
+    sharing = Sharing(batch.offsets, batch.cells, names) if names else None
+    weights = simplex_weights(batch.z, profile, sharing=sharing)
+    weights[batch.offsets[:-1]] += laws.atoms[batch.rows]
+    return gather(batch.offsets, batch.cells, weights, mesh.cells, node_marks(len(mesh.nodes)))
 
 
 def _cut_rows(laws: Laws, mesh: Mesh, walls: Floats | None = None) -> Iterator[Rows]:

@@ -30,12 +30,11 @@ from sparsemc._integrate.faces import (
     SCRATCH_ROWS,
     SIZE,
     Edges,
-    Law,
+    Integrand,
     face_sums,
     far_field,
     sample_edges,
 )
-from sparsemc._integrate.legendre import legendre_rules, whole_rules
 from sparsemc._integrate.numbering import Names, cell_and_slot, number_distinct
 from sparsemc._integrate.profile import Profile
 from sparsemc._integrate.triangles import THIN, settled
@@ -45,7 +44,11 @@ from sparsemc._integrate.vectors import Vector, cross, dot, exchange, minus, plu
 _EDGE_ENDS = np.array(list(combinations(range(4), 2)))
 _FACE_EDGES = np.array([[3, 5, 4], [1, 5, 2], [0, 4, 2], [0, 3, 1]])  # ab, bc and ac
 _GROUP = 128  # unrelated cells are taken in groups this large, whose samples fit in the cache
-_RUNS_PER_CELL = 4  # the first guess at the room for samples; 2 is typical of a mesh
+# Room for a cell's share of the edges, and of their runs of samples. The rows of benchmarks/rows.py
+# take about 1.3 and 2. A row that needs more is tried again with larger tables.
+_EDGES_PER_CELL = 2
+_RUNS_PER_CELL = 3
+_LEAST_ROOM = 512  # in cells; a row of fewer shares less, and has longer edges
 
 
 class Sharing(NamedTuple):
@@ -53,11 +56,10 @@ class Sharing(NamedTuple):
 
     offsets: Ints
     cells: Ints
-    edges: Names
-    faces: Names
+    names: tuple[Names, Names]  # of the mesh's edges, and of its faces
 
 
-class _Workspace(NamedTuple):
+class Tables(NamedTuple):
     """Room for one row. A *place* is an index into a flattened array."""
 
     first_uses: Ints  # of each edge or face
@@ -69,19 +71,30 @@ class _Workspace(NamedTuple):
     scratch: Floats
     sums: Floats
 
+    @classmethod
+    def empty(cls, cells: int) -> "Tables":
+        return cls(
+            first_uses=np.empty(6 * cells + 1, np.int32),
+            cell_edges=np.empty((cells, 6), np.int32),
+            cell_faces=np.empty((cells, 4), np.int32),
+            edge_ends=np.empty((6 * cells, 2), np.int32),
+            face_edges=np.empty((4 * cells, 3), np.int32),
+            edges=Edges.empty(_EDGES_PER_CELL * cells, _RUNS_PER_CELL * cells),
+            scratch=np.zeros((SCRATCH_ROWS, WIDTH)),
+            sums=np.empty((4 * cells, FACE_FIELDS)),
+        )
+
 
 def tetrahedron_weights(z: Floats, profile: Profile, sharing: Sharing | None) -> Floats:
     """The weights ``(n, 4)`` of tetrahedra ``(n, 12)``; NaN where they cannot be trusted."""
     sharing = sharing or _unrelated(len(z))
-    ball = (profile.radius, profile.odd)
-    law = Law(ball, profile.newton, profile.second, legendre_rules(), *whole_rules(WIDTH))
+    integrand = Integrand.of(profile)
     weights = np.empty((len(z), 4))
-    cells = int(np.diff(sharing.offsets).max(initial=0))
-    runs = _RUNS_PER_CELL * cells
+    room = int(np.diff(sharing.offsets).max(initial=_LEAST_ROOM))
     done = 0
     while done < len(sharing.offsets) - 1:
-        done = _integrate_rows(z, sharing, done, law, _workspace(cells, runs), weights)
-        runs *= 4
+        done = _integrate_rows(z, sharing, done, integrand, Tables.empty(room), weights)
+        room *= 2
     return weights
 
 
@@ -90,67 +103,71 @@ def _unrelated(count: int) -> Sharing:
     cells = np.arange(count, dtype=np.int32) % _GROUP
     edges = np.arange(6 * _GROUP, dtype=np.int32).reshape(-1, 6)
     faces = np.arange(4 * _GROUP, dtype=np.int32).reshape(-1, 4)
-    return Sharing(offsets, cells, Names.of(edges), Names.of(faces))
-
-
-def _workspace(cells: int, runs: int) -> _Workspace:
-    return _Workspace(
-        first_uses=np.empty(6 * cells + 1, np.int32),
-        cell_edges=np.empty((cells, 6), np.int32),
-        cell_faces=np.empty((cells, 4), np.int32),
-        edge_ends=np.empty((6 * cells, 2), np.int32),
-        face_edges=np.empty((4 * cells, 3), np.int32),
-        edges=Edges.empty(6 * cells, runs),
-        scratch=np.zeros((SCRATCH_ROWS, WIDTH)),
-        sums=np.empty((4 * cells, FACE_FIELDS)),
-    )
+    return Sharing(offsets, cells, (Names.of(edges), Names.of(faces)))
 
 
 @fused
 def _integrate_rows(
-    all_z: Floats, sharing: Sharing, start: int, law: Law, work: _Workspace, weights: Floats
+    z: Floats, sharing: Sharing, start: int, integrand: Integrand, tables: Tables, weights: Floats
 ) -> int:
-    """Write the weights of the rows from `start` on. Stops at one whose samples do not fit."""
-    for row in range(start, len(sharing.offsets) - 1):
-        first = sharing.offsets[row]
-        last = sharing.offsets[row + 1]
-        z = all_z[first:last]
-        cells = sharing.cells[first:last]
-        edges = _list_edges(cells, sharing.edges, work)
-        if not sample_edges(z, work.edge_ends[:edges], law, work.scratch, work.edges):
+    """Write the weights of the rows from `start` on. Stops at one whose edges do not fit."""
+    offsets, cells, names = sharing
+    for row in range(start, len(offsets) - 1):
+        own = slice(offsets[row], offsets[row + 1])
+        if not integrate_row(z[own], cells[own], names, integrand, tables, weights[own]):
             return row
-        faces = _list_faces(cells, sharing.faces, work)
-        face_sums(work.face_edges[:faces], work.edges, law, work.scratch, work.sums)
-        _combine_faces(z, work.cell_faces[: len(z)], work.sums, law, weights[first:last])
-    return len(sharing.offsets) - 1
+    return len(offsets) - 1
 
 
 @subroutine
-def _list_edges(cells: Ints, names: Names, work: _Workspace) -> int:
-    count = number_distinct(cells, names, (0, 1, 2, 3, 4, 5), 1, work.cell_edges, work.first_uses)
+def integrate_row(
+    z: Floats,
+    cells: Ints,
+    names: tuple[Names, Names],
+    integrand: Integrand,
+    tables: Tables,
+    weights: Floats,
+) -> bool:
+    """Write the weights of one row's cells. False if its edges do not fit in the tables."""
+    edges = _list_edges(cells, names[0], tables)
+    if not sample_edges(z, tables.edge_ends[:edges], integrand, tables.scratch, tables.edges):
+        return False
+    faces = _list_faces(cells, names[1], tables)
+    face_sums(tables.face_edges[:faces], tables.edges, integrand, tables.scratch, tables.sums)
+    _combine_faces(z, tables.cell_faces[: len(z)], tables.sums, integrand, weights)
+    return True
+
+
+@subroutine
+def _list_edges(cells: Ints, names: Names, tables: Tables) -> int:
+    count = number_distinct(
+        cells, names, (0, 1, 2, 3, 4, 5), 1, tables.cell_edges, tables.first_uses
+    )
     for edge in range(count):
-        c, slot = cell_and_slot(work.first_uses[edge])
+        c, slot = cell_and_slot(tables.first_uses[edge])
         for end in range(2):
-            work.edge_ends[edge, end] = 12 * c + 3 * _EDGE_ENDS[slot, end]
+            tables.edge_ends[edge, end] = 12 * c + 3 * _EDGE_ENDS[slot, end]
     return count
 
 
 @subroutine
-def _list_faces(cells: Ints, names: Names, work: _Workspace) -> int:
+def _list_faces(cells: Ints, names: Names, tables: Tables) -> int:
     count = number_distinct(
-        cells, names, (0, 1, 2, 3), FACE_FIELDS, work.cell_faces, work.first_uses
+        cells, names, (0, 1, 2, 3), FACE_FIELDS, tables.cell_faces, tables.first_uses
     )
     for face in range(count):
-        c, slot = cell_and_slot(work.first_uses[face])
+        c, slot = cell_and_slot(tables.first_uses[face])
         for j in range(3):
-            edge = work.cell_edges[c, np.uint32(_FACE_EDGES[slot, j])]
-            work.face_edges[face, j] = LINE_FIELDS * edge
+            edge = tables.cell_edges[c, np.uint32(_FACE_EDGES[slot, j])]
+            tables.face_edges[face, j] = LINE_FIELDS * edge
     return count
 
 
 @subroutine
-def _combine_faces(z: Floats, faces: Ints, sums: Floats, law: Law, weights: Floats) -> None:
-    half_sphere = 2 * math.pi * far_field(law)
+def _combine_faces(
+    z: Floats, faces: Ints, sums: Floats, integrand: Integrand, weights: Floats
+) -> None:
+    half_sphere = 2 * math.pi * far_field(integrand)
     for c in range(0, len(z), WIDTH):
         v0, v1 = _two_vertices(z, c, 0)
         v2, v3 = _two_vertices(z, c, 6)
