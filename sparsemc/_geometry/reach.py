@@ -11,7 +11,8 @@ from sparsemc._base.jit import fused, inline
 from sparsemc._base.tuples import prefetch_row, read_at, read_row
 from sparsemc._geometry.mesh import Mesh
 
-_BUDGET = 8192  # cells in a batch: its arrays stay in the processor's cache
+# Cells in a batch, for dimensions 1 to 3: its arrays stay in the processor's cache.
+_BUDGETS = (8192, 8192, 4096)
 _LOOK_AHEAD = 4  # cells of the queue, which take about as long as a miss of the cache
 
 _Vector: TypeAlias = tuple[float, float, float]
@@ -35,10 +36,11 @@ def reached_cells(
     """
     d = mesh.dimension
     seen = np.zeros(len(mesh.cells) + 1, np.bool_)
-    room = _BUDGET + _BUDGET // 2  # for the row that passes the budget
+    budget = _BUDGETS[d - 1]
+    room = budget + budget // 2  # for the row that passes the budget
     while True:
         found, z = np.empty(room, np.int32), np.empty((room, d + 1, d))
-        offsets = np.zeros(min(len(centres) - start, _BUDGET) + 1, np.int64)
+        offsets = np.zeros(min(len(centres) - start, budget) + 1, np.int64)
         done = flood(
             (0,) * d,
             (mesh.nodes, mesh.cells, mesh.neighbours),
@@ -114,7 +116,7 @@ def flood(
         if c < end:
             return row
         offsets[row + 1] = end
-        if end >= _BUDGET:
+        if end >= _BUDGETS[d - 1]:
             return row + 1
     return len(offsets) - 1
 
