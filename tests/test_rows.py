@@ -125,12 +125,17 @@ def test_tensor_grid_marginals_are_line_integrals(d, q, radius, rotated):
             assert np.abs(marginal - expected).max() < (1e-8 if inexact else limit)
 
 
-@pytest.mark.parametrize("spectrum", [[1, 0, 0], [1, 0.5, 0], [1, 1e-3, 1e-6], [1, 0.5, 1e-11]])
-def test_a_flat_law_along_a_turned_plane_of_nodes(spectrum):
+@pytest.mark.parametrize("along_an_axis", [False, True])
+@pytest.mark.parametrize(
+    "spectrum",
+    [[1, 0, 0], [1, 0.5, 0], [1, 1e-3, 1e-6], [1, 0.5, 1e-11], [1, 1e-9, 1e-9], [1, 1e-12, 1e-12]],
+)
+def test_a_flat_law_along_a_turned_plane_of_nodes(spectrum, along_an_axis):
     axis = np.array([-9, -2.5, 0.25, 1.5, 9])
     sources = np.array([[0.25, 0.25, 0.25], [0.6, 0.25, 0.25], [0.6, -0.1, 0.25]])
     theta = np.diag(spectrum)
-    theta[:2] = rotation(2, 0) @ theta[:2]
+    if not along_an_axis:
+        theta[:2] = rotation(2, 0) @ theta[:2]
     scale = np.linalg.norm(theta[0])
     expected = [twins.line_row(x[0], scale, axis, 3.5, 3) for x in sources]
     for seed in range(48):

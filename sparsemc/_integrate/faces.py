@@ -47,9 +47,10 @@ from sparsemc._integrate.chords import (
 from sparsemc._integrate.legendre import Rules, legendre_rules, order_for, whole_rules
 from sparsemc._integrate.profile import EXPONENTIAL, Profile, Series
 from sparsemc._integrate.triangles import CANCELLATION
-from sparsemc._integrate.vectors import Vector, choose, cross, dot, minus, scaled, take_vector
+from sparsemc._integrate.vectors import Vector, choose, cross, dot, minus, plus, scaled, take_vector
 
 _PACE = 0.8  # the fans average Gaussians over all larger widths, so they are smoother than one
+_PARALLEL = 1e-2  # the sine of an angle between sides at which their product loses two digits
 _TINY = 1e-100  # added to a squared distance, so that 0 / 0 is 0
 
 # The columns of a face's sums, after the three of its moment. SIZE is twice the face's area, and
@@ -231,9 +232,7 @@ def face_sums(
     radius = integrand.ball[0]
     far = far_field(integrand)
     for first in range(0, len(sides), WIDTH):
-        ab = _take_four(lines, sides, first, 0, _STEP)[0]
-        ac = _take_four(lines, sides, first, 2, _STEP)[0]
-        normal = cross(ab, ac)
+        normal = _normal(lines, sides, first)
         size = sqrt(dot(normal, normal))
         normal = scaled(normal, 1.0 / size)
         # The offset comes from the boundary point nearest the centre, so that all the faces around
@@ -271,6 +270,33 @@ def face_sums(
         store_pair(sums, first, 0, -fan_c * normal[0], -fan_c * normal[1])
         store_pair(sums, first, MASS - 1, -fan_c * normal[2], where(sound, mass, math.nan))
         store(sums, first, SIZE, where(holds_foot | (inside > 0.0), size, -size))
+
+
+@lanewise
+def _normal(lines: Floats, sides: Ints, first: int) -> Vector:
+    """``ab x ac``, by whichever formula rounds least.
+
+    Long sides that are nearly parallel would turn the plane by their rounding. So the pair of
+    sides includes the shortest. If those are nearly parallel too, ``a x b + b x c - a x c`` may
+    be better: its terms are exact to rounding, and small if the sides pass near the centre.
+    """
+    ab = _take_four(lines, sides, first, 0, _STEP)[0]
+    bc = _take_four(lines, sides, first, 1, _STEP)[0]
+    ac = _take_four(lines, sides, first, 2, _STEP)[0]
+    other = choose(dot(bc, bc) < dot(ac, ac), bc, ac)
+    normal = cross(ab, other)
+    product2 = dot(ab, ab) * dot(other, other)
+    if not largest(product2 * _PARALLEL**2 - dot(normal, normal)) > 0:
+        return normal
+    around = (splat(0.0), splat(0.0), splat(0.0))
+    terms2 = splat(0.0)
+    for side in range(3):
+        step = _take_four(lines, sides, first, side, _STEP)[0]
+        swept = _take_four(lines, sides, first, side, _SWEPT)[0]
+        around = plus(around, sqrt(dot(step, step)) * (-1.0 if side == 2 else 1.0), swept)
+        terms2 += dot(step, step) * dot(swept, swept)
+    is_needle = dot(normal, normal) < product2 * _PARALLEL**2
+    return choose(is_needle & (terms2 < product2), around, normal)
 
 
 @lanewise
