@@ -2,7 +2,7 @@
 
     python benchmarks/arch_coverage.py [--most N] [FAMILY ...]
 
-It prints the table in docs/prices.md, and takes some minutes. The contracts and their independent
+It prints a table by family, and takes ten minutes or more. The contracts and their independent
 prices are those of the tests. It fails if any true error is above the stated one.
 """
 
