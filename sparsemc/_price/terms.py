@@ -61,7 +61,7 @@ class Terms(ABC):
 class Single(Terms):
     """Any payoff, with all that it returns checked."""
 
-    def __init__(self, payoff: Payoff, shape: tuple[int, ...], times: Floats | None) -> None:
+    def __init__(self, payoff: Payoff, shape: tuple[int, ...], times: Floats | None = None) -> None:
         super().__init__(payoff, shape, times)
         self._automaton = Automaton(payoff, self._dates, shape)
         self.initial = tuple(np.array([entry]) for entry in self._automaton.initial)
