@@ -6,6 +6,7 @@ from pathlib import Path
 
 RUNS = [
     "rows",
+    "chains",
     "prices",
     "arch_coverage",
     "brackets",

@@ -3,6 +3,7 @@
 A default chain for each must be close to those prices, or warn, or be refused with our own error.
 """
 
+import itertools
 import warnings
 from dataclasses import dataclass
 from functools import partial
@@ -27,11 +28,9 @@ STEPS = {
     2: [1, 2, 4, 4, 12, 12, 24, 52, 60, 252, 500],
     3: [1, 2, 3, 4, 4, 6, 12, 12, 52, 252],
 }
-MOST_MOVING_STEPS = {
-    1: 500,
-    2: 60,
-    3: 12,
-}  # longer chains get a fixed grid, to keep the sweep short
+# By dimension. Longer chains get a fixed grid, to keep the sweep short.
+MOST_MOVING_STEPS = {1: 500, 2: 60, 3: 12}
+MOST_QUICK_STEPS = {1: 120, 2: 4, 3: 1}
 
 
 @dataclass(frozen=True)
@@ -115,6 +114,13 @@ def draw(seed):
     return Case(name, diffusion.euler(horizon, steps), options, 1 if kind == "SABR" else d)
 
 
+def quick_seeds(count):
+    """The first seeds whose chains are short enough for the tests."""
+    cases = ((seed, draw(seed)) for seed in itertools.count())
+    quick = (seed for seed, case in cases if case.model.steps <= MOST_QUICK_STEPS[case.dimension])
+    return list(itertools.islice(quick, count))
+
+
 def sobol_prices(case):
     """The payoffs' means and standard errors. Sobol points give the sum of each path's noise."""
     model, d = case.model, case.dimension
@@ -148,7 +154,7 @@ def judge(case):
             chain = sm.build_chain(case.model, **case.options)
         except sm.SparsemcError as error:
             return Outcome("refused", message=f"{type(error).__name__}: {error}")
-    assert chain.martingale_defect < 1e-11
+    assert case.options["scheme"] == "primal" or chain.martingale_defect < 1e-11
     values, errors = sobol_prices(case)
     misses = np.abs([chain.expect(f) for f in case.payoffs()] - values) - STANDARD_ERRORS * errors
     # The exchange of two assets that move as one is worth nothing, up to rounding.

@@ -10,6 +10,9 @@ from scipy import sparse, stats
 import sparsemc as sm
 from sparsemc.payoffs import call, put
 
+# Some of these chains are coarse on purpose. test_accuracy.py tests the warning.
+pytestmark = pytest.mark.filterwarnings("ignore::sparsemc.AccuracyWarning")
+
 NOISE = sm.TruncatedGaussian(7)
 # Values of the untruncated Gaussian schemes, by Nystrom quadrature.
 EULER = [

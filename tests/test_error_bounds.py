@@ -7,6 +7,9 @@ from shrunk_chains import boxed_chain, share_in_box
 
 import sparsemc as sm
 
+# Some of these chains are coarse on purpose. test_accuracy.py tests the warning.
+pytestmark = pytest.mark.filterwarnings("ignore::sparsemc.AccuracyWarning")
+
 PATHS = 20_000
 
 
@@ -119,15 +122,21 @@ def test_the_kernel_bound():
 
     noise = sm.Measure([-2, 0.5], [0.2, 0.8])
     chain = sm.build_chain(sm.MartingaleKernel(step, 0, 8), 12, noise=noise)
-    rng, found = np.random.default_rng(0), chain.error_bounds()
-    assert found.lipschitz == pytest.approx(np.sqrt(1 + 1 / 9), rel=1e-6)
-    x = held = np.zeros(PATHS)
-    for k in range(8):
-        z = rng.choice(noise.points, PATHS, p=noise.weights)
-        x, moved = step(k, x, z), step(k, held, z)
-        held = split_at_random(moved, chain.grids[k + 1], rng)
-    error = np.sqrt(((held - x) ** 2).mean())
-    assert error < found.kernel.rms[-1] < 1.5 * error
+    bounds = chain.error_bounds()
+    assert bounds.lipschitz == pytest.approx(np.sqrt(1 + 1 / 9), rel=1e-6)
+    # Every path of the model and the chain together: two noises, then two ends of a cell.
+    x = held = np.zeros(1)
+    weights = np.ones(1)
+    for k, grid in enumerate(chain.grids[1:]):
+        x = step(k, x[:, None], noise.points).repeat(2)
+        moved = step(k, held[:, None], noise.points).ravel()
+        cell = np.searchsorted(grid[1:-1], moved)
+        upper = (moved - grid[cell]) / np.diff(grid)[cell]
+        held = np.column_stack([grid[cell], grid[cell + 1]]).ravel()
+        weights = np.outer(weights, noise.weights).reshape(-1, 1)
+        weights = (weights * np.column_stack([1 - upper, upper])).ravel()
+    error = np.sqrt(weights @ (held - x) ** 2)
+    assert error < bounds.kernel.rms[-1] < 1.5 * error
 
 
 @pytest.mark.parametrize("scheme", ["matched", "primal"])

@@ -17,6 +17,9 @@ from sparsemc._base.executors import ordered_map, using
 from sparsemc._cli import options
 from sparsemc._cli.main import main
 
+# Some of these chains are coarse on purpose. test_accuracy.py tests the warning.
+pytestmark = pytest.mark.filterwarnings("ignore::sparsemc.AccuracyWarning")
+
 LINE = sm.ARCH(lambda k, x: np.hypot(1, 0.3 * x), 0.5, 3)
 PLANE = sm.BlackScholes([100, 90], [0.2, 0.3], corr=0.5).euler(1, 2)
 GAUSSIAN = sm.TruncatedGaussian(3)

@@ -10,6 +10,9 @@ from scipy import sparse
 import sparsemc as sm
 from sparsemc import payoffs as P
 
+# Some of these chains are coarse on purpose. test_accuracy.py tests the warning.
+pytestmark = pytest.mark.filterwarnings("ignore::sparsemc.AccuracyWarning")
+
 NOISE = sm.TruncatedGaussian(2)
 WALK = sm.ARCH(lambda k, x: 1, 0, 2)
 ROWS = [[0.3, 0.7], [0.1, 0.9]]

@@ -9,6 +9,9 @@ import pytest
 import sparsemc as sm
 from sparsemc import payoffs as P
 
+# Some of these chains are coarse on purpose. test_accuracy.py tests the warning.
+pytestmark = pytest.mark.filterwarnings("ignore::sparsemc.AccuracyWarning")
+
 TIMES = [0, 0.1, 0.3, 0.7, 1]
 
 

@@ -14,6 +14,9 @@ import sparsemc as sm
 from sparsemc import payoffs as P
 from sparsemc._cli.main import main
 
+# Some of these chains are coarse on purpose. test_accuracy.py tests the warning.
+pytestmark = pytest.mark.filterwarnings("ignore::sparsemc.AccuracyWarning")
+
 HOSTILE = r"_$\frac{$ 5% \x"
 NARROW, WIDE = sm.Measure([1, -1]), sm.Measure([-2, 0, 2, 0], [0.3, 0.2, 0.3, 0.2])
 FILE = r"""

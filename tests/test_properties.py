@@ -13,6 +13,9 @@ from transport_twins import random_marginals
 
 import sparsemc as sm
 
+# Some of these chains are coarse on purpose. test_accuracy.py tests the warning.
+pytestmark = pytest.mark.filterwarnings("ignore::sparsemc.AccuracyWarning")
+
 SAMPLES = sorted((Path(__file__).parents[1] / "docs" / "examples").rglob("*.csv"))
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=40)

@@ -170,8 +170,9 @@ def _atom_counts(model: DiscreteModel, plan: Plan, first: Move) -> list[int | No
 def _grid_rule(model: DiscreteModel, plan: Plan, k: int) -> GridRule:
     """The rule for the grid at time k."""
     theta = None
-    if isinstance(model, ARCH) and k < model.steps:
-        theta = partial(model._coefficients, k)
+    if isinstance(model, ARCH):
+        # No step starts from the last grid, so the barriers of the last step serve there.
+        theta = partial(model._coefficients, min(k, model.steps - 1))
     return GridRule(plan.sizes[k], plan.rule == "reachable", theta)
 
 
@@ -189,11 +190,10 @@ def _step(plan: Plan, k: int, move: Move, weights: Floats, rule: GridRule) -> St
         return tree_step(move)
     if plan.scheme == "primal":
         return primal_step(move, weights, rule.size, grid)
-    shrink = grid is None and not rule.whole_reach
     if grid is None:
         choose = optimised_grid if plan.rule == "optimal" else next_grid
         grid = choose(widened(move) if plan.scheme == "matched" else move, weights, rule)
-    return _transition(plan.scheme, move, Target(grid), shrink=shrink).step(weights)
+    return _transition(plan.scheme, move, Target(grid), shrink=plan.shrink).step(weights)
 
 
 def _transition(scheme: str, move: Move, target: Target, *, shrink: bool) -> Transition:

@@ -17,7 +17,13 @@ from sparsemc._base.tables import Columns, Tabular
 from sparsemc._chain.archive import Contents, read_chain, write_chain
 from sparsemc._chain.bounds import ErrorBounds, error_bounds
 from sparsemc._chain.display import ValueTables, caption, step_columns, step_lines
-from sparsemc._chain.given import checked_grids, checked_initial, checked_times, checked_transitions
+from sparsemc._chain.given import (
+    ShrinkingGrids,
+    checked_grids,
+    checked_initial,
+    checked_times,
+    checked_transitions,
+)
 from sparsemc._chain.moments import row_defects
 from sparsemc._chain.record import Record, record_of, with_bounds
 from sparsemc._chain.sharing import first_uses
@@ -94,13 +100,16 @@ class Chain(Tabular):
         self._discounts, self._growth = frozen(contents.discounts), frozen(contents.growth)
         self._origin: Origin | None = None
 
-    @property
+    @cached_property
     def _record(self) -> Record:
         return self._kept if self._origin is None else record_of(self._origin)
 
     @property
     def grids(self) -> list[Floats]:
         """The states of X at each time."""
+        shrunk = self._record.shrunk
+        if shrunk is not None and shrunk.any():
+            return ShrinkingGrids(self._grids)
         return list(self._grids)
 
     @property
@@ -237,7 +246,7 @@ class Chain(Tabular):
         >>> chain = sm.build_chain(sm.BlackScholes(36, 0.2, rate=0.06).euler(1, 50))
         >>> found = chain.value_functions(sm.payoffs.Bermudan(sm.payoffs.put(40)))
         >>> round(found.value, 2), round(found.prices[25][found.exercise[25]].max())
-        (4.48, 35)
+        (4.48, 34)
         """
         lattice = self._lattice(checks.flag(priced, "priced"))
         found = solve(lattice, on_a_model(payoff), resolution, keep=True)

@@ -14,6 +14,18 @@ from sparsemc._laws.measure import Measure
 _ROW_SUM = 1e-11  # what our own rows promise, so that they can be handed back
 
 
+class ShrinkingGrids(list[Floats]):
+    """The grids of a chain in which some rows were shrunk.
+
+    Their hulls do not hold all the noise. So when they are handed back to `build_chain`, whole or
+    as a slice, it shrinks rows again, where for other grids it would refuse.
+    """
+
+    def __getitem__(self, index: Any) -> Any:
+        item = super().__getitem__(index)
+        return ShrinkingGrids(item) if isinstance(index, slice) else item
+
+
 def checked_grids(grids: Any) -> list[Floats]:
     """Copies of the grids. An object that is given several times is copied once."""
     given = checks.sequence(grids, "grids")

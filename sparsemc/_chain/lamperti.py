@@ -80,7 +80,7 @@ def _conditional_means(positions: Floats, weights: Floats, scales: Floats) -> tu
     weights = weights + np.finfo(float).tiny ** 0.5  # so that a bin without mass has a mean too
     weights = weights / np.bincount(bins, weights)[bins]
     knots, first = np.unique(np.bincount(bins, weights * positions), return_index=True)
-    return knots, np.bincount(bins, weights * scales)[first]
+    return np.asarray(knots), np.asarray(np.bincount(bins, weights * scales)[first])
 
 
 def _extrapolated(knots: Floats, scales: Floats, x: float) -> float:

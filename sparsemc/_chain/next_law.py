@@ -41,7 +41,7 @@ class Chart:
             return cls.orthonormal(span)
         pivots = qr(span.basis / np.where(sizes > 0, sizes, 1), mode="r", pivoting=True)[1]
         chosen = np.sort(pivots[: span.dimension])
-        lift = np.linalg.solve(span.basis[:, chosen], span.basis)
+        lift = np.asarray(np.linalg.solve(span.basis[:, chosen], span.basis), float)
         return cls(span.origin, span.origin[chosen], np.eye(len(sizes))[chosen], lift)
 
     @property

@@ -10,7 +10,7 @@ from sparsemc._base import checks
 from sparsemc._base.arrays import Floats, as_columns
 from sparsemc._base.errors import InputError
 from sparsemc._base.memory import require_memory
-from sparsemc._chain.given import checked_grids
+from sparsemc._chain.given import ShrinkingGrids, checked_grids
 from sparsemc._chain.moves import Move
 from sparsemc._chain.step import SCHEMES
 from sparsemc._geometry.mesh import check_mesh_fits
@@ -33,6 +33,7 @@ class Plan:
     grids: list[Floats | None]
     rule: str | None  # one of GRID_RULES, or None for the default grids and the user's own
     noises: list[Noise | None]
+    shrink: bool  # whether a row that would leave the hull is shrunk, or refused
 
 
 def default_size(d: int) -> int:
@@ -75,7 +76,8 @@ def checked_plan(model: Any, size: Any, noise: Any, scheme: Any, grids: Any) -> 
     sizes = sizes[:1] * (n + 1 - len(sizes)) + sizes
     if rule == "fixed" and len(set(sizes[1:])) > 1:
         raise InputError("a fixed grid has one size for all steps; give size as one number")
-    return Plan(scheme, sizes, size is not None, given, rule, noises)
+    shrink = grids is None or rule in ("optimal", "fixed") or isinstance(grids, ShrinkingGrids)
+    return Plan(scheme, sizes, size is not None, given, rule, noises, shrink)
 
 
 def _checked_noises(noise: Any, steps: int) -> list[Noise | None]:
