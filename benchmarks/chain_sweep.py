@@ -12,7 +12,7 @@ MODELS = 400
 GOOD = 0.01  # a chain whose prices are this close had little need of its warning
 
 if __name__ == "__main__":
-    sweep = runpy.run_path(str(Path(__file__).parents[1] / "tests" / "chain_sweep.py"))
+    sweep = runpy.run_path(str(Path(__file__).parents[1] / "tests" / "support" / "chain_sweep.py"))
     seeds = range(*map(int, sys.argv[1:])) if sys.argv[1:] else range(MODELS)
     outcomes = []
     for seed in seeds:

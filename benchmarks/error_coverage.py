@@ -11,7 +11,7 @@ import numpy as np
 
 import sparsemc as sm
 
-sys.path.append(str(Path(__file__).parents[1] / "tests"))
+sys.path.append(str(Path(__file__).parents[1] / "tests" / "support"))
 from known_contracts import FAMILIES, contract
 
 

@@ -20,7 +20,7 @@ from timing import side_by_side
 import sparsemc as sm
 from sparsemc import payoffs as P
 
-sys.path.append(str(Path(__file__).parents[1] / "tests"))
+sys.path.append(str(Path(__file__).parents[1] / "tests" / "support"))
 import known_prices as known
 
 RUN = 4

@@ -4,8 +4,8 @@ Dates are model times. T is the last of them, and payment is at T. Left out, the
 of the chain or scheme, the first included.
 """
 
-from sparsemc._payoffs.automaton import Payoff
-from sparsemc._payoffs.contracts import (
+from sparsemc._contracts.automaton import Payoff
+from sparsemc._contracts.contracts import (
     Asian,
     Barrier,
     Bermudan,
@@ -14,7 +14,7 @@ from sparsemc._payoffs.contracts import (
     Lookback,
     Path,
 )
-from sparsemc._payoffs.vanilla import call, put
+from sparsemc._contracts.vanilla import call, put
 
 __all__ = [
     "Asian",

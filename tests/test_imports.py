@@ -8,8 +8,8 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
 LAYERS = """
-    _base _laws _files _geometry _integrate _quantize _noise _models _payoffs payoffs _expectation
-    _chain _bracket _price _lp _order _transport _market _hedging _plot plot _cli __main__
+    _base _numerics _contracts payoffs _laws _models _files _chain _pricing _order _transport
+    _market _plot plot _cli __main__
 """.split()  # noqa: SIM905
 PATHS = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
@@ -52,7 +52,7 @@ def test_no_modules_import_each_other():
 
 def test_only_lp_imports_highspy():
     users = {m for m, names in IMPORTS.items() if any(n.startswith("highspy") for n in names)}
-    assert {folder(module) for module in users} == {"_lp"}
+    assert users == {"sparsemc._numerics.lp.highs"}
 
 
 def test_the_manual_has_the_same_order():

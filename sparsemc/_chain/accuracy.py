@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from sparsemc._chain.step import Origin
-from sparsemc._geometry.span import affine_span
 from sparsemc._models.discrete import ARCH
+from sparsemc._numerics.geometry.span import affine_span
 
 # An at-the-money price is off by about half the excess of variance, so by 2.5% here.
 MOST_EXCESS = 0.05

@@ -20,8 +20,8 @@ from sparsemc._base.errors import InputError
 from sparsemc._base.tables import Columns, Tabular
 from sparsemc._chain.constants import Lipschitz, lipschitz_constants
 from sparsemc._chain.step import Origin
+from sparsemc._laws.noise.finite import FiniteNoise
 from sparsemc._models.discrete import ARCH
-from sparsemc._noise.finite import FiniteNoise
 
 FORMS = ("theorem", "diagonal", "proposition", "proposition_diagonal", "kernel")
 

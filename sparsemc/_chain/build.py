@@ -15,26 +15,26 @@ from sparsemc._base.executors import checked_executor, using
 from sparsemc._base.progress import Task, progress
 from sparsemc._chain.accuracy import accuracy_warning
 from sparsemc._chain.chain import Chain
-from sparsemc._chain.dual import dual_transition, fits_as_tree, optimised_grid, tree_step
 from sparsemc._chain.excess import VarianceLedger
-from sparsemc._chain.fixed import FixedGrid, occupation_law
-from sparsemc._chain.grids import GridRule, next_grid
-from sparsemc._chain.kernels import kernel_move, kernel_noise
-from sparsemc._chain.matched import matched_transition, widened
-from sparsemc._chain.moves import LinearMove, Move
-from sparsemc._chain.next_law import NextLaw
+from sparsemc._chain.grids.choose import GridRule, next_grid
+from sparsemc._chain.grids.fixed import FixedGrid, occupation_law
+from sparsemc._chain.grids.next_law import NextLaw
 from sparsemc._chain.plan import Plan, check_fits, checked_plan
-from sparsemc._chain.primal import primal_step
+from sparsemc._chain.rows.kernels import kernel_move, kernel_noise
+from sparsemc._chain.rows.moves import LinearMove, Move
+from sparsemc._chain.rows.transitions import Target
+from sparsemc._chain.schemes.dual import dual_transition, fits_as_tree, optimised_grid, tree_step
+from sparsemc._chain.schemes.matched import matched_transition, widened
+from sparsemc._chain.schemes.primal import primal_step
 from sparsemc._chain.step import Origin, Start, Step, Transition
-from sparsemc._chain.transitions import Target
 from sparsemc._laws.convert import as_law, is_scipy_law
 from sparsemc._laws.measure import Measure
+from sparsemc._laws.noise.base import Noise
+from sparsemc._laws.noise.finite import FiniteNoise
+from sparsemc._laws.noise.gaussian import TruncatedGaussian, default_radius
+from sparsemc._laws.quantize.dual import dual_quantize
+from sparsemc._laws.quantize.voronoi import stationary
 from sparsemc._models.discrete import ARCH, DiscreteModel, MartingaleKernel
-from sparsemc._noise.base import Noise
-from sparsemc._noise.finite import FiniteNoise
-from sparsemc._noise.gaussian import TruncatedGaussian, default_radius
-from sparsemc._quantize.dual import dual_quantize
-from sparsemc._quantize.voronoi import stationary
 
 log = logging.getLogger(__name__)
 

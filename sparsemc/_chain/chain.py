@@ -17,6 +17,8 @@ from sparsemc._base.tables import Columns, Tabular
 from sparsemc._chain.archive import Contents, read_chain, write_chain
 from sparsemc._chain.bounds import ErrorBounds, error_bounds
 from sparsemc._chain.display import ValueTables, caption, step_columns, step_lines
+from sparsemc._chain.expectation.backward import ValueFunctions, solve
+from sparsemc._chain.expectation.lattice import Lattice
 from sparsemc._chain.given import (
     ShrinkingGrids,
     checked_grids,
@@ -24,17 +26,15 @@ from sparsemc._chain.given import (
     checked_times,
     checked_transitions,
 )
-from sparsemc._chain.moments import row_defects
 from sparsemc._chain.record import Record, record_of, with_bounds
+from sparsemc._chain.rows.moments import row_defects
 from sparsemc._chain.sharing import first_uses
 from sparsemc._chain.step import Origin
-from sparsemc._expectation.backward import ValueFunctions, solve
-from sparsemc._expectation.lattice import Lattice
+from sparsemc._contracts.automaton import Payoff
+from sparsemc._contracts.contracts import on_a_model
 from sparsemc._laws.measure import Measure
+from sparsemc._laws.noise.base import Noise
 from sparsemc._models.rates import Rates
-from sparsemc._noise.base import Noise
-from sparsemc._payoffs.automaton import Payoff
-from sparsemc._payoffs.contracts import on_a_model
 
 
 class Chain(Tabular):

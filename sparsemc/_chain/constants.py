@@ -8,7 +8,7 @@ import numpy as np
 
 from sparsemc._base.arrays import Floats, as_columns
 from sparsemc._base.errors import InputError
-from sparsemc._chain.kernels import kernel_noise
+from sparsemc._chain.rows.kernels import kernel_noise
 from sparsemc._chain.step import Origin
 from sparsemc._models.discrete import ARCH, MartingaleKernel
 from sparsemc._models.lipschitz import sampled_lipschitz

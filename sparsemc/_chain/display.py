@@ -5,9 +5,9 @@ import numpy as np
 from sparsemc._base.arrays import Floats, Sparse
 from sparsemc._base.memory import require_memory
 from sparsemc._base.tables import Columns, Tabular, point_columns
+from sparsemc._chain.expectation.backward import ValueFunctions
 from sparsemc._chain.record import Record
 from sparsemc._chain.sharing import distinct_matrices, stored_nonzeros
-from sparsemc._expectation.backward import ValueFunctions
 
 _SHOWN_STEPS = 14
 

@@ -13,7 +13,7 @@ first order. The excess is then the ratio ``u' C u / u' V u - 1`` that is furthe
 import numpy as np
 
 from sparsemc._base.arrays import Floats, as_columns
-from sparsemc._chain.moves import Move
+from sparsemc._chain.rows.moves import Move
 from sparsemc._chain.step import Start
 
 MOST_REGRESSED_DIMENSIONS = 3  # beyond, the quadratics are too many, and Q is taken as 0

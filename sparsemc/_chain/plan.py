@@ -11,14 +11,14 @@ from sparsemc._base.arrays import Floats, as_columns
 from sparsemc._base.errors import InputError
 from sparsemc._base.memory import require_memory
 from sparsemc._chain.given import ShrinkingGrids, checked_grids
-from sparsemc._chain.moves import Move
+from sparsemc._chain.rows.moves import Move
 from sparsemc._chain.step import SCHEMES
-from sparsemc._geometry.mesh import check_mesh_fits
-from sparsemc._integrate.csr import ENTRY_BYTES, SMALLER
+from sparsemc._laws.noise.base import Noise
+from sparsemc._laws.noise.convert import as_noise
+from sparsemc._laws.noise.finite import FiniteNoise
 from sparsemc._models.discrete import DiscreteModel, MartingaleKernel
-from sparsemc._noise.base import Noise
-from sparsemc._noise.convert import as_noise
-from sparsemc._noise.finite import FiniteNoise
+from sparsemc._numerics.geometry.mesh import check_mesh_fits
+from sparsemc._numerics.integrate.csr import ENTRY_BYTES, SMALLER
 
 GRID_RULES = ("optimal", "fixed", "reachable")
 

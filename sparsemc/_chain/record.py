@@ -12,9 +12,9 @@ from sparsemc._base.npz import Arrays, take
 from sparsemc._chain.bounds import FORMS, ErrorBound, ErrorBounds, error_bounds
 from sparsemc._chain.step import SCHEMES, Origin
 from sparsemc._laws.measure import Measure
-from sparsemc._noise.base import Noise
-from sparsemc._noise.finite import MeasureNoise, QuantizedGaussian, Rademacher
-from sparsemc._noise.gaussian import TruncatedGaussian
+from sparsemc._laws.noise.base import Noise
+from sparsemc._laws.noise.finite import MeasureNoise, QuantizedGaussian, Rademacher
+from sparsemc._laws.noise.gaussian import TruncatedGaussian
 
 log = logging.getLogger(__name__)
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 from sparsemc._base.arrays import Bools, Floats, Sparse
 from sparsemc._laws.measure import Measure
+from sparsemc._laws.noise.base import Noise
 from sparsemc._models.discrete import DiscreteModel
-from sparsemc._noise.base import Noise
 
 SCHEMES = ("dual", "matched", "primal", "tree")
 

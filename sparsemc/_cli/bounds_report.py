@@ -8,7 +8,7 @@ from sparsemc._cli.answers import at, plain
 from sparsemc._cli.formula import Formula
 from sparsemc._cli.page import Page
 from sparsemc._cli.quote_report import plain_expiry
-from sparsemc._hedging.bounds import QuoteBound, QuoteBounds
+from sparsemc._market.hedging.bounds import QuoteBound, QuoteBounds
 
 _SHOWN = 12
 

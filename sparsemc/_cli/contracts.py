@@ -10,9 +10,9 @@ from sparsemc._base.errors import InputError
 from sparsemc._cli import schema
 from sparsemc._cli.answers import at
 from sparsemc._cli.formula import Formula
-from sparsemc._payoffs import contracts
-from sparsemc._payoffs.automaton import Automaton, Payoff
-from sparsemc._payoffs.vanilla import call, put
+from sparsemc._contracts import contracts
+from sparsemc._contracts.automaton import Automaton, Payoff
+from sparsemc._contracts.vanilla import call, put
 
 _KEYS = {
     "european": {"expiry"},

@@ -7,10 +7,10 @@ from sparsemc._cli import schema
 from sparsemc._cli.formula import suggestion
 from sparsemc._laws.convert import as_law
 from sparsemc._laws.measure import Measure
-from sparsemc._noise.base import Noise
-from sparsemc._noise.convert import as_noise
-from sparsemc._noise.finite import QuantizedGaussian, Rademacher
-from sparsemc._noise.gaussian import TruncatedGaussian
+from sparsemc._laws.noise.base import Noise
+from sparsemc._laws.noise.convert import as_noise
+from sparsemc._laws.noise.finite import QuantizedGaussian, Rademacher
+from sparsemc._laws.noise.gaussian import TruncatedGaussian
 
 
 def given_law(table: schema.GivenLaw) -> Any:

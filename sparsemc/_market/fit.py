@@ -17,8 +17,8 @@ import numpy as np
 from scipy import sparse
 
 from sparsemc._base.arrays import Floats, Ints, Sparse
-from sparsemc._lp import Program
 from sparsemc._market.slices import Slice
+from sparsemc._numerics.lp import Program
 
 
 class Fit(NamedTuple):

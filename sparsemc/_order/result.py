@@ -8,10 +8,10 @@ import numpy as np
 from sparsemc._base.arrays import Sparse
 from sparsemc._chain.chain import Chain
 from sparsemc._laws.measure import Measure
-from sparsemc._order.certificates import coupling_defect, most_defect
-from sparsemc._order.envelope import envelope_proof, obstacle
-from sparsemc._order.line import spreads
-from sparsemc._order.paths import expected_excess, path_law
+from sparsemc._order.measures.certificates import coupling_defect, most_defect
+from sparsemc._order.measures.line import spreads
+from sparsemc._order.paths.envelope import envelope_proof, obstacle
+from sparsemc._order.paths.path_measure import expected_excess, path_law
 
 
 @dataclass(frozen=True, eq=False, repr=False)

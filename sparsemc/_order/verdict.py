@@ -8,9 +8,9 @@ from sparsemc._base.arrays import show
 from sparsemc._base.errors import InputError, NotInConvexOrder
 from sparsemc._chain.chain import Chain
 from sparsemc._laws.measure import Measure
-from sparsemc._order.chains import chain_order
-from sparsemc._order.line import SortedPair
-from sparsemc._order.measures import decide, pair_of
+from sparsemc._order.measures.compare import decide, pair_of
+from sparsemc._order.measures.line import SortedPair
+from sparsemc._order.paths.compare import chain_order
 from sparsemc._order.result import OrderResult
 
 

@@ -7,8 +7,8 @@ import numpy as np
 from sparsemc._base import checks
 from sparsemc._base.arrays import Floats
 from sparsemc._base.errors import InputError
-from sparsemc._hedging.bounds import QuoteBound
-from sparsemc._payoffs.automaton import Automaton, paid_on_paths
+from sparsemc._contracts.automaton import Automaton, paid_on_paths
+from sparsemc._market.hedging.bounds import QuoteBound
 from sparsemc._plot.canvas import BLUE, GREY, ORANGE, RED, panels, quantiles, view
 from sparsemc._transport.constraints import on_dates
 from sparsemc._transport.result import Bound

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from sparsemc._base import checks
 from sparsemc._base.arrays import Floats, as_columns
-from sparsemc._chain.transitions import Target
+from sparsemc._chain.rows.transitions import Target
 from sparsemc._laws.measure import Measure
 from sparsemc._plot.canvas import BLUE, GREY, by_mass, mark_size, panels, view
 

@@ -8,11 +8,11 @@ import numpy as np
 from scipy.sparse import coo_array, csr_array
 
 from sparsemc._base.arrays import EPS, Floats, Function, Ints
-from sparsemc._order.line import TOLERANCE
+from sparsemc._order.measures.line import TOLERANCE
 from sparsemc._transport.dates import Date
+from sparsemc._transport.interval_automaton import Track
 from sparsemc._transport.network import CASH, Market, Network, Step
-from sparsemc._transport.tracks import Track
-from sparsemc._transport.unfold import Layer, unfold
+from sparsemc._transport.state_graph import Layer, unfold
 
 _NEGLIGIBLE = 1e-19  # an atom's share of the mass and of the variance
 

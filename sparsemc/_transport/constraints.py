@@ -5,8 +5,8 @@ from typing import Any
 
 from sparsemc._base import checks
 from sparsemc._base.errors import InputError
-from sparsemc._payoffs.automaton import Automaton, Payoff
-from sparsemc._payoffs.contracts import Path
+from sparsemc._contracts.automaton import Automaton, Payoff
+from sparsemc._contracts.contracts import Path
 from sparsemc._transport.hedge import Hedge
 
 

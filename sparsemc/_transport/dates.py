@@ -16,7 +16,7 @@ from sparsemc._base.arrays import Floats, Ints, Sparse, as_columns, frozen
 from sparsemc._base.errors import InputError, NotInConvexOrder
 from sparsemc._base.memory import require_memory
 from sparsemc._laws.measure import Measure
-from sparsemc._order.line import SortedPair
+from sparsemc._order.measures.line import SortedPair
 from sparsemc._order.verdict import require_order
 
 

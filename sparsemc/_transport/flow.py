@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from sparsemc._base.arrays import EPS, Floats, Ints, Sparse, sums_by
-from sparsemc._transport.cover import Cover
 from sparsemc._transport.network import Network
+from sparsemc._transport.superhedge import Cover
 
 
 class Flow(NamedTuple):

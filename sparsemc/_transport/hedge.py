@@ -12,9 +12,9 @@ from sparsemc._base.arrays import EPS, Floats, Ints, as_columns, frozen, show
 from sparsemc._base.dates import date_index
 from sparsemc._base.errors import InputError
 from sparsemc._transport.assemble import Assembled
-from sparsemc._transport.cover import Cover
 from sparsemc._transport.dates import Date
 from sparsemc._transport.network import CASH
+from sparsemc._transport.superhedge import Cover
 
 
 class _Leg(NamedTuple):

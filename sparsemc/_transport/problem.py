@@ -11,19 +11,19 @@ from sparsemc._base.arrays import Floats, Function, frozen
 from sparsemc._base.errors import InputError, NumericalError
 from sparsemc._base.progress import progress
 from sparsemc._chain.chain import Chain
-from sparsemc._lp.deadline import Deadline
+from sparsemc._numerics.lp.deadline import Deadline
 from sparsemc._transport.assemble import Terms, assemble
 from sparsemc._transport.constraints import Constraint, NoModelFits, on_dates, require_sides
-from sparsemc._transport.cover import recheck
 from sparsemc._transport.dates import checked_dates, first_couplings, require_ordered
 from sparsemc._transport.flow import audit
 from sparsemc._transport.hedge import public_hedge
+from sparsemc._transport.interval_automaton import Carry, Track
 from sparsemc._transport.model import public_model
 from sparsemc._transport.network import Network
-from sparsemc._transport.parts import Parts
 from sparsemc._transport.result import Bound
-from sparsemc._transport.solve import NoModel, Solution, conclude, maximise
-from sparsemc._transport.tracks import Carry, Track
+from sparsemc._transport.solvers.irreducible import Parts
+from sparsemc._transport.solvers.solve import NoModel, Solution, conclude, maximise
+from sparsemc._transport.superhedge import recheck
 
 
 class Given(NamedTuple):

@@ -18,7 +18,7 @@ from sparsemc._laws.measure import Measure
 from sparsemc._transport.bounds import mot_bound
 from sparsemc._transport.dates import checked_dates, require_ordered
 from sparsemc._transport.hedge import Hedge, grid_nodes
-from sparsemc._transport.solve import DEFECT
+from sparsemc._transport.solvers.solve import DEFECT
 
 MAX_ENTRIES = 100_000
 _ROUNDS = 12

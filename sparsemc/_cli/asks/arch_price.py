@@ -10,7 +10,7 @@ from sparsemc._cli.asks import diffusion_price
 from sparsemc._cli.contracts import file_payoff
 from sparsemc._cli.models import FileModel, find_model
 from sparsemc._models.discrete import ARCH
-from sparsemc._price.price import check_model, price
+from sparsemc._pricing.price import check_model, price
 
 _GAUSSIAN_NOISES = ("truncated-gaussian", "quantized-gaussian")
 

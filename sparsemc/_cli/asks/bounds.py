@@ -15,14 +15,14 @@ from sparsemc._cli.contracts import file_payoff
 from sparsemc._cli.formula import Formula
 from sparsemc._cli.marginals import FileLaw, file_law, file_laws
 from sparsemc._cli.models import FileModel
+from sparsemc._contracts.automaton import Automaton, Payoff, paid_on_paths
 from sparsemc._laws.measure import Measure
-from sparsemc._order.quantized import quantize_in_order
-from sparsemc._payoffs.automaton import Automaton, Payoff, paid_on_paths
+from sparsemc._order.repair.quantized import quantize_in_order
 from sparsemc._transport.constraints import Constraint
 from sparsemc._transport.dates import FreeDate
+from sparsemc._transport.interval_automaton import Carry
 from sparsemc._transport.problem import Given, solve_sides
 from sparsemc._transport.result import Bound
-from sparsemc._transport.tracks import Carry
 
 
 class DateTable(schema.LawTable):

@@ -4,12 +4,12 @@ from dataclasses import asdict
 from typing import Literal
 
 from sparsemc._base.errors import InputError
-from sparsemc._bracket.bracket import bracket
 from sparsemc._cli import schema
 from sparsemc._cli.answers import Answer, Task
 from sparsemc._cli.contracts import file_payoff
 from sparsemc._cli.models import FileModel, find_model
 from sparsemc._models.discrete import ARCH
+from sparsemc._pricing.bracket.bracket import bracket
 
 
 class Question(schema.PayoffQuestion):

@@ -8,7 +8,7 @@ from sparsemc._cli.answers import Answer, Task, at
 from sparsemc._cli.models import FileModel, find_model
 from sparsemc._cli.verdicts import in_words, verdict
 from sparsemc._models.discrete import ARCH
-from sparsemc._order.models import compare_models
+from sparsemc._order.models.compare import compare_models
 from sparsemc._order.verdict import check_alike, check_same_times, convex_order
 
 

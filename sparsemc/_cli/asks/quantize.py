@@ -7,9 +7,9 @@ from sparsemc._cli import schema
 from sparsemc._cli.answers import Answer, Task, figure, plain
 from sparsemc._cli.marginals import FileLaw, file_laws
 from sparsemc._cli.models import FileModel
-from sparsemc._order.quantized import quantize_in_order
-from sparsemc._quantize.dual import dual_quantize
-from sparsemc._quantize.voronoi import baker_quantize, voronoi_quantize
+from sparsemc._laws.quantize.dual import dual_quantize
+from sparsemc._laws.quantize.voronoi import baker_quantize, voronoi_quantize
+from sparsemc._order.repair.quantized import quantize_in_order
 
 
 class Question(schema.LawsQuestion):

@@ -6,11 +6,11 @@ from typing import Literal
 import numpy as np
 
 from sparsemc._chain.chain import Chain
+from sparsemc._chain.expectation.backward import RESOLUTION, ValueFunctions, solve
 from sparsemc._cli import schema
 from sparsemc._cli.answers import Answer, Task
 from sparsemc._cli.contracts import file_payoff
 from sparsemc._cli.models import FileModel, find_model
-from sparsemc._expectation.backward import RESOLUTION, ValueFunctions, solve
 
 
 class Question(schema.PayoffQuestion):

@@ -77,8 +77,8 @@ def bounds(
     from sparsemc._base.atomic import make_folder
     from sparsemc._cli.bounds_report import formula_payoff, print_bounds, summary
     from sparsemc._cli.pictures import Album
-    from sparsemc._hedging.bounds import quote_bounds
-    from sparsemc._market.read import read_quotes
+    from sparsemc._market.hedging.bounds import quote_bounds
+    from sparsemc._market.reading.read import read_quotes
 
     try:
         f = formula_payoff(payoff, len(expiries))

@@ -23,7 +23,7 @@ def quotes(file: Path, as_json: bool, reading: dict[str, Any]) -> None:
     left out, by reason. The exit status is 1 if the file cannot be used.
     """
     from sparsemc._cli.quote_report import print_quotes, summary
-    from sparsemc._market.read import read_quotes
+    from sparsemc._market.reading.read import read_quotes
 
     log = logging.getLogger(read_quotes.__module__)
     log.disabled = True  # the report has all that it would say

@@ -1,0 +1,1 @@
+"""The ways from a move and a grid to a transition matrix."""

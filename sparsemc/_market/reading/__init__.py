@@ -1,0 +1,1 @@
+"""Reading option chains as vendors publish them."""

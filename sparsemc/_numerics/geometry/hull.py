@@ -1,0 +1,43 @@
+"""The convex hull of a grid, as the half-spaces ``normal @ y <= level``."""
+
+import numpy as np
+from scipy.spatial import ConvexHull, QhullError
+
+from sparsemc._base.arrays import Floats
+from sparsemc._base.errors import NumericalError
+from sparsemc._numerics.geometry.span import widest_directions
+
+_UNRESOLVED = (
+    "the hull of the grid cannot be resolved in double precision; "
+    "move its nearly coplanar outer points apart"
+)
+
+
+def hull_facets(nodes: Floats) -> tuple[Floats, Floats]:
+    """Outward unit normals ``(F, d)`` of the hull's facets, and their levels ``(F,)``."""
+    d = nodes.shape[1]
+    columns = np.ascontiguousarray(nodes.T)
+    low = columns.min(axis=1, keepdims=True)
+    high = columns.max(axis=1, keepdims=True)
+    corners = nodes[((columns == low) | (columns == high)).all(axis=0)]
+    if len(np.unique(corners, axis=0)) == 2**d or d == 1:  # the hull is a box
+        normals = np.vstack([-np.eye(d), np.eye(d)])
+        return normals, np.concatenate([-low[:, 0], high[:, 0]])
+    normals, outer_nodes = _qhull_normals(nodes)
+    return normals, np.array([(outer_nodes @ normal).max() for normal in normals])
+
+
+def _qhull_normals(nodes: Floats) -> tuple[Floats, Floats]:
+    """The normals, and the nodes on the hull. Qhull sees the grid stretched to a round shape."""
+    centred = nodes - nodes.mean(axis=0)
+    axes, widths = widest_directions(centred, 0.0)
+    if len(axes) < nodes.shape[1]:
+        raise NumericalError(_UNRESOLVED)
+    whiten = axes.T / widths
+    try:
+        hull = ConvexHull(centred @ whiten, qhull_options="Qc")
+    except (QhullError, ValueError) as error:
+        raise NumericalError(_UNRESOLVED) from error
+    normals = np.unique(hull.equations[:, :-1], axis=0) @ whiten.T
+    normals /= np.linalg.norm(normals, axis=1, keepdims=True)
+    return normals, nodes[np.append(hull.vertices, hull.coplanar[:, 0])]

@@ -1,0 +1,1 @@
+"""Convex order of two measures."""

@@ -1,0 +1,1 @@
+"""The comparison theorems for two ARCH models."""

@@ -1,0 +1,1 @@
+"""Convex order of two chains, as laws of whole paths."""

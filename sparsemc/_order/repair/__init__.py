@@ -1,0 +1,1 @@
+"""Putting measures into convex order."""

@@ -1,0 +1,202 @@
+"""Moving measures into convex order, after Alfonsi, Corbetta and Jourdain."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.sparse import csr_array
+
+from sparsemc._base import checks
+from sparsemc._base.arrays import Floats, as_columns
+from sparsemc._base.errors import InputError, NumericalError
+from sparsemc._laws.measure import Measure, distinct_atoms
+from sparsemc._order.measures.certificates import coupling_defect, most_defect
+from sparsemc._order.measures.compare import decide, pair_of
+from sparsemc._order.measures.line import SortedPair, spreads
+from sparsemc._order.measures.quantiles import sums
+from sparsemc._order.repair import line as line_repair
+from sparsemc._order.repair import projection
+from sparsemc._order.verdict import check_measures
+
+
+class RepairedMeasure(Measure):
+    """A `Measure` that was moved into convex order, as the repair functions return it.
+
+    Attributes
+    ----------
+    distance : float
+        How far it moved: the quadratic Wasserstein distance from the original.
+    gap : float
+        For a projection in several dimensions, which is solved numerically: no measure that is in
+        order is nearer than ``distance - gap``. Otherwise 0.
+    """
+
+    def __init__(
+        self, points: ArrayLike, weights: ArrayLike, distance: float = 0.0, gap: float = 0.0
+    ) -> None:
+        super().__init__(points, weights)
+        self.distance, self.gap = float(distance), float(gap)
+
+    def __repr__(self) -> str:
+        return (
+            f"RepairedMeasure({len(self)} points, dimension {self.dimension}, "
+            f"moved by {self.distance:.6g})"
+        )
+
+
+def project_convex_order(mu: Measure, nu: Measure) -> RepairedMeasure:
+    """The measure below `nu` in convex order that is nearest to `mu`, in the W2 distance.
+
+    It has the weights of `mu`, and point i is where ``mu.points[i]`` went. If `mu` is below `nu`
+    already, nothing moves. On a line the formula is direct, in O(N log N). In more dimensions it is
+    a quadratic program with a variable for each pair of atoms, solved by Clarabel through cvxpy.
+    The order of the result, and its duality gap, are rechecked.
+
+    Examples
+    --------
+    >>> moved = sm.project_convex_order(sm.Measure([-3, 0, 3]), sm.Measure([-1, 1]))
+    >>> moved.points.round(12), round(moved.distance, 4)
+    (array([-1.,  0.,  1.]), 1.633)
+    """
+    check_measures({"mu": mu, "nu": nu})
+    if _is_below(mu, nu):
+        return RepairedMeasure(mu.points, mu.weights)
+    held = mu.weights > 0
+    x, labels = np.unique(as_columns(mu.points)[held], axis=0, return_inverse=True)
+    labels = labels.ravel()
+    p, (y, q) = sums(labels, mu.weights[held], len(x)), distinct_atoms(nu)
+    bound = math.inf
+    if mu.dimension == 1:
+        moved = line_repair.projected(x[:, 0], p, y[:, 0], q)[:, None]
+    else:
+        moved, plan, bound = projection.projected(x, p, y, q)
+        pair = Measure(moved, p), Measure(y, q)
+        if not (defect := coupling_defect(csr_array(plan), *pair, spreads(*pair))) <= most_defect(
+            *pair
+        ):
+            raise NumericalError(
+                f"the projection failed its recheck, with a defect of {defect:.2g}"
+            )
+    _recheck(Measure(moved, p), Measure(y, q))
+    points = as_columns(mu.points).copy()
+    points[held] = moved[labels]
+    distance = float(np.hypot.reduce(np.sqrt(p)[:, None] * np.abs(moved - x), axis=None))
+    gap = max(distance - bound, 0.0)
+    return RepairedMeasure(points.reshape(mu.points.shape), mu.weights, distance, gap)
+
+
+def convex_supremum(mu: Measure, nu: Measure) -> RepairedMeasure:
+    """The least measure above both, on a line. Its `distance` is from `mu`.
+
+    If the means differ, it has the mean of `nu` and is above `nu`. It is then the supremum in the
+    increasing convex order if the mean of `mu` is the lower, and in the decreasing one otherwise.
+
+    Examples
+    --------
+    >>> top = sm.convex_supremum(sm.Measure([-1, 1]), sm.Measure([-3, 0, 3], [0.1, 0.8, 0.1]))
+    >>> top.points.round(12), top.weights.round(12)
+    (array([-3. , -0.5,  0.5,  3. ]), array([0.1, 0.4, 0.4, 0.1]))
+    """
+    _check_on_a_line(mu, nu)
+    if _is_below(nu, mu):
+        return RepairedMeasure(mu.points, mu.weights)
+    found = _bound(line_repair.supremum, mu, nu, 1 if mu.mean <= nu.mean else -1)
+    _recheck(nu, found)
+    return found
+
+
+def convex_infimum(mu: Measure, nu: Measure) -> RepairedMeasure:
+    """The greatest measure below both, on a line. Its `distance` is from `mu`.
+
+    If the means differ, it has the mean of `nu` and is below `nu`. It is then the infimum in the
+    increasing convex order if the mean of `mu` is the higher, and in the decreasing one otherwise.
+
+    Examples
+    --------
+    >>> low = sm.convex_infimum(sm.Measure([-1, 1]), sm.Measure([-3, 0, 3], [0.1, 0.8, 0.1]))
+    >>> low.points, low.weights.round(12)
+    (array([-1.,  0.,  1.]), array([0.3, 0.4, 0.3]))
+    """
+    _check_on_a_line(mu, nu)
+    if _is_below(mu, nu):
+        return RepairedMeasure(mu.points, mu.weights)
+    found = _bound(line_repair.infimum, mu, nu, 1 if mu.mean >= nu.mean else -1)
+    _recheck(found, nu)
+    return found
+
+
+def repair_convex_order(
+    measures: Sequence[Measure], *, method: str = "projection"
+) -> list[RepairedMeasure]:
+    """Measures that increase in convex order, in place of some that should and do not.
+
+    Parameters
+    ----------
+    measures : sequence of Measure
+    method : {"projection", "backward", "forward"}
+        "projection" keeps the last, and projects each other one below its repaired successor, in
+        any dimension. On a line, "backward" takes the infimum with the successor instead, and
+        "forward" keeps the first and takes the supremum with the predecessor. All the results have
+        the mean of the measure that is kept.
+
+    Examples
+    --------
+    >>> quoted = [sm.Measure([90, 110]), sm.Measure([95, 105]), sm.Measure([80, 120])]
+    >>> [round(m.distance, 9) for m in sm.repair_convex_order(quoted, method="forward")]
+    [0.0, 5.0, 0.0]
+    """
+    repairs = {
+        "projection": project_convex_order,
+        "backward": convex_infimum,
+        "forward": convex_supremum,
+    }
+    repair = repairs[checks.choice(method, "method", list(repairs))]
+    given = checks.sequence(measures, "measures")
+    if not given:
+        raise InputError("measures must be a list of at least one Measure")
+    check_measures({f"measures[{k}]": measure for k, measure in enumerate(given)})
+    if method != "projection" and given[0].dimension > 1:
+        raise InputError(f"the {method} repair is for measures on a line; use method='projection'")
+    way = 1 if method == "forward" else -1
+    kept, *others = given[::way]
+    found = [RepairedMeasure(kept.points, kept.weights)]
+    for measure in others:
+        found.append(repair(measure, found[-1]))
+    return found[::way]
+
+
+def _is_below(a: Measure, b: Measure) -> bool:
+    pair = pair_of(a, b)
+    try:
+        return pair.witness() is None if a.dimension == 1 else bool(decide(a, b, pair).holds)
+    except NumericalError:  # too near the boundary to tell, so the repair will hardly move it
+        return False
+
+
+def _recheck(below: Measure, above: Measure) -> None:
+    pair = pair_of(below, above)
+    witness = pair.witness() if isinstance(pair, SortedPair) else pair.simple_witness()
+    if witness is not None:
+        raise NumericalError(f"the repair failed its recheck, on the function {witness!r}")
+
+
+def _bound(
+    formula: Callable[..., tuple[Floats, Floats]], mu: Measure, nu: Measure, way: int
+) -> RepairedMeasure:
+    """A bound in the increasing convex order, or by a mirror in the decreasing one."""
+    (x, p), (y, q) = ((z[::way, 0] * way, w[::way]) for z, w in map(distinct_atoms, (mu, nu)))
+    points, weights = formula(x, p, y, q)
+    points, weights = distinct_atoms(Measure(points, weights / weights.sum()))
+    distance = line_repair.distance(x, p, points[:, 0], weights)
+    points = 0.0 + way * points[::way]
+    return RepairedMeasure(points.reshape(-1, *mu.points.shape[1:]), weights[::way], distance)
+
+
+def _check_on_a_line(mu: Measure, nu: Measure) -> None:
+    check_measures({"mu": mu, "nu": nu})
+    if mu.dimension != 1:
+        raise InputError(
+            f"mu and nu have dimension {mu.dimension}, and a supremum or an infimum exists only "
+            "for measures on a line; use project_convex_order"
+        )

@@ -1,0 +1,1 @@
+"""The chains on which `price` runs its backward induction."""

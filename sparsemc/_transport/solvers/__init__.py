@@ -1,0 +1,1 @@
+"""Solvers for the transport program. Their results are rechecked outside them."""

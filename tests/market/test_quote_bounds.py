@@ -1,0 +1,250 @@
+"""Bounds from quotes: against a plain program on a grid, a model's price, and the trades alone."""
+
+import csv
+import json
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from click.testing import CliRunner
+from known_prices import black
+from scipy.optimize import linprog
+
+import sparsemc as sm
+from sparsemc._cli.main import main
+from sparsemc._contracts.tracing import trace
+
+P = sm.payoffs
+SAMPLES = Path(__file__).parents[2] / "docs" / "examples" / "quotes"
+YEARS, VOL, STRIKES = [0.25, 0.5, 1.0], 0.2, np.arange(70.0, 140, 10)
+FORWARDS, DISCOUNTS = 100 * np.exp(0.03 * np.array(YEARS)), np.exp(-0.04 * np.array(YEARS))
+
+
+def frame(spread=0.05):
+    parts = []
+    for years, forward, discount in zip(YEARS, FORWARDS, DISCOUNTS, strict=True):
+        for kind, sign in ("C", 1), ("P", -1):
+            mid = discount * black(forward, STRIKES, VOL * years**0.5, sign)
+            quotes = {"strike": STRIKES, "bid": (mid - spread).clip(0), "ask": mid + spread}
+            terms = {"type": kind, "years": years, "forward": forward, "discount": discount}
+            parts.append(pd.DataFrame(quotes).assign(**terms))
+    return pd.concat(parts, ignore_index=True)
+
+
+QUOTES = sm.read_quotes(frame())
+
+
+def awkward_paths(hedge, count=40_000):
+    """Anywhere in the range, at the strikes, and with moves of every size down to none."""
+    rng, (low, high) = np.random.default_rng(0), hedge.ranges[0]
+    starts = [rng.uniform(low, high, count), rng.normal(100, 15, count), rng.choice(STRIKES, count)]
+    path = [np.choose(rng.integers(3, size=count), starts).clip(low, high)]
+    for _ in hedge.ranges[1:]:
+        move = 10 ** rng.uniform(-7, 2.3, count) * rng.integers(-1, 2, count)
+        at_strike = rng.random(count) < 0.2
+        path.append(np.where(at_strike, rng.choice(STRIKES, count), path[-1] + move))
+    return [price.clip(*ends) for price, ends in zip(path, hedge.ranges, strict=True)]
+
+
+def model_paths(count):
+    steps = VOL * np.sqrt(np.diff(YEARS, prepend=0))[:count, None]
+    noise = np.random.default_rng(1).normal(size=(count, 100_000))
+    paths = FORWARDS[:count, None] * np.exp((steps * noise - steps**2 / 2).cumsum(axis=0))
+    return paths.clip(30, 290)
+
+
+def certified(payoff, count=2, formula=None, **terms):
+    formula, found = formula or payoff, sm.quote_bounds(QUOTES, payoff, YEARS[:count], **terms)
+    for sign, bound in (-1, found.lower), (1, found.upper):
+        hedge, path = bound.hedge, awkward_paths(bound.hedge)
+        assert (sign * (hedge(*path) - formula(*path))).min() >= -1e-8 * 100
+        traded = sum(option.quantity * option.quoted for option in hedge.options)
+        assert hedge.cash + traded == pytest.approx(bound.value, abs=1e-9)
+        assert float(bound) == hedge.cost == hedge.quoted_cost
+    price = DISCOUNTS[count - 1] * formula(*model_paths(count)).mean()
+    assert found.lower.value - 0.05 < price < found.upper.value + 0.05
+    return found
+
+
+def grid_program(payoff, sign):
+    """The plain program, with a column for each pair of nodes."""
+    x = np.unique([0, 3, *np.linspace(0.7, 1.35, 66), *np.outer(STRIKES, 1 / FORWARDS[:2]).ravel()])
+    y = np.unique([*x, *(x * FORWARDS[0] / FORWARDS[1])])
+    a, b = (part.ravel() for part in np.meshgrid(x, y, indexing="ij"))
+    equal = np.vstack([a * 0 + 1, a, (a == x[:, None]) * (b - a)])
+    rows, limits = [], []
+    for one, nodes in zip(QUOTES.slices(YEARS[:2]), (a, b), strict=True):
+        gains = np.where(one.is_call, 1, -1)[:, None] * (one.forward * nodes - one.strike[:, None])
+        rows += [one.discount * gains.clip(0), -one.discount * gains.clip(0)]
+        limits += [one.ask, -one.bid]
+    cost = -sign * DISCOUNTS[1] * payoff(FORWARDS[0] * a, FORWARDS[1] * b)
+    found = linprog(cost, np.vstack(rows), np.concatenate(limits), equal, [1, 1, *(0 * x)])
+    return -sign * found.fun
+
+
+def forward_start(a, b):
+    return np.maximum(b - a, 0)
+
+
+def test_two_expiries_against_a_program_on_a_grid():
+    found = certified(forward_start)
+    for sign, bound in (-1, found.lower), (1, found.upper):
+        assert bound.hedge.proved
+        assert 0 <= sign * (bound.value - grid_program(forward_start, sign)) < 3e-3 * bound.value
+        first, second = bound.marginals
+        plan, paid = bound.coupling.toarray(), forward_start(first.points[:, None], second.points)
+        assert DISCOUNTS[1] * (plan * paid).sum() == pytest.approx(bound.value, abs=bound.gap)
+        assert bound.gap < 1e-3 * bound.value
+        moves = second.points / FORWARDS[1] - first.points[:, None] / FORWARDS[0]
+        assert np.abs((plan * moves).sum(axis=1)).max() < 1e-9
+        for law, one in zip(bound.marginals, QUOTES.slices(YEARS[:2]), strict=True):
+            gains = np.where(one.is_call, 1, -1)[:, None] * (law.points - one.strike[:, None])
+            prices = one.discount * gains.clip(0) @ law.weights
+            assert (one.bid - 1e-6 <= prices).all()
+            assert (prices <= one.ask + 1e-6).all()
+    hidden = certified(lambda a, b: np.where(b > a, b - a, 0))  # the same, as a black box
+    assert not hidden.lower.hedge.proved
+    assert hidden.lower.value == pytest.approx(found.lower.value, rel=1e-3)
+    assert hidden.upper.value == pytest.approx(found.upper.value, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("payoff", "formula"),
+    [
+        (lambda a, b: 10.0 * (b > a), None),
+        (lambda a, b: 10.0 * (a >= 100) * (b < 110), None),
+        (P.Barrier(P.call(95), upper=120), lambda a, b: (b - 95).clip(0) * (a < 120) * (b < 120)),
+        (P.Lookback(P.put(101), of="min"), lambda a, b: (101 - np.minimum(a, b)).clip(0)),
+    ],
+)
+def test_jumps_and_contracts(payoff, formula):
+    found = certified(payoff, 2, formula)
+    assert max(found.lower.gap, found.upper.gap) < 0.01
+
+
+def test_one_expiry_and_the_range():
+    found = certified(P.call(105), 1)
+    asks = QUOTES.slice(0.25).ask[QUOTES.slice(0.25).is_call]
+    assert found.upper.value == pytest.approx(asks[3:5].mean())
+    assert not found.upper.depends_on_range
+    square = certified(lambda s: (s - 100) ** 2 / 100, 1)
+    assert square.upper.depends_on_range
+    wider = sm.quote_bound(QUOTES, lambda s: (s - 100) ** 2 / 100, [0.25], top=6)
+    assert wider.value - square.upper.value == pytest.approx(square.upper.range_effect, rel=0.02)
+    with pytest.raises(sm.InputError, match="set top or bottom"):
+        found.upper.hedge(400)
+    with pytest.raises(sm.InputError, match="--bottom"):
+        sm.quote_bounds(QUOTES, lambda a, b: b / a, YEARS[:2])
+
+
+def test_three_expiries():
+    found = certified(P.Asian(P.call(100)), 3, lambda *s: (np.mean(s, axis=0) - 100).clip(0))
+    assert found.upper.hedge.proved
+    assert max(found.lower.gap, found.upper.gap) < 0.5
+    formula = certified(lambda a, b, c: np.maximum((a + b + c) / 3 - 100, 0), 3)
+    assert formula.lower.value == pytest.approx(found.lower.value, abs=0.2)
+    assert formula.upper.value == pytest.approx(found.upper.value, abs=0.2)
+    skipping = certified(lambda a, b, c: abs(c - a), 3)
+    assert skipping.upper.expiries == (0.25, 1.0)
+
+
+def test_coarse_cells_are_no_worse_than_cash(monkeypatch):
+    monkeypatch.setattr("sparsemc._market.hedging.multi_expiry._STATES", 1600)
+    rising = certified(lambda a, b, c: (a < b) * (b < c), 3, cells=40)
+    assert not rising.upper.hedge.proved
+    assert -1e-6 < rising.lower.value < rising.upper.value < 1
+
+
+@pytest.mark.parametrize("count", [2, 3])
+def test_a_right_to_stop(count):
+    bound = sm.quote_bound(QUOTES, P.Bermudan(P.put(100)), YEARS[:count])
+    path = awkward_paths(bound.hedge)
+    for k, price in enumerate(path):
+        assert (bound.hedge(*path, exercise=k) >= (100 - price).clip(0) - 1e-9).all()
+    assert bound.gap < 0.1
+    with pytest.raises(sm.InputError, match="only the upper bound"):
+        sm.quote_bounds(QUOTES, P.Bermudan(P.put(100)), YEARS[:count])
+
+
+def test_arbitrage_is_removed_and_costed():
+    table = frame()
+    table.loc[3, ["bid", "ask"]] += 2.5
+    quotes = sm.read_quotes(table)
+    found = sm.quote_bounds(quotes, forward_start, YEARS[:2])
+    assert found.arbitrage.total > 1
+    assert found.lower.value <= found.upper.value
+    hedge, path = found.upper.hedge, awkward_paths(found.upper.hedge)
+    assert (hedge(*path) - forward_start(*path)).min() >= -1e-6
+    change = sum(option.quantity * (option.quoted - option.price) for option in hedge.options)
+    assert hedge.quoted_cost - hedge.cost == pytest.approx(change, abs=1e-9)
+    with pytest.raises(sm.ArbitrageError):
+        sm.quote_bounds(quotes, forward_start, YEARS[:2], strict=True)
+
+
+def test_the_command_writes_trades_that_hedge(tmp_path):
+    arguments = ["bounds", str(SAMPLES / "synthetic_cboe.csv"), "--payoff", "abs(S2 - S1)"]
+    arguments += ["--expiries", "2030-03-15", "2030-06-21", "--hedges", str(tmp_path)]
+    report = json.loads(CliRunner().invoke(main, [*arguments, "--json"]).stdout)
+    shown = CliRunner().invoke(main, [*arguments, "--plots", str(tmp_path)]).stdout
+    assert f"from {report['lower']['value']:.6g} to {report['upper']['value']:.6g}" in shown
+    assert (tmp_path / "upper-hedge.png").exists()
+    first, second = report["expiries"]
+    rng = np.random.default_rng(0)
+    s1 = rng.uniform(0, 3000, 20_000)
+    s2 = (s1 + rng.normal(size=len(s1)) * 10 ** rng.uniform(-3, 3, len(s1))).clip(0, 3000)
+    for side, sign in ("lower", -1), ("upper", 1):
+        with (tmp_path / f"{side}.csv").open(newline="") as file:
+            rows = list(csv.DictReader(file))
+        cost, worth = 0, 0 * s1  # in today's money
+        for row in rows:
+            units, early = float(row["quantity"]), row["expiry"] == first["expiry"]
+            s, discount = (s1, first["discount"]) if early else (s2, second["discount"])
+            if row["instrument"] == "cash":
+                cost, worth = cost + units, worth + units
+            elif row["instrument"] != "forward":
+                gain = (s - float(row["strike"])) * (1 if row["instrument"] == "call" else -1)
+                cost, worth = (
+                    cost + units * float(row["price"]),
+                    worth + discount * units * gain.clip(0),
+                )
+            elif early:
+                worth += discount * units * (s1 - first["forward"])
+            else:
+                low, high = float(row["from_price"]), float(row["to_price"])
+                held = np.interp(s1, [low, high], [units, float(row["quantity_at_to_price"])])
+                gain = s2 - s1 * second["forward"] / first["forward"]
+                worth += discount * held * gain * ((low <= s1) & (s1 < high))
+        assert sign * cost == pytest.approx(report[side]["value"])
+        assert report[side]["proved"]
+        assert (worth - sign * second["discount"] * abs(s2 - s1)).min() >= -1e-7
+    refused = CliRunner().invoke(main, [*arguments[:3], "S3", *arguments[4:]])
+    assert (refused.exit_code, refused.stdout) == (1, "")
+
+
+def test_a_trace_encloses_its_function():
+    def f(a, b):
+        return np.clip(a - 2 * b, -1, 1) - np.abs(np.minimum(a, b / 2) + 0.3)
+
+    rng, traced = np.random.default_rng(0), trace(f, 2)
+    low = rng.normal(size=(2, 5000))
+    least, most = traced.enclose([(x, x + 0.5) for x in low])
+    values = f(*(low + 0.5 * rng.random(low.shape)))
+    assert ((least <= values) & (values <= most)).all()
+    assert trace(lambda a, b: a * b, 2) is trace(lambda a, b: a > b, 2) is None
+
+
+def test_books_and_sweeps_on_a_process_pool():
+    laws = [sm.Measure([9, 11]), sm.Measure([7, 9, 11, 13])]
+    payoffs, model = [forward_start, np.hypot], sm.BlackScholes(100, 0.2)
+    book = [P.European(P.call(100), 1), P.Bermudan(P.put(95), [0.5, 1]), P.European(np.sqrt, 1)]
+
+    def answers(**where):
+        found = [float(bound) for bound in sm.mot_bound(laws, payoffs, **where)]
+        found += [each.value for each in sm.price(model, book, **where)]
+        return [*found, sm.quote_bounds(QUOTES, P.call(105), [0.25], **where).upper.value]
+
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        assert answers(executor=pool) == answers()
