@@ -15,6 +15,7 @@ from sparsemc._base.memory import require_memory
 from sparsemc._base.npz import Archive, Arrays, digest, take
 from sparsemc._chain.record import Record, record_arrays, take_record
 from sparsemc._chain.sharing import first_uses
+from sparsemc._models.forward import ForwardMap
 
 FORMAT = "sparsemc.chain"
 VERSION = 2
@@ -27,13 +28,16 @@ class Contents:
     transitions: list[Sparse]
     initial: Floats
     times: Floats
-    discounts: Floats
-    growth: Floats
+    forward: ForwardMap
     record: Record
 
 
 def write_chain(path: Path, chain: Contents) -> None:
-    arrays: Arrays = {"times": chain.times, "discounts": chain.discounts, "growth": chain.growth}
+    arrays: Arrays = {
+        "times": chain.times,
+        "discounts": chain.forward.discounts,
+        "growth": chain.forward.growth,
+    }
     arrays["initial"] = chain.initial
     arrays["grid_numbers"] = np.array(first_uses(chain.grids), np.int64)
     arrays["matrix_numbers"] = np.array(first_uses(chain.transitions), np.int64)
@@ -114,7 +118,7 @@ def _contents(arrays: Arrays, version: int) -> Contents:
     record = take_record(arrays, len(matrices), version)
     if arrays:
         raise InputError(f"the array {min(arrays)!r:.60} has no place in it")
-    return Contents(grids, matrices, initial, times, discounts, growth, record)
+    return Contents(grids, matrices, initial, times, ForwardMap(growth, discounts), record)
 
 
 def _first_uses(arrays: Arrays, name: str, count: int, version: int) -> list[int]:

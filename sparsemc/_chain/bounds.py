@@ -20,7 +20,9 @@ from sparsemc._base.errors import InputError
 from sparsemc._base.tables import Columns, Tabular
 from sparsemc._chain.constants import Lipschitz, lipschitz_constants
 from sparsemc._chain.step import Origin
+from sparsemc._laws.noise.base import lost_variance, noise_covariance, stands_for_gaussian
 from sparsemc._laws.noise.finite import FiniteNoise
+from sparsemc._models.access import theta_at
 from sparsemc._models.discrete import ARCH
 
 FORMS = ("theorem", "diagonal", "proposition", "proposition_diagonal", "kernel")
@@ -138,11 +140,11 @@ def _of_arch(model: ARCH, origin: Origin, constants: Lipschitz, result: ErrorBou
     diagonal = True
     for k, noise in enumerate(origin.noises):
         centre = _norms(model, k, mean)
-        q = model._coefficients(k, start.law.points[:1]).shape[2]
-        kept = noise._covariance(q)
-        whole = np.eye(q) if noise._gaussian else kept
+        q = theta_at(model, k, start.law.points[:1]).shape[2]
+        kept = noise_covariance(noise, q)
+        whole = np.eye(q) if stands_for_gaussian(noise) else kept
         diagonal &= bool(np.abs(np.triu(kept, 1)).max() <= 1e-14 * kept.max())
-        lost, widest = noise._lost(q), np.linalg.eigvalsh(whole)[-1]
+        lost, widest = lost_variance(noise, q), np.linalg.eigvalsh(whole)[-1]
         powers[:, k], losses[:, k] = (whole.trace(), widest), (lost.sum(), lost.max())
         if isinstance(noise, FiniteNoise) and getattr(noise.measure(q), "sampled", False):
             result = replace(result, constants="sampled")
@@ -170,7 +172,7 @@ def _of_arch(model: ARCH, origin: Origin, constants: Lipschitz, result: ErrorBou
 def _norms(model: ARCH, k: int, state: Floats) -> Floats:
     """The operator and Frobenius norms of theta at one state; infinite if it is not defined."""
     try:
-        values = np.linalg.svd(model._coefficients(k, state)[0], compute_uv=False)
+        values = np.linalg.svd(theta_at(model, k, state)[0], compute_uv=False)
     except InputError:
         return np.full(2, math.inf)
     return np.array([values[0], np.linalg.norm(values)])

@@ -34,6 +34,7 @@ from sparsemc._laws.noise.finite import FiniteNoise
 from sparsemc._laws.noise.gaussian import TruncatedGaussian, default_radius
 from sparsemc._laws.quantize.dual import dual_quantize
 from sparsemc._laws.quantize.voronoi import stationary
+from sparsemc._models.access import forward_map, model_shape, theta_at
 from sparsemc._models.discrete import ARCH, DiscreteModel, MartingaleKernel
 
 log = logging.getLogger(__name__)
@@ -138,9 +139,15 @@ def _build(model: DiscreteModel, plan: Plan, task: Task) -> Chain:
         log.debug("step %d: %d points, %d non-zeros", k + 1, len(step.grid), step.matrix.nnz)
         task.advance()
     chain = Chain.__new__(Chain)
-    shaped = {id(grid): grid.reshape(-1, *model._shape) for grid in states}
+    shaped = {id(grid): grid.reshape(-1, *model_shape(model)) for grid in states}
     grids = [shaped[id(grid)] for grid in states]
-    chain._fill(grids, [s.matrix for s in steps], start.law.weights, model.times, model._rates)
+    chain._fill(
+        grids,
+        [s.matrix for s in steps],
+        start.law.weights,
+        model.times,
+        forward_map(model, model.times),
+    )
     excess = variance.excess(states[-1], weights)
     chain._origin = Origin(model, plan.scheme, start, noises, steps, excess, noise_loss)
     return chain
@@ -151,7 +158,7 @@ def _move(model: DiscreteModel, plan: Plan, k: int, sources: Floats) -> tuple[Mo
     if isinstance(model, MartingaleKernel) and noise is not None:
         return kernel_move(model, k, sources, noise), noise
     assert isinstance(model, ARCH)
-    theta = model._coefficients(k, sources)
+    theta = theta_at(model, k, sources)
     if noise is None:
         noise = TruncatedGaussian(default_radius(model.steps, max(plan.sizes), *theta.shape[1:]))
     return LinearMove(sources, theta, noise), noise
@@ -172,7 +179,7 @@ def _grid_rule(model: DiscreteModel, plan: Plan, k: int) -> GridRule:
     theta = None
     if isinstance(model, ARCH):
         # No step starts from the last grid, so the barriers of the last step serve there.
-        theta = partial(model._coefficients, min(k, model.steps - 1))
+        theta = partial(theta_at, model, min(k, model.steps - 1))
     return GridRule(plan.sizes[k], plan.rule == "reachable", theta)
 
 
@@ -209,7 +216,7 @@ def _start(model: DiscreteModel, plan: Plan) -> Start:
         if same or (grid is None and (len(law) <= size or not plan.limited)):
             return Start(law)
     if grid is None:
-        if model._shape and not isinstance(law, Measure):
+        if model_shape(model) and not isinstance(law, Measure):
             size = min(size, _MOST_SPATIAL_START)
         found = stationary(law, size)
         return Start(found, found.distortion, found.sampled)

@@ -34,6 +34,7 @@ from sparsemc._contracts.automaton import Payoff
 from sparsemc._contracts.contracts import on_a_model
 from sparsemc._laws.measure import Measure
 from sparsemc._laws.noise.base import Noise
+from sparsemc._models.forward import ForwardMap
 from sparsemc._models.rates import Rates
 
 
@@ -79,7 +80,7 @@ class Chain(Tabular):
         weights = checked_initial(initial, states[0])
         clock = checked_times(times, len(states))
         rates = Rates(rate, dividend, states[0].shape[1:])
-        self._fill(states, matrices, weights, clock, rates)
+        self._fill(states, matrices, weights, clock, rates.forward_map(clock))
 
     def _fill(
         self,
@@ -87,17 +88,16 @@ class Chain(Tabular):
         transitions: list[Sparse],
         initial: Floats,
         times: Floats,
-        rates: Rates,
+        forward: ForwardMap,
     ) -> None:
         """Take arrays that are checked already, without copying them."""
-        factors = rates.discount(times), rates.growth(times)
-        self._hold(Contents(grids, transitions, initial, times, *factors, Record()))
+        self._hold(Contents(grids, transitions, initial, times, forward, Record()))
 
     def _hold(self, contents: Contents) -> None:
         self._grids = [frozen(grid) for grid in contents.grids]
         self._transitions, self._kept = contents.transitions, contents.record
         self._initial, self._times = frozen(contents.initial), frozen(contents.times)
-        self._discounts, self._growth = frozen(contents.discounts), frozen(contents.growth)
+        self._forward = contents.forward
         self._origin: Origin | None = None
 
     @cached_property
@@ -255,8 +255,8 @@ class Chain(Tabular):
     def _lattice(self, priced: bool) -> Lattice:
         prices, discounts = self._grids, np.ones(len(self._times))
         if priced:
-            prices = [grid * growth for grid, growth in zip(self._grids, self._growth, strict=True)]
-            discounts = self._discounts
+            prices = [self._forward.prices(k, grid) for k, grid in enumerate(self._grids)]
+            discounts = self._forward.discounts
         return Lattice(self._times, prices, discounts, self._initial, self._transitions)
 
     def simulate(self, paths: int, rng: Any = None) -> Floats:
@@ -284,7 +284,7 @@ class Chain(Tabular):
         if self._origin is not None:
             record = with_bounds(record, self._origin)
         law = self._grids, self._transitions, self._initial
-        write_chain(file, Contents(*law, self._times, self._discounts, self._growth, record))
+        write_chain(file, Contents(*law, self._times, self._forward, record))
 
     def to_networkx(self) -> Any:
         """A ``networkx.DiGraph`` in which the node ``(k, i)`` is the state ``grids[k][i]``.

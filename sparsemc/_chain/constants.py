@@ -10,6 +10,7 @@ from sparsemc._base.arrays import Floats, as_columns
 from sparsemc._base.errors import InputError
 from sparsemc._chain.rows.kernels import kernel_noise
 from sparsemc._chain.step import Origin
+from sparsemc._models.access import has_exact_lipschitz, kernel_at, theta_at
 from sparsemc._models.discrete import ARCH, MartingaleKernel
 from sparsemc._models.lipschitz import sampled_lipschitz
 
@@ -25,7 +26,7 @@ class Lipschitz(NamedTuple):
 def lipschitz_constants(origin: Origin) -> Lipschitz:
     """A given constant is refused if sampling finds a steeper slope."""
     model, given = origin.model, origin.model.lipschitz
-    if model._exact and given is not None:
+    if has_exact_lipschitz(model) and given is not None:
         return Lipschitz(given, given, "exact")
     grids = [as_columns(origin.start.law.points), *(step.grid for step in origin.steps)]
     found, ranks = np.empty((2, model.steps)), np.empty(model.steps)
@@ -50,12 +51,12 @@ def _coefficient(origin: Origin, k: int) -> Callable[[Floats], Floats]:
     """theta; or a kernel as a vector whose length is its root mean square over the noise."""
     model = origin.model
     if isinstance(model, ARCH):
-        return lambda x: model._coefficients(k, x)
+        return lambda x: theta_at(model, k, x)
     assert isinstance(model, MartingaleKernel)
     z, weights = kernel_noise(model, origin.noises[k])
 
     def images(x: Floats) -> Floats:
-        found = model._images(k, np.repeat(x, len(z), axis=0), np.tile(z, (len(x), 1)))
+        found = kernel_at(model, k, np.repeat(x, len(z), axis=0), np.tile(z, (len(x), 1)))
         scaled = found.reshape(len(x), len(z), -1) * np.sqrt(weights)[:, None]
         return np.asarray(scaled.reshape(len(x), -1, 1))
 

@@ -16,6 +16,7 @@ from sparsemc._chain.step import SCHEMES
 from sparsemc._laws.noise.base import Noise
 from sparsemc._laws.noise.convert import as_noise
 from sparsemc._laws.noise.finite import FiniteNoise
+from sparsemc._models.access import model_shape
 from sparsemc._models.discrete import DiscreteModel, MartingaleKernel
 from sparsemc._numerics.geometry.mesh import check_mesh_fits
 from sparsemc._numerics.integrate.csr import ENTRY_BYTES, SMALLER
@@ -62,15 +63,15 @@ def checked_plan(model: Any, size: Any, noise: Any, scheme: Any, grids: Any) -> 
     rule = checks.choice(grids, "grids", GRID_RULES) if isinstance(grids, str) else None
     if rule in ("optimal", "fixed") and scheme == "primal":
         raise InputError(f"{rule} grids are dual ones; leave grids out of the primal scheme")
-    default = default_size(math.prod(model._shape))
+    default = default_size(math.prod(model_shape(model)))
     sizes = [default if s is None else checks.integer(s, "size") for s in _each(size, "sizes", n)]
     given: list[Floats | None] = [None] * (n + 1)
     if grids is not None and rule is None:
         if size is not None:
             raise InputError("give size or grids, not both")
         states = _each(checked_grids(grids), "grids", n)
-        if states[0].shape[1:] != model._shape:
-            wanted = f"(N, {model._shape[0]})" if model._shape else "(N,)"
+        if states[0].shape[1:] != model_shape(model):
+            wanted = f"(N, {model_shape(model)[0]})" if model_shape(model) else "(N,)"
             raise InputError(f"this model needs grids of shape {wanted}, not {states[0].shape}")
         given[-len(states) :], sizes = map(as_columns, states), [len(grid) for grid in states]
     sizes = sizes[:1] * (n + 1 - len(sizes)) + sizes

@@ -13,6 +13,7 @@ from sparsemc._cli.formula import Formula
 from sparsemc._contracts import contracts
 from sparsemc._contracts.automaton import Automaton, Payoff
 from sparsemc._contracts.vanilla import call, put
+from sparsemc._models.forward import ForwardMap
 
 _KEYS = {
     "european": {"expiry"},
@@ -27,7 +28,7 @@ _NUMBER = r"(\d+\.?\d*)"
 
 
 class Growing(Protocol):
-    def growth(self, times: Floats) -> Floats: ...
+    def forward_map(self, times: Floats) -> ForwardMap: ...
 
 
 class Underlying(Protocol):
@@ -87,7 +88,7 @@ def _function(question: schema.PayoffQuestion, model: Underlying, times: Floats)
     dates = np.array(question.dates or times)
     if style != "path":
         dates = dates[-1:] if question.expiry is None else np.array([question.expiry])
-    growth = rates.growth(dates)
+    growth = rates.forward_map(dates).growth
     suffixes = [str(n + 1) for n in range(len(dates))] if style == "path" else [""]
     # A Bermudan formula serves several dates, so it cannot tell X from S.
     letters = "S" if style == "bermudan" and (growth != 1).any() else "SX"

@@ -75,7 +75,8 @@ def file_law(
         whole = model.chain.marginal(k)
         return whole if joint else Measure(as_columns(whole.points)[:, column], whole.weights)
 
-    time, rates = model.discrete.times[k : k + 1], model.discrete._rates
+    time = model.discrete.times[k : k + 1]
+    forward = model.rates.forward_map(time)
     label = f"X{f'[{asset}]' if asset else ''} at {time[0]:g}{f' in {name}' if name else ''}"
-    growth = rates.growth(time)[0] if joint else rates.growth(time).flat[column]
-    return FileLaw(label, marginal, (model.assets,) * joint, growth, rates.discount(time)[0])
+    growth = forward.growth[0] if joint else forward.growth.flat[column]
+    return FileLaw(label, marginal, (model.assets,) * joint, growth, forward.discounts[0])

@@ -17,6 +17,7 @@ from sparsemc._cli import schema
 from sparsemc._cli.answers import at
 from sparsemc._cli.formula import Formula, suggestion
 from sparsemc._cli.laws import given_law, given_noise
+from sparsemc._models.access import model_shape, rates_of
 from sparsemc._models.correlation import correlation_factor, correlation_matrix
 from sparsemc._models.diffusion import CEV, BlackScholes, Diffusion
 from sparsemc._models.discrete import ARCH, MartingaleKernel
@@ -34,7 +35,9 @@ class FileModel:
     def __init__(self, place: str, table: schema.ModelTable, shared: schema.ChainTable) -> None:
         self.place, self.table, self.settings = place, table, table.chain or shared
         model = _model(place, table)
-        self.shape, self.rates, self.assets = model._shape, model._rates, math.prod(model._shape)
+        self.shape = model_shape(model)
+        self.assets = math.prod(self.shape)
+        self.rates = rates_of(model)
         self.diffusion = model if isinstance(model, Diffusion) else None
         self.horizon: float | None = getattr(table, "horizon", None)
         self._discrete = None if isinstance(model, Diffusion) else model

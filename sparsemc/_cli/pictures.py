@@ -10,6 +10,7 @@ from typing import Any
 from sparsemc import plot
 from sparsemc._base.atomic import make_folder, replacing
 from sparsemc._base.errors import SparsemcError
+from sparsemc._chain.access import forward_map_of
 from sparsemc._cli import schema
 from sparsemc._cli.asks.bounds import Transport
 from sparsemc._cli.contracts import file_payoff
@@ -88,7 +89,7 @@ def _draw_question(album: Album, place: str, question: Any, models: dict[str, Fi
     title = question.name or place
     if question.ask in ("price", "expectation") and question.style == "bermudan":
         model = find_model(place, question.model, models)
-        if question.ask == "price" or (model.chain._discounts == 1).all():
+        if question.ask == "price" or (forward_map_of(model.chain).discounts == 1).all():
             payoff = file_payoff(place, question, model, model.discrete.times)
             album.add(f"{place}-exercise", plot.exercise, model.chain, payoff, title=title)
     elif question.ask == "order" and isinstance(question, schema.LawsQuestion):

@@ -70,11 +70,11 @@ class Diffusion:
 
     def _volatility(self, time: float, states: Floats) -> Floats:
         """The volatility of X at `states`, checked, with shape ``(N, d, q)``."""
-        growth = self._rates.growth(np.array([time]))[0]
-        prices = states * growth
+        forward = self._rates.forward_map(np.array([time]))
+        prices = forward.prices(0, states)
         values = checks.call(partial(self.sigma, time), [prices], "sigma")
         checked = checks.coefficients(values, prices, f"sigma of time {time:g}")
-        return checked / np.reshape(growth, (-1, 1))
+        return checked / np.reshape(forward.growth[0], (-1, 1))
 
     def _exact_lipschitz(self) -> float | None:
         """That of the volatility of X, in the operator and the Frobenius norm, if it is known."""
@@ -96,7 +96,7 @@ class EulerScheme(ARCH):
             self.lipschitz, self._exact = frozen(np.full(self.steps, root * exact)), True
         elif diffusion.lipschitz is not None:
             # Assets that grow at different rates distort the distances between states.
-            growth = self._rates.growth(times[:-1]).reshape(self.steps, -1)
+            growth = self._rates.forward_map(times[:-1]).growth.reshape(self.steps, -1)
             distortion = growth.max(axis=1) / growth.min(axis=1)
             self.lipschitz = frozen(root * diffusion.lipschitz * distortion)
 

@@ -11,10 +11,11 @@ from sparsemc._base import checks
 from sparsemc._base.arrays import Floats, frozen
 from sparsemc._base.errors import InputError
 from sparsemc._models.curves import Integral
+from sparsemc._models.forward import ForwardMap
 
 
 class Rates:
-    """``S_t = X_t growth(t)``, and a payment at t is worth ``discount(t)`` today.
+    """A rate of interest and a dividend yield, from which the `ForwardMap` follows.
 
     `shape` is that of one state. The dividend is one number, or one an asset. Any of the numbers
     may be a function of time, which gives the instantaneous rate.
@@ -25,13 +26,11 @@ class Rates:
         self.dividend, self._yield = _accrual(dividend, "dividend", shape)
         self._shape = shape
 
-    def discount(self, times: Floats) -> Floats:
-        return _exponential(-self._interest(times)[:, 0])
-
-    def growth(self, times: Floats) -> Floats:
-        """Shape ``(len(times), *shape)``."""
-        carry = self._interest(times) - self._yield(times)
-        return _exponential(carry.reshape(len(times), *self._shape))
+    def forward_map(self, times: Floats) -> ForwardMap:
+        interest = self._interest(times)
+        carry = interest - self._yield(times)
+        growth = _exponential(carry.reshape(len(times), *self._shape))
+        return ForwardMap(growth, _exponential(-interest[:, 0]))
 
 
 def _accrual(

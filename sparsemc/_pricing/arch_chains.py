@@ -16,6 +16,7 @@ import numpy as np
 
 from sparsemc._base.arrays import Floats, as_columns, frozen
 from sparsemc._base.errors import InputError
+from sparsemc._chain.access import lattice_of
 from sparsemc._chain.build import build_quietly
 from sparsemc._chain.chain import Chain
 from sparsemc._chain.expectation.backward import solve
@@ -24,7 +25,9 @@ from sparsemc._chain.rows.moves import LinearMove, square_root
 from sparsemc._chain.rows.transitions import Target
 from sparsemc._contracts.automaton import Payoff
 from sparsemc._contracts.contracts import Lookback
+from sparsemc._laws.noise.base import lost_variance
 from sparsemc._laws.noise.gaussian import TruncatedGaussian
+from sparsemc._models.access import model_shape, theta_at
 from sparsemc._models.discrete import ARCH
 from sparsemc._pricing.discretisations.discretisation import Budget, TooLarge
 from sparsemc._pricing.result import Price
@@ -80,7 +83,7 @@ def _shortened(model: ARCH, steps: int) -> ARCH:
 
 
 def _refine(model: ARCH, runs: list["_Refinement"], executor: Any) -> None:
-    d = math.prod(model._shape)
+    d = math.prod(model_shape(model))
     spent = 0.0
     expected = _ENTRY_WORK[d] * model.steps * _FIRST_SIZE[d] * _FIRST_ROW
     for level in range(_LEVELS):
@@ -110,12 +113,12 @@ class _Refinement:
     _budget: Budget = field(default_factory=Budget)
 
     def __post_init__(self) -> None:
-        dates = self.payoff._bound(self.model._shape)._schedule(self.model.times)
+        dates = self.payoff._bound(model_shape(self.model))._schedule(self.model.times)
         self.steps = max(dates[-1], 1)
 
     def advance(self, chain: Chain) -> None:
         try:
-            value = self._value(chain._lattice(True), len(self.values), self._budget)
+            value = self._value(lattice_of(chain, True), len(self.values), self._budget)
         except TooLarge:
             self.finished = True
             return
@@ -156,7 +159,7 @@ class _Refinement:
 
     def _scatter(self, chain: Chain) -> float:
         """How far the value departs from a smooth curve as the nodes slide under the payoff."""
-        lattice = chain._lattice(True)
+        lattice = lattice_of(chain, True)
         cells = [_cell(*pair) for pair in zip(lattice.prices, chain._masses, strict=True)]
         values = []
         for shift in _SHIFTS:
@@ -174,7 +177,7 @@ class _Refinement:
         Cells that are too wide for a step add variance, which may hardly fall from chain to chain.
         """
         assert chain.excess_variance is not None
-        lattice = chain._lattice(True)
+        lattice = lattice_of(chain, True)
         pull = 1 - math.sqrt(1 - _VARIANCE_CUT)
         prices = [
             grid + pull * (masses @ grid - grid)
@@ -188,11 +191,13 @@ class _Refinement:
 
         That size is taken as its value, and one deviation of the last prices.
         """
-        assert chain._origin is not None
-        noises = self.model._coefficients(0, as_columns(chain.grids[0])).shape[2]
-        truncated = max(float(noise._lost(noises).max()) for noise in chain.noises)
-        shrunk = sum(step.shrunk for step in chain._origin.steps) / math.sqrt(chain.steps)
-        deviation = np.linalg.norm(_deviations(chain._lattice(True).prices[-1], chain._masses[-1]))
+        assert chain.shrunk is not None
+        noises = theta_at(self.model, 0, as_columns(chain.grids[0])).shape[2]
+        truncated = max(float(lost_variance(noise, noises).max()) for noise in chain.noises)
+        shrunk = sum(chain.shrunk.tolist()) / math.sqrt(chain.steps)
+        deviation = np.linalg.norm(
+            _deviations(lattice_of(chain, True).prices[-1], chain._masses[-1])
+        )
         return (truncated + shrunk) * (abs(self.values[-1]) + float(deviation))
 
     def price(self) -> Price:
@@ -202,7 +207,7 @@ class _Refinement:
                 "remembers too many numbers. Use fewer steps, dates or assets, or name the "
                 "payoff's `smooth` entry"
             )
-        shape = self.model._shape
+        shape = model_shape(self.model)
         d = math.prod(shape)
         greeks = self._greeks(self._chain)
         delta = frozen(greeks[:d]) if shape else float(greeks[0])
@@ -213,23 +218,23 @@ class _Refinement:
     def _greeks(self, chain: Chain) -> Floats:
         """The gradient and the Hessian, from first rows at nearby spots; NaN if there are none."""
         spot = self.model.x0
-        d = math.prod(self.model._shape)
+        d = math.prod(model_shape(self.model))
         unknown = np.full(d + d * d, math.nan)
         if not isinstance(spot, np.ndarray):
             return unknown
         target = Target(chain.grids[1])
         if not target.span.is_everything:
             return unknown
-        bumps = _BUMP * np.linalg.norm(self.model._coefficients(0, spot[None])[0], axis=1)
+        bumps = _BUMP * np.linalg.norm(theta_at(self.model, 0, spot[None])[0], axis=1)
         around = spot + bumps * (np.indices((3,) * d).reshape(d, -1).T - 1)
-        unit_move = LinearMove(around, self.model._coefficients(0, around), TruncatedGaussian(1))
+        unit_move = LinearMove(around, theta_at(self.model, 0, around), TruncatedGaussian(1))
         radius = 0.99 * float(target.headroom(unit_move).min())
         if not (bumps.all() and radius >= _LEAST_RADIUS):
             return unknown
-        lattice = chain._lattice(True)
+        lattice = lattice_of(chain, True)
 
         def worth(start: Floats) -> Floats:
-            theta = self.model._coefficients(0, start[None])
+            theta = theta_at(self.model, 0, start[None])
             row = target.rows(LinearMove(start[None], theta, TruncatedGaussian(radius)))
             moved = replace(
                 lattice,

@@ -14,6 +14,7 @@ from sparsemc._base.executors import checked_executor, ordered_results
 from sparsemc._contracts.automaton import Payoff
 from sparsemc._contracts.contracts import on_a_model
 from sparsemc._laws.measure import Measure
+from sparsemc._models.access import model_shape
 from sparsemc._models.diffusion import Diffusion
 from sparsemc._models.discrete import ARCH, MartingaleKernel
 from sparsemc._pricing.arch_chains import chain_prices
@@ -107,7 +108,7 @@ def _projected_prices(
     model: Diffusion | ARCH, payoffs: list[Payoff], tol: float, executor: Any
 ) -> list[Price]:
     """On smooth grids, onto which the payoffs' kinks and jumps are projected."""
-    groups = grouped(payoffs, model._shape, model.times if isinstance(model, ARCH) else None)
+    groups = grouped(payoffs, model_shape(model), model.times if isinstance(model, ARCH) else None)
     groups.sort(key=lambda group: group[1].times.tobytes())
     # Each task has the groups that share their chains, or on an executor one group.
     tasks = [[*same] for _, same in groupby(groups, lambda group: group[1].times.tobytes())]
@@ -158,7 +159,7 @@ def check_model(model: Any) -> None:
             f"price needs a Diffusion, BlackScholes, CEV or ARCH, not {model!r:.80}; a chain has "
             "its own method price"
         )
-    if (d := math.prod(model._shape)) > 3:
+    if (d := math.prod(model_shape(model))) > 3:
         raise InputError(f"price takes one to three assets, and the model has {d}")
     if isinstance(model, Diffusion) and not isinstance(model.x0, float | np.ndarray | Measure):
         raise InputError(
@@ -169,7 +170,7 @@ def check_model(model: Any) -> None:
 
 def _starts(model: Diffusion | ARCH) -> tuple[Floats, Floats]:
     """The spots ``(n, d)`` and their probabilities."""
-    d, x0 = math.prod(model._shape), model.x0
+    d, x0 = math.prod(model_shape(model)), model.x0
     if isinstance(x0, Measure):
         return x0.points.reshape(-1, d)[x0.weights > 0], x0.weights[x0.weights > 0]
     return np.reshape(x0, (1, d)), np.ones(1)

@@ -10,6 +10,7 @@ from sparsemc._base.errors import InputError
 from sparsemc._contracts.automaton import Automaton, Memory, Payoff
 from sparsemc._contracts.contracts import Asian, Lookback
 from sparsemc._contracts.vanilla import Vanilla
+from sparsemc._models.forward import ForwardMap
 
 _SAMPLES = 8  # cells into which a range of memories is cut, to bound a payoff on it
 
@@ -22,13 +23,6 @@ class Advance(NamedTuple):
     memory: list[Floats]
     paid: Ends | None
     stopping: Ends | None
-
-
-class Carry(NamedTuple):
-    """For each date: the factors that make prices of the martingale, and that discount."""
-
-    growth: Floats
-    discounts: Floats
 
 
 class _Unjudged(Automaton):
@@ -54,7 +48,7 @@ class Track:
         times: Floats,
         shape: tuple[int, ...],
         may_merge: bool,
-        carry: Carry | None = None,
+        carry: ForwardMap | None = None,
     ) -> None:
         self.automaton: Automaton = _Unjudged(payoff, times, shape)
         self._shape = shape
@@ -73,7 +67,7 @@ class Track:
         if self._carry is None:
             return self._advance(k, memory, grid)
         found, factor = (
-            self._advance(k, memory, grid * self._carry.growth[k]),
+            self._advance(k, memory, self._carry.prices(k, grid)),
             self._carry.discounts[k],
         )
         paid, stopping = (ends and (factor * ends[0], factor * ends[1]) for ends in found[1:])

@@ -11,13 +11,14 @@ from sparsemc._base.arrays import Floats, Function, frozen
 from sparsemc._base.errors import InputError, NumericalError
 from sparsemc._base.progress import progress
 from sparsemc._chain.chain import Chain
+from sparsemc._models.forward import ForwardMap
 from sparsemc._numerics.lp.deadline import Deadline
 from sparsemc._transport.assemble import Terms, assemble
 from sparsemc._transport.constraints import Constraint, NoModelFits, on_dates, require_sides
 from sparsemc._transport.dates import checked_dates, first_couplings, require_ordered
 from sparsemc._transport.flow import audit
 from sparsemc._transport.hedge import public_hedge
-from sparsemc._transport.interval_automaton import Carry, Track
+from sparsemc._transport.interval_automaton import Track
 from sparsemc._transport.model import public_model
 from sparsemc._transport.network import Network
 from sparsemc._transport.result import Bound
@@ -39,7 +40,7 @@ class Given(NamedTuple):
     time_limit: float | None
 
 
-def solve_sides(given: Given, payoff: Any, carry: Carry | None = None) -> list[Bound]:
+def solve_sides(given: Given, payoff: Any, carry: ForwardMap | None = None) -> list[Bound]:
     """The sides share the time limit."""
     limit, found = given.time_limit, []
     deadline = Deadline(math.inf if limit is None else checks.positive(limit, "time_limit"))
@@ -53,7 +54,7 @@ def solve_sides(given: Given, payoff: Any, carry: Carry | None = None) -> list[B
 class _Transport:
     """A checked problem, on the distinct atoms of its marginals."""
 
-    def __init__(self, given: Given, payoff: Any, carry: Carry | None = None) -> None:
+    def __init__(self, given: Given, payoff: Any, carry: ForwardMap | None = None) -> None:
         marginals, sides, constraints, allowed, drift, times, max_states, _ = given
         if isinstance(marginals, Chain):
             times = marginals.times if times is None else times

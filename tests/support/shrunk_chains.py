@@ -4,6 +4,7 @@ import numpy as np
 
 import sparsemc as sm
 from sparsemc._chain.step import Origin, Start, Step
+from sparsemc._models.access import forward_map
 
 
 def share_in_box(model, k, x, noise, low, high):
@@ -41,7 +42,13 @@ def boxed_chain(model, count, noise, low, high):
         weights = weights @ matrix
     grids = [x.reshape(-1, *np.shape(model.x0)) for x in states]
     chain = sm.Chain.__new__(sm.Chain)
-    chain._fill(grids, [step.matrix for step in steps], np.ones(1), model.times, model._rates)
+    chain._fill(
+        grids,
+        [step.matrix for step in steps],
+        np.ones(1),
+        model.times,
+        forward_map(model, model.times),
+    )
     chain._origin = Origin(
         model, "dual", Start(sm.Measure([model.x0])), [noise] * len(steps), steps
     )

@@ -18,6 +18,7 @@ from sparsemc._chain.grids.absorption import pinned_to_barriers
 from sparsemc._chain.grids.next_law import NextLaw
 from sparsemc._chain.grids.staggered import OwnCoordinates, product_grid, staggered_grid
 from sparsemc._chain.rows.moves import LinearMove, Move
+from sparsemc._laws.noise.base import lost_variance
 from sparsemc._laws.noise.gaussian import TruncatedGaussian, negligible_share
 
 # After changing these, run benchmarks/chain_sweep.py.
@@ -108,5 +109,5 @@ def _tail(law: NextLaw, size: int) -> float:
     tail = negligible_share(size, law.dimension)
     move = law.move
     if isinstance(move, LinearMove) and isinstance(move.noise, TruncatedGaussian):
-        tail = min(tail, float(move.noise._lost(move.theta.shape[2]).max()))
+        tail = min(tail, float(lost_variance(move.noise, move.theta.shape[2]).max()))
     return max(tail, LEAST_TAIL)

@@ -15,6 +15,7 @@ from sparsemc._chain.rows.moves import AtomMove
 from sparsemc._laws.noise.base import Noise
 from sparsemc._laws.noise.finite import FiniteNoise, MeasureNoise
 from sparsemc._laws.noise.gaussian import TruncatedGaussian
+from sparsemc._models.access import kernel_at, model_shape
 from sparsemc._models.discrete import MartingaleKernel
 from sparsemc._numerics.geometry.mesh import Mesh
 from sparsemc._numerics.integrate.atoms import atom_rows
@@ -26,13 +27,13 @@ _PANELS_A_UNIT = 4
 
 def kernel_noise(model: MartingaleKernel, noise: Noise) -> tuple[Floats, Floats]:
     """Points ``(K, q)`` and weights: the noise itself, or a rule that integrates it."""
-    own = noise.dimension if isinstance(noise, MeasureNoise) else math.prod(model._shape)
+    own = noise.dimension if isinstance(noise, MeasureNoise) else math.prod(model_shape(model))
     q = model.noise_dimension or own
     if isinstance(noise, FiniteNoise):
         law = noise.measure(q)
         return law.points, law.weights
     assert isinstance(noise, TruncatedGaussian)
-    if q > 1 or math.prod(model._shape) > 1:
+    if q > 1 or math.prod(model_shape(model)) > 1:
         raise InputError(
             "a general kernel takes TruncatedGaussian noise only if the state and the noise are "
             "both scalar; use a finite noise, such as QuantizedGaussian"
@@ -69,7 +70,7 @@ def _displacements(
     model: MartingaleKernel, k: int, sources: Floats, rows: slice, z: Floats
 ) -> Floats:
     x = np.repeat(sources[rows], z.shape[1], axis=0)
-    return (model._images(k, x, z.reshape(len(x), -1)) - x).reshape(*z.shape[:2], -1)
+    return (kernel_at(model, k, x, z.reshape(len(x), -1)) - x).reshape(*z.shape[:2], -1)
 
 
 def _scaled(

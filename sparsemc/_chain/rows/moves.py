@@ -8,7 +8,14 @@ import numpy as np
 
 from sparsemc._base.arrays import EPS, Floats, Sparse
 from sparsemc._base.memory import require_memory
-from sparsemc._laws.noise.base import Noise
+from sparsemc._laws.noise.base import (
+    Noise,
+    hat_integrals,
+    noise_covariance,
+    noise_cubature,
+    noise_reach,
+    stands_for_gaussian,
+)
 from sparsemc._laws.noise.finite import FiniteNoise
 from sparsemc._numerics.geometry.mesh import Mesh
 from sparsemc._numerics.integrate.atoms import atom_rows
@@ -89,18 +96,18 @@ class LinearMove(Move):
 
     @cached_property
     def factor(self) -> Floats:
-        return self.theta @ square_root(self.noise._covariance(self.theta.shape[2]))
+        return self.theta @ square_root(noise_covariance(self.noise, self.theta.shape[2]))
 
     @property
     def atom_count(self) -> int | None:
         finite = isinstance(self.noise, FiniteNoise)
-        return self.noise._cubature(1, 1, self.theta.shape[2])[1].size if finite else None
+        return noise_cubature(self.noise, 1, 1, self.theta.shape[2])[1].size if finite else None
 
     def reach(self, directions: Floats, rows: slice = slice(None)) -> Floats:
-        return self.noise._reach(directions @ self.theta[rows])
+        return noise_reach(self.noise, directions @ self.theta[rows])
 
     def cubature(self, count: int) -> tuple[Floats, Floats]:
-        z, weights = self.noise._cubature(len(self.sources), count, self.theta.shape[2])
+        z, weights = noise_cubature(self.noise, len(self.sources), count, self.theta.shape[2])
         return z @ self.theta.transpose(0, 2, 1), weights
 
     def mapped(self, sources: Floats, matrix: Floats) -> "LinearMove":
@@ -116,16 +123,16 @@ class LinearMove(Move):
 
     @property
     def model_factor(self) -> Floats:
-        return self.theta if self.noise._gaussian else self.factor
+        return self.theta if stands_for_gaussian(self.noise) else self.factor
 
     @property
     def noise_loss(self) -> float:
-        if not self.noise._gaussian:
+        if not stands_for_gaussian(self.noise):
             return 0.0
-        return 1 - float(np.linalg.eigvalsh(self.noise._covariance(self.theta.shape[2]))[0])
+        return 1 - float(np.linalg.eigvalsh(noise_covariance(self.noise, self.theta.shape[2]))[0])
 
     def rows(self, mesh: Mesh) -> Sparse:
-        return self.noise._rows(self.sources, self.theta, mesh)
+        return hat_integrals(self.noise, self.sources, self.theta, mesh)
 
 
 @dataclass(frozen=True)

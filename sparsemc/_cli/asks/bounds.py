@@ -17,10 +17,10 @@ from sparsemc._cli.marginals import FileLaw, file_law, file_laws
 from sparsemc._cli.models import FileModel
 from sparsemc._contracts.automaton import Automaton, Payoff, paid_on_paths
 from sparsemc._laws.measure import Measure
+from sparsemc._models.forward import ForwardMap
 from sparsemc._order.repair.quantized import quantize_in_order
 from sparsemc._transport.constraints import Constraint
 from sparsemc._transport.dates import FreeDate
-from sparsemc._transport.interval_automaton import Carry
 from sparsemc._transport.problem import Given, solve_sides
 from sparsemc._transport.result import Bound
 
@@ -75,9 +75,10 @@ class _Dates(NamedTuple):
     def times(self) -> Floats:
         return np.arange(1.0, len(self.laws) + 1)
 
-    def growth(self, times: Floats) -> Floats:
-        table = np.array([np.broadcast_to(law.growth, self.shape) for law in self.laws])
-        return np.asarray(table[(times - 1).astype(int).clip(0, len(table) - 1)])
+    def forward_map(self, times: Floats) -> ForwardMap:
+        growth = np.array([np.broadcast_to(law.growth, self.shape) for law in self.laws])
+        discounts = np.array([law.discount for law in self.laws])
+        return ForwardMap(growth, discounts).at((times - 1).astype(int).clip(0, len(growth) - 1))
 
 
 @dataclass
@@ -90,9 +91,8 @@ class Transport:
     terms: Given  # all but the marginals, which may need a chain built
 
     @cached_property
-    def _carry(self) -> Carry:
-        discounts = np.array([law.discount for law in self.dates.laws])
-        return Carry(self.dates.growth(self.dates.times), discounts)
+    def _carry(self) -> ForwardMap:
+        return self.dates.forward_map(self.dates.times)
 
     @cached_property
     def bounds(self) -> list[Bound]:
@@ -188,7 +188,7 @@ def _allowed(text: str, dates: _Dates) -> list[Function]:
             | {"S1": as_columns(x) * before, "S2": as_columns(y) * after}
         )
 
-    growth = dates.growth(dates.times)
+    growth = dates.forward_map(dates.times).growth
     return [rule(growth[k], growth[k + 1]) for k in range(len(growth) - 1)]
 
 

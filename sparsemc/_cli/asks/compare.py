@@ -7,6 +7,7 @@ from sparsemc._cli import schema
 from sparsemc._cli.answers import Answer, Task, at
 from sparsemc._cli.models import FileModel, find_model
 from sparsemc._cli.verdicts import in_words, verdict
+from sparsemc._models.access import model_shape
 from sparsemc._models.discrete import ARCH
 from sparsemc._order.models.compare import compare_models
 from sparsemc._order.verdict import check_alike, check_same_times, convex_order
@@ -26,7 +27,7 @@ def plan(place: str, question: Question, models: dict[str, FileModel]) -> Task:
     except InputError as error:
         raise InputError(str(error).replace(f"{place}.model:", f"{place}.models:", 1)) from None
     with at(f"{place}.models"):
-        check_alike(a.discrete._shape, b.discrete._shape, "the two models")
+        check_alike(model_shape(a.discrete), model_shape(b.discrete), "the two models")
         check_same_times(a.discrete.times, b.discrete.times)
     return lambda: {"models": names} | _chains(a, b) | {"theory": _theory(a, b)}
 

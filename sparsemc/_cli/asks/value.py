@@ -5,6 +5,7 @@ from typing import Literal
 
 import numpy as np
 
+from sparsemc._chain.access import lattice_of
 from sparsemc._chain.chain import Chain
 from sparsemc._chain.expectation.backward import RESOLUTION, ValueFunctions, solve
 from sparsemc._cli import schema
@@ -23,7 +24,7 @@ def plan(place: str, question: Question, models: dict[str, FileModel]) -> Task:
     payoff = file_payoff(place, question, model, model.discrete.times)
 
     def value(chain: Chain, resolution: int) -> ValueFunctions:
-        lattice = chain._lattice(True)
+        lattice = lattice_of(chain, True)
         if question.ask == "expectation":
             lattice = replace(lattice, discounts=np.ones(len(lattice.times)))
         return solve(lattice, payoff, resolution)

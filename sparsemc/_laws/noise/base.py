@@ -35,3 +35,30 @@ class Noise(ABC):
     @abstractmethod
     def _rows(self, sources: Floats, theta: Floats, mesh: Mesh) -> Sparse:
         """``E hat_j(x_i + theta_i Z')``, in the units of a mesh that holds every reach."""
+
+
+# The noises' classes are public, so other folders reach them through these functions.
+
+
+def stands_for_gaussian(noise: Noise) -> bool:
+    return noise._gaussian
+
+
+def noise_reach(noise: Noise, directions: Floats) -> Floats:
+    return noise._reach(directions)
+
+
+def noise_covariance(noise: Noise, q: int) -> Floats:
+    return noise._covariance(q)
+
+
+def lost_variance(noise: Noise, q: int) -> Floats:
+    return noise._lost(q)
+
+
+def noise_cubature(noise: Noise, groups: int, count: int, q: int) -> tuple[Floats, Floats]:
+    return noise._cubature(groups, count, q)
+
+
+def hat_integrals(noise: Noise, sources: Floats, theta: Floats, mesh: Mesh) -> Sparse:
+    return noise._rows(sources, theta, mesh)

@@ -13,11 +13,12 @@ from sparsemc._market.hedging.claim import Claim
 from sparsemc._market.hedging.plan import Model
 from sparsemc._market.hedging.program import Solved, solve
 from sparsemc._market.slices import Slice
+from sparsemc._models.forward import ForwardMap
 from sparsemc._numerics.lp.deadline import Deadline
 from sparsemc._transport.assemble import Terms, assemble
 from sparsemc._transport.dates import checked_dates, first_couplings
 from sparsemc._transport.flow import audit
-from sparsemc._transport.interval_automaton import Carry, Track
+from sparsemc._transport.interval_automaton import Track
 from sparsemc._transport.network import CASH
 from sparsemc._transport.solvers.solve import maximise
 from sparsemc._transport.state_graph import Layer, unfold
@@ -94,7 +95,7 @@ class Several:
 
     def _track(self) -> Track:
         claim = self._claim
-        carry = Carry(np.array(claim.forwards), np.full(claim.count, claim.discount))
+        carry = ForwardMap(np.array(claim.forwards), np.full(claim.count, claim.discount))
         return Track(claim.payoff, np.arange(float(claim.count)), (), True, carry)
 
     def _cut(self, points: Floats, count: int) -> Floats:

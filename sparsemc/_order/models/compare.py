@@ -5,7 +5,7 @@ from functools import cache
 from typing import Any, NoReturn
 
 from sparsemc._base.errors import InputError
-from sparsemc._laws.noise.base import Noise
+from sparsemc._laws.noise.base import Noise, stands_for_gaussian
 from sparsemc._laws.noise.convert import as_noise
 from sparsemc._models.discrete import ARCH
 from sparsemc._order.models.findings import Finding, at_every_step
@@ -128,7 +128,7 @@ def compare_models(
     radial = any(name.startswith(_SYMMETRIES[0]) for name in used)
     result = "Proposition 3.1" if radial else "Proposition 3.2"
     approximates = all(
-        y is None and x is not None and x._gaussian for x, y in zip(*noises, strict=True)
+        y is None and x is not None and stands_for_gaussian(x) for x, y in zip(*noises, strict=True)
     )
     if thetas.same and approximates:
         result = "Theorem 3.1"

@@ -13,6 +13,7 @@ from sparsemc._base.arrays import Bools, Floats, as_columns, show
 from sparsemc._base.errors import InputError
 from sparsemc._laws.measure import Measure
 from sparsemc._laws.quantize.voronoi import stationary
+from sparsemc._models.access import has_exact_lipschitz, theta_at
 from sparsemc._models.diffusion import BlackScholes, EulerScheme
 from sparsemc._models.discrete import ARCH
 from sparsemc._order.models.findings import Finding, at_every_step
@@ -34,7 +35,7 @@ class Thetas:
         first = as_columns(self._starts[0].points)[:1], as_columns(self._starts[1].points)[:1]
         self.d = first[0].shape[1]
         self.columns = [
-            [model._coefficients(k, x).shape[2] for k in range(model.steps)]
+            [theta_at(model, k, x).shape[2] for k in range(model.steps)]
             for model, x in zip(self._models, first, strict=True)
         ]
         self.same = a.theta == b.theta or (
@@ -58,7 +59,7 @@ class Thetas:
         """States that step k starts from or reaches, and both coefficients there."""
         states = np.vstack([self._paths[:, k + 1], self._paths[:, k]])
         a, b = self._models
-        return states, a._coefficients(k, states), b._coefficients(k, states)
+        return states, theta_at(a, k, states), theta_at(b, k, states)
 
     def growth(self) -> Finding:
         """Whether both are finite everywhere, with linear growth. The other tests need that."""
@@ -80,9 +81,9 @@ class Thetas:
                 if lipschitz:
                     continue
                 x = as_columns(start.points)
-                unit = max(np.abs(x).max(), np.abs(model._coefficients(k, x)).max()) or 1.0
+                unit = max(np.abs(x).max(), np.abs(theta_at(model, k, x)).max()) or 1.0
                 probes = [directions * unit * far for far in (1, 1e3, 1e6, 1e9)]
-                sizes = [np.abs(model._coefficients(k, x)).max(axis=(1, 2)) for x in probes]
+                sizes = [np.abs(theta_at(model, k, x)).max(axis=(1, 2)) for x in probes]
                 ratios = [size.max() / 1e3**n for n, size in enumerate(sizes)]
                 if ratios[3] > 1.2 * ratios[2] > 0:
                     place = show(probes[3][sizes[3].argmax()])
@@ -100,7 +101,7 @@ class Thetas:
         if all(map(_is_black_scholes, self._models)):
             # Both are diag(x) C diag(x), so the order at one point is the order at all.
             x = np.abs(as_columns(self._starts[0].points)[:1])
-            found = _order(x, *(model._coefficients(0, x) for model in self._models))
+            found = _order(x, *(theta_at(model, 0, x) for model in self._models))
             return (
                 Finding(True, "the covariances of the returns are in order")
                 if found.holds
@@ -125,7 +126,7 @@ class Thetas:
         return Finding(True, "on every segment that was tried", sampled=True)
 
     def _is_diagonal(self, model: ARCH, k: int) -> Bools:
-        return _diagonal(model._coefficients(k, self._paths[:, k + 1]))
+        return _diagonal(theta_at(model, k, self._paths[:, k + 1]))
 
     def shapes(self, k: int) -> tuple[Finding, Finding]:
         """Whether both are diagonal at step k, and whether their entries are non-negative."""
@@ -174,4 +175,8 @@ def _is_black_scholes(model: ARCH) -> bool:
 
 def _is_lipschitz(model: ARCH) -> bool:
     """As we know it ourselves; a user's constant is not taken on trust."""
-    return model._exact and model.lipschitz is not None and bool(np.isfinite(model.lipschitz).all())
+    return (
+        has_exact_lipschitz(model)
+        and model.lipschitz is not None
+        and bool(np.isfinite(model.lipschitz).all())
+    )

@@ -9,6 +9,7 @@ import numpy as np
 from sparsemc._base import checks
 from sparsemc._base.arrays import Function
 from sparsemc._base.errors import InputError, NumericalError, ToleranceNotMet
+from sparsemc._chain.access import lattice_of, origin_of
 from sparsemc._chain.bounds import error_bounds
 from sparsemc._chain.build import build_quietly
 from sparsemc._chain.constants import Lipschitz, lipschitz_constants
@@ -18,6 +19,7 @@ from sparsemc._chain.step import Origin
 from sparsemc._contracts.automaton import Automaton, Payoff
 from sparsemc._contracts.contracts import Lookback, on_a_model
 from sparsemc._laws.noise.gaussian import TruncatedGaussian
+from sparsemc._models.access import model_shape
 from sparsemc._models.discrete import ARCH
 from sparsemc._pricing.bracket import hypotheses
 from sparsemc._pricing.bracket.hypotheses import Contract
@@ -108,8 +110,12 @@ def bracket(model: ARCH, payoff: Payoff | Function, width: float = 1e-3) -> Brac
 
 class _Problem:
     def __init__(self, model: ARCH, payoff: Payoff, width: float) -> None:
-        automaton = Automaton(payoff, model.times, model._shape)
-        self.d, self._payoff, steps = math.prod(model._shape), payoff, max(automaton.steps[-1], 1)
+        automaton = Automaton(payoff, model.times, model_shape(model))
+        self.d, self._payoff, steps = (
+            math.prod(model_shape(model)),
+            payoff,
+            max(automaton.steps[-1], 1),
+        )
         model = _shortened(model, steps)
         self._contract = Contract(model, automaton)
         pilot = build_quietly(model, 8**self.d if self.d < 4 else None)._origin
@@ -158,15 +164,15 @@ class _Problem:
         contract = self._contract
         parts = math.ceil(size / self._most_stored)
         chain = build_quietly(contract.model, math.ceil(size / parts), noise=self._noise)
-        origin = chain._origin
+        origin = origin_of(chain)
         assert origin is not None
         if self.d == 1:
             lattice: Lattice = RefinedLattice.of(
-                chain._lattice(False), parts, contract.model, self._noise, self._value_slopes
+                lattice_of(chain, False), parts, contract.model, self._noise, self._value_slopes
             )
             shrinking = 0.0  # this lattice pays for it row by row
         else:
-            lattice = chain._lattice(True)
+            lattice = lattice_of(chain, True)
             shrinking = shrinking_cost(origin.steps, self._value_slopes)
         upper = solve(lattice, self._payoff, 2 * size, cubic=False).value + shrinking
         if contract.automaton.stops:

@@ -16,6 +16,7 @@ from sparsemc._contracts import contracts
 from sparsemc._contracts.automaton import Automaton, Memory
 from sparsemc._contracts.vanilla import Vanilla
 from sparsemc._laws.measure import Measure
+from sparsemc._models.access import forward_map, has_exact_lipschitz, model_shape, theta_at
 from sparsemc._models.diffusion import BlackScholes, EulerScheme
 from sparsemc._models.discrete import ARCH
 from sparsemc._models.lipschitz import sampled_lipschitz
@@ -34,12 +35,12 @@ class Contract:
 
     def prices(self, i: int, states: Floats) -> Floats:
         """What the payoff sees at date i, for states ``(n, d)``."""
-        growth = self.model._rates.growth(self.automaton.times[i : i + 1])[0]
-        return np.asarray(states.reshape(-1, *self.model._shape) * growth)
+        growth = forward_map(self.model, self.automaton.times[i : i + 1]).growth[0]
+        return np.asarray(states.reshape(-1, *model_shape(self.model)) * growth)
 
     @property
     def discounts(self) -> Floats:
-        return self.model._rates.discount(self.automaton.times)
+        return forward_map(self.model, self.automaton.times).discounts
 
     def payments(self, paths: Floats, start: int, memory: Memory) -> tuple[Floats, list[Memory]]:
         """For paths ``(n, dates, d)`` from date `start` on: all that could be paid, ``(n, ways)``,
@@ -62,7 +63,7 @@ def wide_paths(model: ARCH, start: Measure, steps: int) -> Floats:
     states = [as_columns(start.points)[rng.integers(len(start), size=2 * _PAIRS)]]
     scales = rng.choice([0.5, 1, 2, 4], (2 * _PAIRS, 1))
     for k in range(steps):
-        theta = model._coefficients(k, states[k])
+        theta = theta_at(model, k, states[k])
         z = scales * rng.normal(size=(len(theta), theta.shape[2]))
         states.append(states[k] + np.einsum("ndq,nq->nd", theta, z))
     return np.stack(states, axis=1)
@@ -78,7 +79,8 @@ def _triples(values: Floats) -> Iterator[Floats]:
 def theta_is_known_convex(model: ARCH) -> bool:
     """Black-Scholes's theta is linear, and one CEV asset's is convex where it is Lipschitz."""
     return isinstance(model, EulerScheme) and (
-        isinstance(model.diffusion, BlackScholes) or (model._exact and not model._shape)
+        isinstance(model.diffusion, BlackScholes)
+        or (has_exact_lipschitz(model) and not model_shape(model))
     )
 
 
@@ -86,7 +88,7 @@ def check_theta(model: ARCH, paths: Floats) -> None:
     """The paper's matrix convexity, with the identity or the best aligning rotation for O."""
     for k in range(paths.shape[1] - 1):
         points = list(_triples(paths[:, k + 1]))
-        first, second, middle = (model._coefficients(k, x) for x in points)
+        first, second, middle = (theta_at(model, k, x) for x in points)
         left, _, right = np.linalg.svd(second.mT @ first)
         slack = np.full(_PAIRS, -np.inf)
         for other in (second, second @ left @ right):
@@ -113,7 +115,7 @@ def known_lipschitz(contract: Contract) -> float | None:
     plain = kind in (contracts.European, contracts.Bermudan, contracts.Asian)
     if not (plain or (outwards and kind is contracts.Lookback)):
         return None
-    growth = contract.model._rates.growth(contract.automaton.times)
+    growth = forward_map(contract.model, contract.automaton.times).growth
     return float(growth.max() * contract.discounts.max())
 
 

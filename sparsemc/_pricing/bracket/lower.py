@@ -11,6 +11,7 @@ from sparsemc._chain.rows.transitions import Target
 from sparsemc._laws.measure import Measure
 from sparsemc._laws.noise.finite import QuantizedGaussian
 from sparsemc._laws.quantize.line import cell_means
+from sparsemc._models.access import theta_at
 from sparsemc._pricing.bracket.hypotheses import Contract
 from sparsemc._pricing.bracket.upper import RefinedLattice
 
@@ -32,7 +33,7 @@ def by_means(contract: Contract, start: Measure, cells: int) -> float:
         if len(joint) > cells:
             merged = cell_means(joint, weights, _cell_of(joint, weights, cells))
             joint, weights = merged.points, merged.weights
-        theta = model._coefficients(k, joint[:, :d])
+        theta = theta_at(model, k, joint[:, :d])
         q = theta.shape[2]
         count = max(min(cells ** (q / joint.shape[1]), _MOST_POINTS / len(joint)), 2**q)
         noise = QuantizedGaussian(int(count), product=True).measure(q)

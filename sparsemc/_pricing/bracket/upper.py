@@ -21,6 +21,7 @@ from sparsemc._chain.rows.moves import LinearMove
 from sparsemc._chain.rows.transitions import Target
 from sparsemc._chain.step import Step
 from sparsemc._laws.noise.base import Noise
+from sparsemc._models.access import forward_map, model_shape, theta_at
 from sparsemc._models.discrete import ARCH
 
 # A shrunk move stays inside the hull by this share of its reach, which is far above rounding error.
@@ -78,11 +79,13 @@ class RefinedLattice(Lattice):
     ) -> "RefinedLattice":
         start, *later = (grid.reshape(-1, 1) for grid in coarse.prices)
         grids = [start, *(_subdivided(grid, parts) for grid in later)]
-        growths = model._rates.growth(model.times)
+        growths = forward_map(model, model.times).growth
         return cls(
             times=model.times,
-            prices=[x.reshape(-1, *model._shape) * g for x, g in zip(grids, growths, strict=True)],
-            discounts=model._rates.discount(model.times),
+            prices=[
+                x.reshape(-1, *model_shape(model)) * g for x, g in zip(grids, growths, strict=True)
+            ],
+            discounts=forward_map(model, model.times).discounts,
             initial=coarse.initial,
             transitions=[],
             model=model,
@@ -94,7 +97,7 @@ class RefinedLattice(Lattice):
 
     def move(self, k: int) -> LinearMove:
         """The model's own move from the nodes at time k."""
-        return LinearMove(self.grids[k], self.model._coefficients(k, self.grids[k]), self.noise)
+        return LinearMove(self.grids[k], theta_at(self.model, k, self.grids[k]), self.noise)
 
     def back(self, values: Floats, start: int, stop: int) -> Floats:
         """From upper bounds on the value at time `stop` to upper bounds at time `start`."""

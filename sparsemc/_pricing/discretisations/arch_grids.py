@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sparsemc._base.arrays import Floats, Sparse
+from sparsemc._models.access import theta_at
 from sparsemc._models.discrete import ARCH
 from sparsemc._numerics.integrate.line import line_rows
 from sparsemc._pricing.discretisations.discretisation import Budget, TooLarge
@@ -48,7 +49,7 @@ class PilotStep:
 
 def deviations(model: ARCH, k: int, x: Floats) -> Floats:
     """The standard deviation of step k from each of the states x."""
-    theta = model._coefficients(k, x.reshape(-1, 1))[:, 0]
+    theta = theta_at(model, k, x.reshape(-1, 1))[:, 0]
     return np.asarray(np.hypot.reduce(np.abs(theta), axis=1)).reshape(x.shape)
 
 

@@ -18,6 +18,7 @@ from scipy.interpolate import CubicSpline
 from sparsemc._base.arrays import Bools, Floats, Ints, Sparse
 from sparsemc._chain.expectation.lattice import matrix_product
 from sparsemc._laws.measure import Measure
+from sparsemc._models.access import forward_map, model_shape
 from sparsemc._models.discrete import ARCH
 from sparsemc._pricing.discretisations.arch_grids import (
     ENTRY_WORK,
@@ -59,7 +60,7 @@ _OUTLINE = 129  # the prices on which a payoff's memory is probed
 
 def fits_a_line(model: ARCH) -> bool:
     """Whether the model has one asset, and starts from a spot or from finitely many."""
-    return math.prod(model._shape) == 1 and isinstance(model.x0, float | np.ndarray | Measure)
+    return math.prod(model_shape(model)) == 1 and isinstance(model.x0, float | np.ndarray | Measure)
 
 
 class ArchHierarchy(GridHierarchy):
@@ -75,7 +76,7 @@ class ArchHierarchy(GridHierarchy):
         self.tol = tol
         self._dates = model.times.searchsorted(times)
         self.steps = int(self._dates[-1])
-        self.discounts = model._rates.discount(times)
+        self.discounts = forward_map(model, times).discounts
         theta = np.array([deviations(model, k, spot)[0] for k in range(self.steps)])
         variances = np.add.reduceat(theta**2, np.append(0, self._dates[:-1]))
         self.moves = np.sqrt(variances[:1, None])
@@ -172,7 +173,7 @@ class ArchLine(Space):
         self._dates = dates
         self._pilot = pilot
         self._density = density
-        self._growth = model._rates.growth(model.times[dates]).ravel()
+        self._growth = forward_map(model, model.times[dates]).growth.ravel()
         Budget().spend(0, density * sum(step.grid.cells for step in pilot))
         self._prices = [
             self._nodes(k) * growth for k, growth in zip(dates, self._growth, strict=True)

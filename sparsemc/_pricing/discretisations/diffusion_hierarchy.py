@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from sparsemc._base.arrays import Floats
+from sparsemc._models.access import exact_lipschitz, forward_map
 from sparsemc._models.diffusion import CEV, BlackScholes, Diffusion
 from sparsemc._pricing.discretisations.discretisation import Space
 from sparsemc._pricing.discretisations.hierarchy import GridHierarchy
@@ -24,12 +25,12 @@ class Ladder(GridHierarchy):
     def __init__(self, model: Diffusion, spot: Floats, times: Floats, tol: float) -> None:
         self.model, self.spot, self.times, self.tol, d = model, spot, times, tol, len(spot)
         self.steps = len(times)
-        self.discounts = model._rates.discount(times)
-        self.growth = model._rates.growth(times).reshape(len(times), d)
+        self.discounts = forward_map(model, times).discounts
+        self.growth = forward_map(model, times).growth.reshape(len(times), d)
         self._spaces: dict[tuple[float, ...], Space] = {}
         self._survey, self.factor = None, np.zeros((d, 1))
         if isinstance(model, BlackScholes) or (
-            isinstance(model, CEV) and model._exact_lipschitz() < math.inf
+            isinstance(model, CEV) and exact_lipschitz(model) != math.inf
         ):
             self.factor = loadings(np.full(d, model.vol), model.corr, spot)
         else:

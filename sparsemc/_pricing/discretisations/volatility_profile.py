@@ -7,6 +7,7 @@ import numpy as np
 from sparsemc._base import checks
 from sparsemc._base.arrays import Floats
 from sparsemc._base.errors import InputError
+from sparsemc._models.access import forward_map, model_shape, volatility_at
 from sparsemc._models.curves import panels
 from sparsemc._models.diffusion import Diffusion
 from sparsemc._pricing.discretisations.lamperti import Scale
@@ -31,7 +32,7 @@ class Survey:
     def __init__(self, model: Diffusion, spot: Floats, times: Floats) -> None:
         self.model, self.spot, self.times, d = model, spot, times, len(spot)
         horizon = float(times[-1])
-        self.growth = model._rates.growth(times).reshape(len(times), d)
+        self.growth = forward_map(model, times).growth.reshape(len(times), d)
         moments = (np.arange(_MOMENTS) + 0.5) * horizon / _MOMENTS
         rough = horizon * np.mean([self.covariance(t, spot[None])[0] for t in moments], axis=0)
         units = np.sqrt(np.diag(rough))
@@ -68,7 +69,7 @@ class Survey:
         mixed = (clock + edges / horizon) / 2
         marks = np.interp(np.linspace(0, 1, 2 * _MOMENTS + 1), mixed, edges)
         self._moments, self._spans = marks[1::2], np.diff(marks[::2])
-        self._growths = model._rates.growth(self._moments).reshape(-1, d)
+        self._growths = forward_map(model, self._moments).growth.reshape(-1, d)
 
         self.scales: list[Scale | None] = []
         self.steady = bool(np.abs(fits - fits[0]).max() <= 1e-14 * np.abs(fits).max())
@@ -91,7 +92,7 @@ class Survey:
 
     def _raw(self, time: float, prices: Floats) -> Floats:
         """sigma ``(n, d, q)``, which is NaN where it is undefined."""
-        prices = prices.reshape(-1, *self.model._shape)
+        prices = prices.reshape(-1, *model_shape(self.model))
         values = checks.call(partial(self.model.sigma, time), [prices], "sigma")
         if (finite := np.isfinite(values)).all():
             return checks.coefficients(values, prices, "sigma")
@@ -114,5 +115,5 @@ class Survey:
 
     def covariance(self, time: float, states: Floats) -> Floats:
         """That of X, ``(n, d, d)``, for a unit of time. It must be finite."""
-        sigma = self.model._volatility(float(time), states.reshape(-1, *self.model._shape))
+        sigma = volatility_at(self.model, float(time), states.reshape(-1, *model_shape(self.model)))
         return np.asarray(np.einsum("naq,nbq->nab", sigma, sigma))
