@@ -4,8 +4,7 @@ Dates are model times. T is the last of them, and payment is at T. Left out, the
 of the chain or scheme, the first included.
 """
 
-from sparsemc._contracts.automaton import Payoff
-from sparsemc._contracts.contracts import (
+from sparsemc._contracts.builtin import (
     Asian,
     Barrier,
     Bermudan,
@@ -14,6 +13,7 @@ from sparsemc._contracts.contracts import (
     Lookback,
     Path,
 )
+from sparsemc._contracts.payoff import Payoff
 from sparsemc._contracts.vanilla import call, put
 
 __all__ = [

@@ -30,8 +30,8 @@ from sparsemc._chain.record import Record, record_of, with_bounds
 from sparsemc._chain.rows.moments import row_defects
 from sparsemc._chain.sharing import first_uses
 from sparsemc._chain.step import Origin
-from sparsemc._contracts.automaton import Payoff
-from sparsemc._contracts.contracts import on_a_model
+from sparsemc._contracts.builtin import on_a_model
+from sparsemc._contracts.payoff import Payoff
 from sparsemc._laws.measure import Measure
 from sparsemc._laws.noise.base import Noise
 from sparsemc._models.forward import ForwardMap

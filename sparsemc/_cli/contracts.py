@@ -10,8 +10,9 @@ from sparsemc._base.errors import InputError
 from sparsemc._cli import schema
 from sparsemc._cli.answers import at
 from sparsemc._cli.formula import Formula
-from sparsemc._contracts import contracts
-from sparsemc._contracts.automaton import Automaton, Payoff
+from sparsemc._contracts import builtin as contracts
+from sparsemc._contracts.automaton import Automaton
+from sparsemc._contracts.payoff import Payoff
 from sparsemc._contracts.vanilla import call, put
 from sparsemc._models.forward import ForwardMap
 

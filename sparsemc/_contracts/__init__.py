@@ -1,1 +1,1 @@
-"""Descriptions of payoffs. `sparsemc.payoffs` is their public face."""
+"""What a contract is, and what it does at a date. `sparsemc.payoffs` is its public face."""

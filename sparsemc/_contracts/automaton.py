@@ -1,159 +1,163 @@
-"""The protocol that every payoff follows, and how the engines call it."""
+"""A payoff on given times, with everything that its methods return checked."""
 
-from abc import ABC, abstractmethod
-from typing import Any, TypeAlias
+from collections.abc import Sequence
+from typing import Any, NoReturn
 
 import numpy as np
 
 from sparsemc._base import checks
-from sparsemc._base.arrays import Floats, frozen, show
-from sparsemc._base.dates import date_index
+from sparsemc._base.arrays import Bools, Floats, frozen, show
 from sparsemc._base.errors import InputError
+from sparsemc._contracts.payoff import Memory, Payoff, for_shape, overrides, schedule, traits_of
+from sparsemc._contracts.step import Rules
 
-Memory: TypeAlias = tuple[Any, ...]
 
-
-class Payoff(ABC):
-    """A payoff as a small automaton. Subclass it to write your own.
-
-    The memory is a tuple of numbers. It starts as `initial`, and at each date `update` replaces
-    it. Then the holder may stop, if `exercise` allows it. After the last date `value` is paid.
-
-    All methods are vectorised. The price ``s`` has shape ``(...)`` for a scalar model and
-    ``(..., d)`` for a vector one, and each entry of the memory broadcasts against ``(...)``.
-    ``i`` numbers the dates from 0, and ``n`` counts them.
+class Automaton(Rules):
+    """A payoff for states of this `shape`, on a model with these `times`.
 
     Attributes
     ----------
-    dates : sequence of float, or None
-        Increasing. None means every time.
-    initial : tuple of float
-    smooth : int or None
-        The entry of the memory, if any, that may be interpolated when it takes too many values:
-        a running sum, say. All the others are tracked exactly.
-
-    Examples
-    --------
-    >>> class Rises(sm.payoffs.Payoff):
-    ...     initial = (0.0, 0.0)
-    ...
-    ...     def update(self, i, n, memory, s):
-    ...         last, count = memory
-    ...         return s, count + (i > 0) * (s > last)
-    ...
-    ...     def value(self, n, memory, s):
-    ...         return memory[1]
-    >>> walk = sm.build_chain(sm.ARCH(lambda k, x: 1, 0, 6), noise=sm.Rademacher())
-    >>> walk.expect(Rises())
-    3.0
+    steps : list of int
+        The place of each of its `n` dates among the model's times.
+    times : ndarray
+        Its own dates.
+    stops, pays_early, ends_early, remembers : bool
+        Whether it has its own `exercise`, `cash_flow`, `ends` and `update`.
     """
 
-    dates: Any = None
-    initial: Memory = ()
-    smooth: int | None = None
-
-    def update(self, i: int, n: int, memory: Memory, s: Floats) -> Memory:
-        """The memory once the price at date i is known. By default it does not change."""
-        return memory
-
-    @abstractmethod
-    def value(self, n: int, memory: Memory, s: Floats) -> Any:
-        """What is paid at the last date, from the updated memory, if the holder has not stopped."""
-
-    def exercise(self, i: int, n: int, memory: Memory, s: Floats) -> Any:
-        """What stopping at date i pays then, from the updated memory; None if it is not allowed."""
-        return None
-
-    def _bound(self, shape: tuple[int, ...]) -> "Payoff":
-        """The payoff for states of this shape."""
-        return self
-
-    def _schedule(self, times: Floats) -> list[int]:
-        if self.dates is None:
-            return list(range(len(times)))
-        if (dates := checked_dates(self.dates)) == tuple(times.tolist()):
-            return list(range(len(times)))
-        places = [date_index(date, times) for date in dates]
-        if len(set(places)) < len(places):
-            raise InputError(f"two of the dates {show(self.dates):.200} are the same time")
-        return places
-
-    def _remembers_paths(self) -> bool:
-        """Whether the memory is the whole path, so that its size is known in advance."""
-        return False
-
-
-def checked_dates(dates: Any) -> tuple[float, ...]:
-    array = checks.finite_array(dates, "dates")
-    if array.ndim != 1 or not len(array) or (array[1:] <= array[:-1]).any():
-        raise InputError(f"dates must be a list of increasing times, not {dates!r:.80}")
-    return tuple(array.tolist())
-
-
-class Automaton:
-    """A payoff on given times and states, with everything that it returns checked."""
-
     def __init__(self, payoff: Payoff, times: Floats, shape: tuple[int, ...]) -> None:
-        self.payoff, self._axes = payoff._bound(shape), len(shape)
-        self.steps = payoff._schedule(times)
-        self.times, self.n = times[self.steps], len(self.steps)
+        self.payoff = for_shape(payoff, shape)
+        self.traits = traits_of(self.payoff)
+        self.steps = schedule(payoff, times)
+        self.times = times[self.steps]
+        self.n = len(self.steps)
         self.initial = tuple(checks.finite_array(payoff.initial, "the initial memory").ravel())
-        self.stops = type(payoff).exercise is not Payoff.exercise
+        self._asset_axes = len(shape)
+
+        self.stops = overrides(payoff, "exercise")
+        self.pays_early = overrides(payoff, "cash_flow")
+        self.ends_early = overrides(payoff, "ends")
+        self.remembers = overrides(payoff, "update")
+        for method in ("cash_flow", "ends"):
+            if overrides(payoff, method):
+                meaning = f"i, n, memory and s, for Payoff.{method}"
+                checks.arguments(getattr(payoff, method), 4, meaning)
+
+    def cash_flow(self, i: int, memory: Memory, s: Floats) -> Floats | None:
+        if not self.pays_early:
+            return None
+        paid = self._call("cash_flow", i, memory, s)
+        return None if paid is None else self.checked_payment(paid, i, memory, s, "the cash flow")
+
+    def ends(self, i: int, memory: Memory, s: Floats) -> Bools | None:
+        if not self.ends_early:
+            return None
+        answer = self._call("ends", i, memory, s)
+        if answer is None:
+            return None
+        flags = self._checked(answer, i, memory, s, "ends")
+        if ((flags != 0) & (flags != 1)).any():
+            raise InputError(
+                f"ends must return True or False at each point, and at time {self.times[i]:g} it "
+                "returned other numbers; write it as a comparison, such as s >= 110"
+            )
+        return flags > 0
 
     def update(self, i: int, memory: Memory, s: Floats) -> Memory:
-        with np.errstate(all="ignore"):
-            found = self.payoff.update(i, self.n, _guarded(memory), _guarded((s,))[0])
-        if not isinstance(found, tuple | list):
+        updated = self._call("update", i, memory, s)
+        if not isinstance(updated, tuple | list):
             raise InputError("update must return the memory as a tuple, such as (total,)")
-        return tuple(self._checked(part, i, memory, s, "the memory") for part in found)
+        return tuple(self._checked(entry, i, memory, s, "the memory") for entry in updated)
+
+    def exercise(self, i: int, memory: Memory, s: Floats) -> Floats | None:
+        if not self.stops:
+            return None
+        paid = self._call("exercise", i, memory, s)
+        return None if paid is None else self.checked_payment(paid, i, memory, s, "the payoff")
 
     def value(self, memory: Memory, s: Floats) -> Floats:
         with np.errstate(all="ignore"):
-            found = self.payoff.value(self.n, _guarded(memory), _guarded((s,))[0])
-        return self._checked(found, self.n - 1, memory, s, "the payoff")
+            paid = self.payoff.value(self.n, tuple(map(_read_only, memory)), _read_only(s))
+        return self.checked_payment(paid, self.n - 1, memory, s, "the payoff")
 
-    def exercise(self, i: int, memory: Memory, s: Floats) -> Floats | None:
-        with np.errstate(all="ignore"):
-            found = self.payoff.exercise(i, self.n, _guarded(memory), _guarded((s,))[0])
-        return None if found is None else self._checked(found, i, memory, s, "the payoff")
+    def checked_payment(self, paid: Any, i: int, memory: Memory, s: Floats, name: str) -> Floats:
+        """A payment as an array. An engine that knows which points no path meets may allow more."""
+        return self._checked(paid, i, memory, s, name)
 
-    def _checked(self, found: Any, i: int, memory: Memory, s: Floats, name: str) -> Floats:
-        values = checks.real_array(found, name)
-        states = s.shape[: s.ndim - self._axes]
-        shape = np.broadcast_shapes(states, *map(np.shape, memory))
-        fits = values.ndim == len(shape) and all(
-            size in (1, full) for size, full in zip(values.shape, shape, strict=True)
-        )
-        if values.ndim and not fits:
+    def shaped(self, returned: Any, memory: Memory, s: Floats, name: str) -> Floats:
+        """What a method returned, as real numbers with an axis for each axis of the points."""
+        values = checks.real_array(returned, name)
+        shape = self._points_shape(memory, s)
+        if not values.ndim:
+            return values.reshape((1,) * len(shape))
+        sizes = zip(values.shape, shape, strict=False)
+        if values.ndim != len(shape) or any(size not in (1, full) for size, full in sizes):
             raise InputError(
                 f"{name} has shape {values.shape} for prices of shape {s.shape}; "
                 f"it must be one number a point, of shape {shape}, or a constant"
             )
+        return values
+
+    def _call(self, method: str, i: int, memory: Memory, s: Floats) -> Any:
+        with np.errstate(all="ignore"):
+            guarded = tuple(map(_read_only, memory))
+            return getattr(self.payoff, method)(i, self.n, guarded, _read_only(s))
+
+    def _points_shape(self, memory: Memory, s: Floats) -> tuple[int, ...]:
+        return np.broadcast_shapes(s.shape[: s.ndim - self._asset_axes], *map(np.shape, memory))
+
+    def _checked(self, returned: Any, i: int, memory: Memory, s: Floats, name: str) -> Floats:
+        values = self.shaped(returned, memory, s, name)
         if not np.isfinite(values).all():
-            index = tuple(np.argwhere(~np.isfinite(np.broadcast_to(values, shape)))[0])
-            price = np.broadcast_to(s, shape + s.shape[len(states) :])[index]
-            kept = [np.broadcast_to(part, shape)[index] for part in memory]
-            raise InputError(
-                f"{name} is {np.broadcast_to(values, shape)[index]} at {show(price)}"
-                f"{f' with the memory {show(kept)}' if kept else ''}, at time {self.times[i]:g}; "
-                "it must be finite at every point"
-            )
-        return values.reshape(values.shape or (1,) * len(shape))
+            self._refuse_not_finite(values, i, memory, s, name)
+        return values
+
+    def _refuse_not_finite(
+        self, values: Floats, i: int, memory: Memory, s: Floats, name: str
+    ) -> NoReturn:
+        shape = self._points_shape(memory, s)
+        values = np.broadcast_to(values, shape)
+        index = tuple(np.argwhere(~np.isfinite(values))[0])
+        price = np.broadcast_to(s, shape + s.shape[s.ndim - self._asset_axes :])[index]
+        entries = [np.broadcast_to(entry, shape)[index] for entry in memory]
+        with_memory = f" with the memory {show(entries)}" if entries else ""
+        raise InputError(
+            f"{name} is {values[index]} at {show(price)}{with_memory}, at time {self.times[i]:g}; "
+            "it must be finite at every point"
+        )
 
 
-def paid_on_paths(automaton: Automaton, prices: list[Floats]) -> dict[int, Floats]:
-    """What is paid on whole paths of one asset, by the step at which it ends: the last first."""
+def paid_on_paths(
+    automaton: Automaton, prices: Sequence[Floats], discounts: Floats | None = None
+) -> dict[int, Floats]:
+    """All that is paid on whole paths of one asset, for each step at which the holder may stop.
+
+    `prices` and `discounts` have an entry for each of the model's times, and each payment is
+    discounted from its own. The last step comes first. There the holder takes the better of
+    exercise and the contract's value.
+    """
     memory = tuple(np.full((1,) * prices[0].ndim, entry) for entry in automaton.initial)
-    early = {}
+    collected: Floats = np.zeros(())
+    alive: Bools = np.ones((), np.bool_)
+    totals = {}
     for i, k in enumerate(automaton.steps):
-        memory = automaton.update(i, memory, prices[k])
-        if (paid := automaton.exercise(i, memory, prices[k])) is not None:
-            early[k] = paid
-    last = automaton.value(memory, prices[k])
-    found = {k: np.maximum(last, early.pop(k)) if k in early else last} | early
-    return {step: np.broadcast_to(paid, prices[k].shape) for step, paid in found.items()}
+        discount = 1.0 if discounts is None else discounts[k]
+        outcome = automaton.step(i, memory, prices[k])
+        if outcome.final is not None:
+            totals[k] = collected + np.where(alive, outcome.worth(None, discount), 0.0)
+            break
+        if outcome.exercise is not None:
+            on_stopping = outcome.settled(discount * outcome.exercise, discount)
+            totals[k] = collected + np.where(alive, on_stopping, 0.0)
+        if outcome.cash_flow is not None:
+            collected = collected + np.where(alive, discount * outcome.cash_flow, 0.0)
+        if outcome.ends is not None:
+            alive = alive & ~outcome.ends
+        memory = outcome.memory
+    *early, last = totals
+    return {k: np.broadcast_to(totals[k], prices[last].shape) for k in (last, *early)}
 
 
-def _guarded(arrays: Memory) -> Memory:
-    """Read-only views, so that a method that works in place fails instead of corrupting them."""
-    return tuple(frozen(np.asarray(array).view()) for array in arrays)
+def _read_only(array: Any) -> Floats:
+    """A view that makes a method which works in place fail, and not corrupt the array."""
+    return frozen(np.asarray(array).view())

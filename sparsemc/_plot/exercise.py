@@ -9,7 +9,7 @@ from sparsemc._base.arrays import Bools, Floats, as_columns
 from sparsemc._base.dates import date_index
 from sparsemc._base.errors import InputError
 from sparsemc._chain.chain import Chain
-from sparsemc._contracts.automaton import Payoff
+from sparsemc._contracts.payoff import Payoff
 from sparsemc._plot.canvas import GREY, RED, instance, mark_size, panels, view
 
 

@@ -23,8 +23,8 @@ from sparsemc._chain.expectation.backward import solve
 from sparsemc._chain.expectation.lattice import Lattice
 from sparsemc._chain.rows.moves import LinearMove, square_root
 from sparsemc._chain.rows.transitions import Target
-from sparsemc._contracts.automaton import Payoff
-from sparsemc._contracts.contracts import Lookback
+from sparsemc._contracts.builtin import Lookback
+from sparsemc._contracts.payoff import Payoff, for_shape, schedule
 from sparsemc._laws.noise.base import lost_variance
 from sparsemc._laws.noise.gaussian import TruncatedGaussian
 from sparsemc._models.access import model_shape, theta_at
@@ -113,7 +113,7 @@ class _Refinement:
     _budget: Budget = field(default_factory=Budget)
 
     def __post_init__(self) -> None:
-        dates = self.payoff._bound(model_shape(self.model))._schedule(self.model.times)
+        dates = for_shape(self.payoff, model_shape(self.model))._schedule(self.model.times)
         self.steps = max(dates[-1], 1)
 
     def advance(self, chain: Chain) -> None:
@@ -131,7 +131,7 @@ class _Refinement:
     def _value(self, lattice: Lattice, level: int, budget: Budget | None = None) -> float:
         """With a `budget`, the work is counted as often as the error and the Greeks repeat it."""
         entries = sum(matrix.nnz for matrix in lattice.transitions) / len(lattice.transitions)
-        steps_a_date = self.steps / len(self.payoff._schedule(lattice.times))
+        steps_a_date = self.steps / len(schedule(self.payoff, lattice.times))
 
         def admit(states: int, memories: int) -> None:
             if budget is not None:

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.polynomial.chebyshev import chebvander
 
 from sparsemc._base.arrays import Bools, Floats, Ints
-from sparsemc._contracts.automaton import Memory
+from sparsemc._contracts.payoff import Memory
 from sparsemc._pricing.discretisations.discretisation import Budget
 from sparsemc._pricing.discretisations.stencils import NO_EDGES, NO_MEMORY, ORDER, read
 from sparsemc._pricing.reach import ROUNDING, Few, Range, Reach, combinations

@@ -12,7 +12,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from sparsemc._base.arrays import Floats, Ints
-from sparsemc._contracts.automaton import Memory
+from sparsemc._contracts.payoff import Memory
 from sparsemc._pricing.continuation import Escaped, Table
 from sparsemc._pricing.discretisations.discretisation import Budget, Space, TooLarge
 from sparsemc._pricing.payoff_batch import Terms

@@ -7,8 +7,9 @@ import numpy as np
 
 from sparsemc._base.arrays import Floats
 from sparsemc._base.errors import InputError
-from sparsemc._contracts.automaton import Automaton, Memory, Payoff, checked_dates
-from sparsemc._contracts.contracts import Asian, Barrier, Bermudan, European, Lookback
+from sparsemc._contracts.automaton import Automaton
+from sparsemc._contracts.builtin import Asian, Barrier, Bermudan, European, Lookback
+from sparsemc._contracts.payoff import Memory, Payoff, checked_dates, for_shape, schedule, traits_of
 from sparsemc._contracts.vanilla import Vanilla
 
 
@@ -27,14 +28,14 @@ class Terms(ABC):
         if times is None:
             dates = np.array(checked_dates(payoff.dates))
         else:
-            dates = times[payoff._schedule(times)]
+            dates = times[schedule(payoff, times)]
         self.first = int(abs(dates[0]) <= 1e-14 * dates[-1] or dates[0] == 0)
         if dates[0] < 0 and not self.first:
             raise InputError(
                 f"the date {dates[0]:g} is in the past; give past prices as fixings, or drop it"
             )
         self.n, self.times = len(dates), dates[self.first :]  # the times are those after today
-        self._payoff, self._shape, self._dates = payoff._bound(shape), shape, dates
+        self._payoff, self._shape, self._dates = for_shape(payoff, shape), shape, dates
         kind, direct = type(payoff), getattr(payoff, "on", None) is None
         # Between its dates an Asian's value is smooth, unless `on` spoils that.
         self.sums = kind is Asian and (direct or shape > (1,))
@@ -42,7 +43,7 @@ class Terms(ABC):
         levels = (vars(payoff)[side] for side in ("lower", "upper") if kind is Barrier and direct)
         self.barriers = [level for level in levels if level is not None]
         self.light = type(payoff) in (European, Bermudan, Barrier)  # nothing to interpolate
-        self.paths = payoff._remembers_paths()
+        self.paths = traits_of(payoff).remembers_paths
         self.still = type(payoff).update is Payoff.update  # the memory never changes
 
     def _seen(self, s: Floats) -> Floats:

@@ -11,8 +11,8 @@ from sparsemc._base import checks
 from sparsemc._base.arrays import Floats, frozen
 from sparsemc._base.errors import InputError, ToleranceNotMet
 from sparsemc._base.executors import checked_executor, ordered_results
-from sparsemc._contracts.automaton import Payoff
-from sparsemc._contracts.contracts import on_a_model
+from sparsemc._contracts.builtin import on_a_model
+from sparsemc._contracts.payoff import Payoff
 from sparsemc._laws.measure import Measure
 from sparsemc._models.access import model_shape
 from sparsemc._models.diffusion import Diffusion

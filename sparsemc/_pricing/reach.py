@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from sparsemc._base.arrays import Floats
-from sparsemc._contracts.automaton import Memory
+from sparsemc._contracts.payoff import Memory
 from sparsemc._pricing.discretisations.discretisation import Budget, Space
 from sparsemc._pricing.payoff_batch import Terms
 

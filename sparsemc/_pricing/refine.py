@@ -8,7 +8,7 @@ import numpy as np
 
 from sparsemc._base.arrays import Floats
 from sparsemc._base.errors import NumericalError
-from sparsemc._contracts.automaton import Memory
+from sparsemc._contracts.payoff import Memory
 from sparsemc._pricing.discretisations.diffusion_hierarchy import LEVELS
 from sparsemc._pricing.discretisations.discretisation import Budget, TooLarge
 from sparsemc._pricing.discretisations.hierarchy import GridHierarchy

@@ -6,7 +6,7 @@ from itertools import combinations
 import numpy as np
 
 from sparsemc._base.arrays import Floats
-from sparsemc._contracts.automaton import Memory
+from sparsemc._contracts.payoff import Memory
 from sparsemc._pricing.payoff_batch import Terms
 
 

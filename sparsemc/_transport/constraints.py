@@ -5,8 +5,9 @@ from typing import Any
 
 from sparsemc._base import checks
 from sparsemc._base.errors import InputError
-from sparsemc._contracts.automaton import Automaton, Payoff
-from sparsemc._contracts.contracts import Path
+from sparsemc._contracts.automaton import Automaton
+from sparsemc._contracts.builtin import Path
+from sparsemc._contracts.payoff import Payoff
 from sparsemc._transport.hedge import Hedge
 
 

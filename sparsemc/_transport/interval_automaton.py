@@ -4,11 +4,11 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from sparsemc._base import checks
 from sparsemc._base.arrays import Floats
 from sparsemc._base.errors import InputError
-from sparsemc._contracts.automaton import Automaton, Memory, Payoff
-from sparsemc._contracts.contracts import Asian, Lookback
+from sparsemc._contracts.automaton import Automaton
+from sparsemc._contracts.builtin import Asian, Lookback
+from sparsemc._contracts.payoff import Memory, Payoff
 from sparsemc._contracts.vanilla import Vanilla
 from sparsemc._models.forward import ForwardMap
 
@@ -28,11 +28,8 @@ class Advance(NamedTuple):
 class _Unjudged(Automaton):
     """Leaves a payoff that is not finite to the caller, who knows whether any path meets it."""
 
-    def _checked(self, found: Any, i: int, memory: Memory, s: Floats, name: str) -> Floats:
-        values = checks.real_array(found, name)
-        if name != "the payoff" or np.isfinite(values).all():
-            return super()._checked(values, i, memory, s, name)
-        return values.reshape(super()._checked(np.zeros_like(values), i, memory, s, name).shape)
+    def checked_payment(self, paid: Any, i: int, memory: Memory, s: Floats, name: str) -> Floats:
+        return self.shaped(paid, memory, s, name)
 
 
 class Track:

@@ -11,6 +11,7 @@ from sparsemc._base import checks
 from sparsemc._base.arrays import Bools, Floats, Function, Ints, Sparse, show
 from sparsemc._base.errors import InputError
 from sparsemc._base.memory import require_memory
+from sparsemc._contracts.payoff import traits_of
 from sparsemc._transport.interval_automaton import Ends, Track
 from sparsemc._transport.network import Step
 from sparsemc._transport.states import labels, merged
@@ -200,7 +201,7 @@ def _name_path(fault: str, steps: list[Step], row: int, move: int) -> NoReturn:
 def _refuse_paths(layers: list[Layer], tracks: list[Track]) -> None:
     """Before any work, for a payoff whose number of states is known."""
     for track in tracks:
-        if track.automaton.payoff._remembers_paths():
+        if traits_of(track.automaton.payoff).remembers_paths:
             sizes = [len(layers[k].grid) for k in track.automaton.steps]
             paths, d = min(math.prod(sizes), 10**300), layers[0].grid.shape[1]
             last = track.automaton.steps[-1]

@@ -17,7 +17,8 @@ from sparsemc._base.errors import InputError
 from sparsemc._base.memory import require_memory
 from sparsemc._chain.expectation.lattice import Lattice
 from sparsemc._chain.expectation.memory import MemorySet, distinct, spread_nodes
-from sparsemc._contracts.automaton import Automaton, Memory, Payoff
+from sparsemc._contracts.automaton import Automaton
+from sparsemc._contracts.payoff import Memory, Payoff, traits_of
 
 RESOLUTION = 400
 _BYTES_AN_ENTRY = 64  # the table, and the temporaries of one date
@@ -74,7 +75,7 @@ def solve(
     count = RESOLUTION if resolution is None else checks.integer(resolution, "resolution", 2)
     automaton = Automaton(payoff, lattice.times, lattice.prices[0].shape[1:])
     prices = [lattice.prices[k] for k in automaton.steps]
-    if payoff._remembers_paths():
+    if traits_of(payoff).remembers_paths:
         paths = min(math.prod(len(grid) for grid in prices), 10**300)
         size = float(paths) * (_BYTES_AN_ENTRY + 16 * automaton.n * prices[0][0].size)
         require_memory(size, f"a payoff on {paths:.3g} paths", "use fewer dates or points")

@@ -4,7 +4,7 @@ import numpy as np
 
 from sparsemc._base.arrays import Floats, Ints
 from sparsemc._base.jit import fused
-from sparsemc._contracts.automaton import Memory
+from sparsemc._contracts.payoff import Memory
 
 
 class MemorySet:

@@ -15,7 +15,8 @@ from sparsemc._cli.contracts import file_payoff
 from sparsemc._cli.formula import Formula
 from sparsemc._cli.marginals import FileLaw, file_law, file_laws
 from sparsemc._cli.models import FileModel
-from sparsemc._contracts.automaton import Automaton, Payoff, paid_on_paths
+from sparsemc._contracts.automaton import Automaton, paid_on_paths
+from sparsemc._contracts.payoff import Payoff
 from sparsemc._laws.measure import Measure
 from sparsemc._models.forward import ForwardMap
 from sparsemc._order.repair.quantized import quantize_in_order

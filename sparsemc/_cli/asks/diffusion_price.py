@@ -10,7 +10,7 @@ from sparsemc._cli import schema
 from sparsemc._cli.answers import Answer, Task, at, plain
 from sparsemc._cli.contracts import file_payoff
 from sparsemc._cli.models import FileModel, find_model
-from sparsemc._contracts.automaton import checked_dates
+from sparsemc._contracts.payoff import checked_dates
 from sparsemc._pricing.payoff_batch import grouped
 from sparsemc._pricing.price import check_model, price
 from sparsemc._pricing.result import Price

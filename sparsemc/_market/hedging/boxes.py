@@ -13,7 +13,7 @@ import numpy as np
 
 from sparsemc._base.arrays import Floats
 from sparsemc._base.errors import InputError
-from sparsemc._contracts import contracts
+from sparsemc._contracts import builtin as contracts
 from sparsemc._contracts.tracing import Range
 from sparsemc._market.hedging.claim import Claim
 from sparsemc._transport.interval_automaton import Advance, Ends, Track

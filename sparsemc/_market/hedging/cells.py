@@ -13,6 +13,7 @@ import numpy as np
 
 from sparsemc._base.arrays import EPS, Floats, Ints
 from sparsemc._base.memory import require_memory
+from sparsemc._contracts.payoff import traits_of
 from sparsemc._market.hedging.boxes import BoxTrack
 from sparsemc._market.hedging.butterfly_basis import Ladder
 from sparsemc._market.hedging.claim import Claim
@@ -94,7 +95,7 @@ def cover_cells(
 def cell_count(claim: Claim) -> int:
     """As many as the tables allow."""
     entries = _ENTRIES[claim.final is not None]
-    if claim.payoff._remembers_paths():
+    if traits_of(claim.payoff).remembers_paths:
         return int(entries ** (1 / claim.count))
     widths = 0 if claim.flags_only else max(len(claim.automaton.initial), 1)
     return min(int((entries / 3 / (claim.count - 1)) ** (1 / (1 + widths))), _MOST_CELLS)

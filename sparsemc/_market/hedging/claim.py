@@ -9,8 +9,9 @@ import numpy as np
 from sparsemc._base import checks
 from sparsemc._base.arrays import Floats, Function
 from sparsemc._base.errors import InputError
-from sparsemc._contracts import contracts
-from sparsemc._contracts.automaton import Automaton, Memory, Payoff, paid_on_paths
+from sparsemc._contracts import builtin as contracts
+from sparsemc._contracts.automaton import Automaton, paid_on_paths
+from sparsemc._contracts.payoff import Memory, Payoff
 from sparsemc._contracts.tracing import Traced, trace
 from sparsemc._contracts.vanilla import Vanilla
 from sparsemc._market.slices import Slice

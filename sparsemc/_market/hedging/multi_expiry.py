@@ -7,6 +7,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from sparsemc._base.arrays import Floats
+from sparsemc._contracts.payoff import traits_of
 from sparsemc._laws.measure import Measure
 from sparsemc._market.hedging.butterfly_basis import Ladder, rung
 from sparsemc._market.hedging.claim import Claim
@@ -40,7 +41,7 @@ class Several:
     ) -> None:
         self._claim, self._sign, self._slices, self._ends = claim, sign, slices, ends
         count, steps = _NODES * (4 if claim.flags_only else 1), claim.count - 1
-        if claim.payoff._remembers_paths():
+        if traits_of(claim.payoff).remembers_paths:
             count = max(int(_STATES ** (1 / steps)), 2 * claim.count)
         self._most = _STATES if steps == 2 else _STATES // 2 // steps
         self._scale = 1.5 * Ladder([rung(slices[-1], *ends)]).unit[0]

@@ -6,7 +6,7 @@ from typing import Any
 
 from sparsemc._base.errors import NumericalError
 from sparsemc._chain.chain import Chain
-from sparsemc._contracts.contracts import European, Path
+from sparsemc._contracts.builtin import European, Path
 from sparsemc._order.measures.compare import decide, pair_of
 from sparsemc._order.measures.strassen import SpatialPair
 from sparsemc._order.paths.envelope import envelope_proof, obstacle

@@ -7,8 +7,8 @@ import numpy as np
 
 from sparsemc._base.arrays import Floats, as_columns
 from sparsemc._chain.chain import Chain
-from sparsemc._contracts.automaton import Payoff
-from sparsemc._contracts.contracts import Path
+from sparsemc._contracts.builtin import Path
+from sparsemc._contracts.payoff import Payoff
 from sparsemc._laws.measure import Measure
 from sparsemc._order.witnesses import MaxAffine
 

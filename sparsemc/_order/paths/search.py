@@ -17,8 +17,8 @@ from sparsemc._base.arrays import Floats, as_columns
 from sparsemc._base.errors import InputError
 from sparsemc._chain.chain import Chain
 from sparsemc._chain.rows.moments import row_covariances
-from sparsemc._contracts.automaton import Payoff
-from sparsemc._contracts.contracts import Asian, European, ForwardStart, Lookback
+from sparsemc._contracts.builtin import Asian, European, ForwardStart, Lookback
+from sparsemc._contracts.payoff import Payoff
 from sparsemc._order.measures.line import spreads
 from sparsemc._order.paths.summaries import Atoms, calls, forward, running
 from sparsemc._order.witnesses import Projection, linear

@@ -16,8 +16,9 @@ from sparsemc._chain.constants import Lipschitz, lipschitz_constants
 from sparsemc._chain.expectation.backward import solve
 from sparsemc._chain.expectation.lattice import Lattice
 from sparsemc._chain.step import Origin
-from sparsemc._contracts.automaton import Automaton, Payoff
-from sparsemc._contracts.contracts import Lookback, on_a_model
+from sparsemc._contracts.automaton import Automaton
+from sparsemc._contracts.builtin import Lookback, on_a_model
+from sparsemc._contracts.payoff import Payoff
 from sparsemc._laws.noise.gaussian import TruncatedGaussian
 from sparsemc._models.access import model_shape
 from sparsemc._models.discrete import ARCH

@@ -12,8 +12,9 @@ import numpy as np
 
 from sparsemc._base.arrays import Floats, as_columns, show
 from sparsemc._base.errors import InputError
-from sparsemc._contracts import contracts
-from sparsemc._contracts.automaton import Automaton, Memory
+from sparsemc._contracts import builtin as contracts
+from sparsemc._contracts.automaton import Automaton
+from sparsemc._contracts.payoff import Memory
 from sparsemc._contracts.vanilla import Vanilla
 from sparsemc._laws.measure import Measure
 from sparsemc._models.access import forward_map, has_exact_lipschitz, model_shape, theta_at

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sparsemc._base.arrays import EPS, Floats, Ints
-from sparsemc._contracts.automaton import Memory, Payoff
+from sparsemc._contracts.payoff import Memory, Payoff
 from sparsemc._laws.measure import Measure
 from sparsemc._numerics.lp.deadline import Deadline
 from sparsemc._transport.assemble import Terms, assemble
