@@ -80,6 +80,10 @@ class Rules(ABC):
         final = self.value(memory, s) if i == self.n - 1 else None
         return Outcome(memory, cash_flow, ends, exercise, final)
 
+    def next_memory(self, i: int, memory: Memory, s: Floats) -> Memory:
+        """The `surviving` memories after date i, for a forward pass that needs no payments."""
+        return surviving(self.update(i, memory, s), self.ends(i, memory, s))
+
     def cash_flow(self, i: int, memory: Memory, s: Floats) -> Floats | None:
         return None
 

@@ -8,6 +8,7 @@ matrices, and at a date each entry is read at its updated memory.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache, partial
 
 import numpy as np
 
@@ -18,11 +19,16 @@ from sparsemc._base.memory import require_memory
 from sparsemc._chain.expectation.lattice import Lattice
 from sparsemc._chain.expectation.memory import MemorySet, distinct, spread_nodes
 from sparsemc._contracts.automaton import Automaton
-from sparsemc._contracts.payoff import Memory, Payoff, traits_of
+from sparsemc._contracts.payoff import Memory, Payoff
+from sparsemc._contracts.step import Outcome, surviving
 
 RESOLUTION = 400
 _BYTES_AN_ENTRY = 64  # the table, and the temporaries of one date
-_PILOT_PATHS = 1000
+_BYTES_A_KEPT_ENTRY = 9  # a value, and whether to exercise
+_BYTES_A_REMEMBERED_PRICE = 16  # in the set of memories, and as an argument of the payoff
+_MOST_COUNTED = 10**300  # a larger count of paths would overflow a float
+_PILOT_PATHS = 1000  # enough for the deciles of the memory
+_ROUNDING = 1e-12  # relative; a smaller gain is no reason to exercise
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -41,7 +47,8 @@ class ValueFunctions:
     memories : list of ndarray
         The memories ``(R, m)`` with which a path can arrive at each date.
     values : list of ndarray
-        The worth at each date, in that date's money: ``(N, R)``, or ``(N,)`` with no memory.
+        The worth on arrival at each date, its cash flow included, in that date's money:
+        ``(N, R)``, or ``(N,)`` with no memory.
     exercise : list of ndarray or None
         Where, in the same layout, stopping is strictly better than going on. None at a date with
         no right to stop.
@@ -68,38 +75,65 @@ def solve(
     cubic: bool = True,
     admit: Callable[[int, int], None] | None = None,
 ) -> ValueFunctions:
-    """Only with `keep` are the tables returned. Linear interpolation is a split of the memory.
+    """The payoff's worth on a chain.
 
-    `admit` is told the states and the memories of each table before it is made, and may raise.
+    Parameters
+    ----------
+    resolution : int or None
+        The most values of the memory's smooth entry.
+    keep : bool
+        Whether to return each date's table.
+    cubic : bool
+        If false, the memory is interpolated linearly, which is a martingale split of it.
+    admit : callable, optional
+        It is told the numbers of states and memories of each table before that is made, and may
+        raise.
     """
     count = RESOLUTION if resolution is None else checks.integer(resolution, "resolution", 2)
     automaton = Automaton(payoff, lattice.times, lattice.prices[0].shape[1:])
     prices = [lattice.prices[k] for k in automaton.steps]
-    if traits_of(payoff).remembers_paths:
-        paths = min(math.prod(len(grid) for grid in prices), 10**300)
-        size = float(paths) * (_BYTES_AN_ENTRY + 16 * automaton.n * prices[0][0].size)
-        require_memory(size, f"a payoff on {paths:.3g} paths", "use fewer dates or points")
+    if automaton.traits.remembers_paths:
+        _require_room_for_paths(prices)
     sets = _memory_sets(lattice, automaton, count, keep, admit)
-    found = ValueFunctions(0.0, True, automaton.times, prices, [], [], [])
+
+    result = ValueFunctions(0.0, True, automaton.times, prices, [], [], [])
+    columns = slice(None) if any(each.memory for each in sets) else 0
     table = np.empty(0)
     for i in reversed(range(automaton.n)):
-        k, s, before = automaton.steps[i], prices[i][:, None], sets[i]
-        memory, discount = automaton.update(i, before.memory, s), lattice.discounts[k]
-        if i == automaton.n - 1:
-            table = discount * automaton.value(memory, s)
-        else:
-            table = sets[i + 1].read(lattice.back(table, k, automaton.steps[i + 1]), memory, cubic)
-        table, stops = np.broadcast_to(table, (len(s), before.size)), None
-        if (paid := automaton.exercise(i, memory, s)) is not None:
-            stops = discount * paid > table + 1e-12 * np.abs(table)
-            table = np.maximum(table, discount * paid)
+        k = automaton.steps[i]
+        discount = lattice.discounts[k]
+        outcome = automaton.step(i, sets[i].memory, prices[i][:, None])
+        later = None
+        if i < automaton.n - 1:
+            expected = lattice.back(table, k, automaton.steps[i + 1])
+            later = sets[i + 1].read(expected, surviving(outcome.memory, outcome.ends), cubic)
+        table = np.broadcast_to(outcome.worth(later, discount), (len(prices[i]), sets[i].size))
         if keep:
-            column = slice(None) if any(kept.memory for kept in sets) else 0
-            found.memories.insert(0, np.vstack([np.empty((0, before.size)), *before.memory]).T)
-            found.values.insert(0, table[:, column] / discount)
-            found.exercise.insert(0, None if stops is None else stops[:, column])
+            region = _exercise_region(outcome, later, discount, table.shape)
+            result.memories.insert(0, sets[i].as_rows())
+            result.values.insert(0, table[:, columns] / discount)
+            result.exercise.insert(0, None if region is None else region[:, columns])
     value = float(lattice.initial @ lattice.back(table, 0, automaton.steps[0])[:, 0])
-    return replace(found, value=value, exact=all(kept.exact for kept in sets))
+    return replace(result, value=value, exact=all(each.exact for each in sets))
+
+
+def _exercise_region(
+    outcome: Outcome, later: Floats | None, discount: float, shape: tuple[int, ...]
+) -> Bools | None:
+    """Where stopping is better than going on, by more than rounding."""
+    if outcome.exercise is None:
+        return None
+    holding = np.broadcast_to(outcome.holding(later, discount), shape)
+    better = discount * outcome.exercise > holding + _ROUNDING * np.abs(holding)
+    return better if outcome.ends is None else better & ~outcome.ends
+
+
+def _require_room_for_paths(prices: list[Floats]) -> None:
+    """Refuse at once a memory of whole paths that could not fit at the last date."""
+    paths = min(math.prod(len(grid) for grid in prices), _MOST_COUNTED)
+    numbers = len(prices) * prices[0][0].size
+    size = float(paths) * (_BYTES_AN_ENTRY + _BYTES_A_REMEMBERED_PRICE * numbers)
+    require_memory(size, f"a payoff on {paths:.3g} paths", "use fewer dates or points")
 
 
 def _memory_sets(
@@ -110,28 +144,37 @@ def _memory_sets(
     admit: Callable[[int, int], None] | None,
 ) -> list[MemorySet]:
     """The memories on arrival at each date."""
-    smooth, kept = automaton.payoff.smooth, 0.0
+    smooth = automaton.payoff.smooth
+    typical = cache(partial(_typical_memories, lattice, automaton))
     sets = [MemorySet(tuple(np.full((1, 1), x) for x in automaton.initial), None, None)]
-    pilot: list[Memory] = []
+    kept_bytes = 0.0
     for i, k in enumerate(automaton.steps):
+        prices = lattice.prices[k]
         if admit is not None:
-            admit(len(lattice.prices[k]), sets[i].size)
-        entries = float(len(lattice.prices[k])) * sets[i].size
-        kept += 9 * entries * keep
-        what = f"a table of {len(lattice.prices[k]):,} states by {sets[i].size:,} memories"
-        require_memory(kept + entries * _BYTES_AN_ENTRY, what, "use fewer points or dates")
+            admit(len(prices), sets[i].size)
+        entries = float(len(prices)) * sets[i].size
+        if keep:
+            kept_bytes += _BYTES_A_KEPT_ENTRY * entries
+        what = f"a table of {len(prices):,} states by {sets[i].size:,} memories"
+        require_memory(kept_bytes + entries * _BYTES_AN_ENTRY, what, "use fewer points or dates")
         if i == automaton.n - 1:
             break
-        updated, nodes = automaton.update(i, sets[i].memory, lattice.prices[k][:, None]), None
+
+        updated = automaton.next_memory(i, sets[i].memory, prices[:, None])
+        nodes = None
         if smooth is not None:
             if not 0 <= smooth < len(updated):
                 raise InputError(f"smooth is {smooth}, and the memory has {len(updated)} entries")
             values = updated[smooth]
-            if any(len(distinct(part)) > resolution for part in (values[:3], values)):
-                pilot = pilot or _typical_memories(lattice, automaton)
-                nodes = spread_nodes(values.min(), values.max(), pilot[i][smooth], resolution)
+            if _takes_more_values(values, resolution):
+                nodes = spread_nodes(values.min(), values.max(), typical()[i][smooth], resolution)
         sets.append(MemorySet(updated, smooth, nodes))
     return sets
+
+
+def _takes_more_values(table: Floats, count: int) -> bool:
+    """The first few rows usually settle it, at a small part of the cost."""
+    return len(distinct(table[:3])) > count or len(distinct(table)) > count
 
 
 def _typical_memories(lattice: Lattice, automaton: Automaton) -> list[Memory]:
@@ -139,5 +182,5 @@ def _typical_memories(lattice: Lattice, automaton: Automaton) -> list[Memory]:
     states = lattice.draw(_PILOT_PATHS, np.random.default_rng(0), automaton.steps[-1])
     memories: list[Memory] = [automaton.initial]
     for i, k in enumerate(automaton.steps[:-1]):
-        memories.append(automaton.update(i, memories[-1], lattice.prices[k][states[k]]))
+        memories.append(automaton.next_memory(i, memories[-1], lattice.prices[k][states[k]]))
     return memories[1:]

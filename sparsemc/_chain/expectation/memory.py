@@ -43,6 +43,10 @@ class MemorySet:
     def exact(self) -> bool:
         return self._nodes is None
 
+    def as_rows(self) -> Floats:
+        """The memories, with shape ``(size, entries)``."""
+        return np.vstack([np.empty((0, self.size)), *self.memory]).T
+
     def read(self, table: Floats, updated: Memory, cubic: bool) -> Floats:
         """A table ``(N, size)`` at the memories `updated`, which must be those of this set."""
         keys: Ints = np.zeros((1, 1), np.int64)
