@@ -4,7 +4,7 @@ from typing import Any
 
 from sparsemc._cli.page import Page
 from sparsemc._market.expiries import Expiry
-from sparsemc._market.quotes import Quotes
+from sparsemc._market.quotes import Quotes, all_slices
 
 _LINES_SHOWN = 6
 
@@ -35,7 +35,7 @@ def summary(quotes: Quotes) -> dict[str, Any]:
                 "discount": one.discount,
                 "discount_source": one.discount_source,
             }
-            for one in quotes._slices.values()
+            for one in all_slices(quotes)
         ],
         "left_out": [
             {"reason": reason, "count": len(lines), "lines": sorted(set(lines))}

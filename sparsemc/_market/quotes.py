@@ -145,3 +145,8 @@ class Quotes:
             f"Quotes({len(self)} quotes, {f'expiry {first}' if first == last else span}, "
             f"{sum(map(len, self.left_out.values()))} left out)"
         )
+
+
+def all_slices(quotes: Quotes) -> list[Slice]:
+    """Return every slice, including those with no forward, which `Quotes.slices` refuses."""
+    return list(quotes._slices.values())
