@@ -9,6 +9,7 @@ from sparsemc._cli.formula import Formula
 from sparsemc._cli.page import Page
 from sparsemc._cli.quote_report import plain_expiry
 from sparsemc._market.hedging.bounds import QuoteBound, QuoteBounds
+from sparsemc._market.hedging.hedge import forward_schedule
 
 _SHOWN = 12
 
@@ -50,7 +51,7 @@ def _side(bound: QuoteBound) -> dict[str, Any]:
             "quoted_cost": plain(hedge.quoted_cost),
             "cash": hedge.cash,
             "options": [_record(option) for option in hedge.options],
-            "forwards": list(hedge._schedule()),
+            "forwards": forward_schedule(hedge),
         },
     }
 

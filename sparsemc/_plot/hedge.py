@@ -9,6 +9,7 @@ from sparsemc._base.arrays import Floats
 from sparsemc._base.errors import InputError
 from sparsemc._contracts.automaton import Automaton, paid_on_paths
 from sparsemc._market.hedging.bounds import QuoteBound
+from sparsemc._market.hedging.hedge import hedge_slices
 from sparsemc._plot.canvas import BLUE, GREY, ORANGE, RED, panels, quantiles, view
 from sparsemc._transport.constraints import on_dates
 from sparsemc._transport.result import Bound
@@ -59,7 +60,7 @@ def _laws(bound: Any) -> tuple[list[tuple[Floats, Floats]], Floats, Floats]:
         count = len(bound.hedge.ranges)
         known = dict(zip(bound.expiries, bound.marginals, strict=True))
         laws = []
-        for one in bound.hedge._slices:
+        for one in hedge_slices(bound.hedge):
             law = known.get(one.expiry, bound.marginals[0])
             laws.append((law.points * one.forward / law.mean, law.weights))
         low, high = quantiles(*laws[-1], [0.01, 0.99])

@@ -194,3 +194,13 @@ class QuoteHedge(Tabular):
             f"QuoteHedge(cost={self.cost:.8g}, {len(self.options)} options, "
             f"{'proved' if self.proved else 'sampled'} up to {self.ranges[-1][1]:.6g})"
         )
+
+
+def forward_schedule(hedge: QuoteHedge) -> list[dict[str, Any]]:
+    """The hedge's forward trades, one record for each range of prices."""
+    return list(hedge._schedule())
+
+
+def hedge_slices(hedge: QuoteHedge) -> Sequence[Slice]:
+    """The quotes of each of the hedge's expiries, after any arbitrage was removed."""
+    return hedge._slices
