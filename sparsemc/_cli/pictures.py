@@ -20,6 +20,7 @@ from sparsemc._cli.questions import Planned
 from sparsemc._laws.measure import Measure
 from sparsemc._order.verdict import convex_order
 from sparsemc._plot.canvas import library, size
+from sparsemc._transport.hedge import given_points
 
 log = logging.getLogger(__name__)
 
@@ -77,7 +78,7 @@ def _draw_bounds(album: Album, place: str, task: Transport) -> None:
     for bound in task.bounds:
         stem, title = f"{place}-{bound.side}", f"{task.question.name or place}: the {bound.side}"
         if bound.model is not None and bound.coupling is not None:
-            x, y = (date.given for date in bound.hedge._dates)
+            x, y = given_points(bound.hedge)
             a, b = (Measure(z, bound.coupling.sum(axis=axis)) for z, axis in ((x, 1), (y, 0)))
             text = {"title": f"{title} model", "labels": ("date 1", "date 2")}
             album.add(f"{stem}-coupling", plot.coupling, a, b, bound.coupling, **text)

@@ -11,7 +11,7 @@ from sparsemc._contracts.automaton import Automaton, paid_on_paths
 from sparsemc._market.hedging.bounds import QuoteBound
 from sparsemc._market.hedging.hedge import hedge_slices
 from sparsemc._plot.canvas import BLUE, GREY, ORANGE, RED, panels, quantiles, view
-from sparsemc._transport.constraints import on_dates
+from sparsemc._transport.constraints import as_path_payoff
 from sparsemc._transport.result import Bound
 
 _LEVELS = (0.15, 0.5, 0.85)
@@ -28,7 +28,7 @@ def hedge(bound: Any, payoff: Any, *, title: str | None = None, figure: Any = No
     >>> figure = sm.plot.hedge(sm.mot_bound(laws, np.hypot), np.hypot)
     """
     laws, last, times = _laws(bound)
-    automaton = Automaton(on_dates(payoff), times, ())
+    automaton = Automaton(as_path_payoff(payoff), times, ())
     levels = _LEVELS if len(laws) > 1 else _LEVELS[:1]
     title = title or f"The {bound.side} hedge, which costs {bound.value:.6g}"
     figure, (axes,) = panels(figure, title, 1, len(levels), sharey=True)

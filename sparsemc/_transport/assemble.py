@@ -10,9 +10,9 @@ from scipy.sparse import coo_array, csr_array
 from sparsemc._base.arrays import EPS, Floats, Function, Ints
 from sparsemc._order.measures.line import TOLERANCE
 from sparsemc._transport.dates import Date
-from sparsemc._transport.interval_automaton import Track
-from sparsemc._transport.network import CASH, Market, Network, Step
-from sparsemc._transport.state_graph import Layer, unfold
+from sparsemc._transport.interval_automaton import IntervalAutomaton
+from sparsemc._transport.network import CASH, ArcLayer, InstrumentPrices, Network
+from sparsemc._transport.state_graph import NodeLayer, build_state_graph
 
 _NEGLIGIBLE = 1e-19  # an atom's share of the mass and of the variance
 
@@ -26,7 +26,7 @@ class Assembled(NamedTuple):
     merged: bool
 
 
-class Terms(NamedTuple):
+class Restrictions(NamedTuple):
     """What is asked of a model besides its marginals."""
 
     allowed: Sequence[Function | None]
@@ -35,7 +35,7 @@ class Terms(NamedTuple):
     max_states: int | None
 
 
-def assemble(dates: list[Date], tracks: list[Track], terms: Terms) -> Assembled:
+def assemble(dates: list[Date], tracks: list[IntervalAutomaton], terms: Restrictions) -> Assembled:
     centre, unit = _scale(dates)
     sizes = [len(f.points) for date in dates for f in date.factors if f.masses is not None]
     exotics = 1 + sum(sizes) + np.arange(len(tracks) - 1)
@@ -68,9 +68,9 @@ def assemble(dates: list[Date], tracks: list[Track], terms: Terms) -> Assembled:
             pointers = np.arange(len(grid) + 1)
             statics += csr_array((np.ones(len(grid)), first + places, pointers), statics.shape)
             first += size
-        layers.append(Layer(grid, statics, weights, spare))
+        layers.append(NodeLayer(grid, statics, weights, spare))
 
-    steps, memories, merged = unfold(
+    steps, memories, merged = build_state_graph(
         layers, tracks, list(terms.allowed), dates[0].shape, terms.max_states
     )
     scales, low, high = np.ones(len(exotics)), *terms.quotes.T.copy()
@@ -96,7 +96,7 @@ def assemble(dates: list[Date], tracks: list[Track], terms: Terms) -> Assembled:
     spreads = coo_array((np.ones(len(rows)), (rows, np.arange(len(rows)))), (count, len(rows)))
     low = np.append(low / scales, np.zeros(len(budgets)))
     high = np.append(high / scales, np.full(len(budgets), terms.drift / unit.mean()))
-    market = Market(rhs, spreads.tocsr(), low, high, needed)
+    market = InstrumentPrices(rhs, spreads.tocsr(), low, high, needed)
     idle = _idle(dates, atoms, centre, unit, count, forwards=not terms.drift)
     network = Network(
         steps, market, unit, unit + 8 * EPS * np.abs(centre) / TOLERANCE, idle, pinned
@@ -151,6 +151,6 @@ def _scale(dates: list[Date]) -> tuple[Floats, Floats]:
     return centre, unit
 
 
-def _size(table: Floats, step: Step) -> float:
+def _size(table: Floats, step: ArcLayer) -> float:
     sizes = np.abs(table).mean(axis=0)
     return max(float(sizes @ step.weights), 1e-6 * float(sizes[step.weights > 0].max())) or 1.0

@@ -9,7 +9,7 @@ from sparsemc._base.arrays import Function
 from sparsemc._base.executors import ordered_map
 from sparsemc._chain.chain import Chain
 from sparsemc._transport.constraints import Constraint
-from sparsemc._transport.problem import Given, solve_sides
+from sparsemc._transport.problem import TransportRequest, solve_sides
 from sparsemc._transport.result import Bound, Bounds
 
 
@@ -72,7 +72,9 @@ def mot_bound(
     (2.0, True)
     """
     checks.choice(side, "side", ("upper", "lower"))
-    given = Given(marginals, [side], constraints, allowed, drift, times, max_states, time_limit)
+    given = TransportRequest(
+        marginals, [side], constraints, allowed, drift, times, max_states, time_limit
+    )
     return _sweep(given, payoff, executor)
 
 
@@ -90,11 +92,13 @@ def mot_bounds(
 ) -> Any:
     """Both sides of `mot_bound`, as `Bounds`, or a list of them. They share the time limit."""
     sides = ["lower", "upper"]
-    given = Given(marginals, sides, constraints, allowed, drift, times, max_states, time_limit)
+    given = TransportRequest(
+        marginals, sides, constraints, allowed, drift, times, max_states, time_limit
+    )
     return _sweep(given, payoff, executor)
 
 
-def _sweep(given: Given, payoff: Any, executor: Any) -> Any:
+def _sweep(given: TransportRequest, payoff: Any, executor: Any) -> Any:
     if isinstance(payoff, list | tuple):
         return ordered_map(partial(_answer, given), payoff, executor, "bounds")
     if executor is None:
@@ -102,6 +106,6 @@ def _sweep(given: Given, payoff: Any, executor: Any) -> Any:
     return ordered_map(partial(_answer, given), [payoff], executor, "bounds")[0]
 
 
-def _answer(given: Given, payoff: Any) -> Bound | Bounds:
+def _answer(given: TransportRequest, payoff: Any) -> Bound | Bounds:
     found = solve_sides(given, payoff)
     return Bounds(*found) if len(found) > 1 else found[0]

@@ -41,7 +41,7 @@ class Constraint:
         bid: float | None = None,
         ask: float | None = None,
     ) -> None:
-        self.payoff = on_dates(payoff)
+        self.payoff = as_path_payoff(payoff)
         if type(self.payoff).exercise is not Payoff.exercise:
             raise InputError("a constraint cannot have a right to stop: its price is not linear")
         if (price is None) == (bid is None and ask is None):
@@ -57,7 +57,7 @@ class Constraint:
         return f"Constraint({self.payoff!r}, bid={self.bid:g}, ask={self.ask:g})"
 
 
-def on_dates(payoff: Any) -> Payoff:
+def as_path_payoff(payoff: Any) -> Payoff:
     """A payoff for a transport problem, where a plain function takes the whole path."""
     return payoff if isinstance(payoff, Payoff) else Path(checks.function(payoff, "payoff"))
 

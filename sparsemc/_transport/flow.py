@@ -6,16 +6,16 @@ import numpy as np
 
 from sparsemc._base.arrays import EPS, Floats, Ints, Sparse, sums_by
 from sparsemc._transport.network import Network
-from sparsemc._transport.superhedge import Cover
+from sparsemc._transport.superhedge import Superhedge
 
 
 class Flow(NamedTuple):
     arcs: list[Ints]  # for each step, ``state * M + move``
     masses: list[Floats]
-    prices: Floats  # the v of `Market`
+    prices: Floats  # the v of `InstrumentPrices`
 
 
-class Audit(NamedTuple):
+class FlowAudit(NamedTuple):
     """What a flow earns, and what it misses."""
 
     most: float
@@ -26,7 +26,7 @@ class Audit(NamedTuple):
     mispricing: Floats
     defect: float  # the worst of those three
 
-    def doubt(self, hedge: Cover) -> float:
+    def residual_bound(self, hedge: Superhedge) -> float:
         """The worth under a hedge of what the flow misses, and of rounding."""
         total = np.abs(hedge.positions * self.mispricing).sum() + 8 * EPS * self.size
         for k, (leak, drift) in enumerate(zip(self.leaks, self.drifts, strict=True), start=1):
@@ -35,7 +35,7 @@ class Audit(NamedTuple):
         return float(total + hedge.rounding)
 
 
-def audit(network: Network, flow: Flow) -> Audit:
+def audit(network: Network, flow: Flow) -> FlowAudit:
     market, most, least, size = network.market, 0.0, 0.0, 0.0
     mispricing = -(market.rhs + market.spreads @ flow.prices)
     leaks, drifts, arriving = [], [], np.ones(1)
@@ -61,7 +61,9 @@ def audit(network: Network, flow: Flow) -> Audit:
             arriving = np.bincount(reached, mass, len(network.steps[k + 1].x)).astype(float)
     misses = [mispricing, *leaks, *(drift / network.spread for drift in drifts)]
     defect = np.max([np.abs(miss).max() for miss in misses])
-    return Audit(float(most), float(least), float(size), leaks, drifts, mispricing, float(defect))
+    return FlowAudit(
+        float(most), float(least), float(size), leaks, drifts, mispricing, float(defect)
+    )
 
 
 def usual_reward(network: Network, flow: Flow) -> float:

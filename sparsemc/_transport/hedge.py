@@ -14,11 +14,11 @@ from sparsemc._base.errors import InputError
 from sparsemc._transport.assemble import Assembled
 from sparsemc._transport.dates import Date
 from sparsemc._transport.network import CASH
-from sparsemc._transport.superhedge import Cover
+from sparsemc._transport.superhedge import Superhedge
 
 
 class _Leg(NamedTuple):
-    """What following a path into one date needs of its `Step`."""
+    """What following a path into one date needs of its `ArcLayer`."""
 
     date: Date
     static: Floats  # (N,)
@@ -94,10 +94,6 @@ class Hedge:
                 state = np.where(state < 0, -1, leg.after[row, move])
         return sum(reversed(parts))  # type: ignore[return-value]
 
-    @property
-    def _dates(self) -> list[Date]:
-        return [leg.date for leg in self._legs]
-
     def _stops(self, exercise: ArrayLike | None) -> Ints:
         if exercise is None:
             return np.array(-1)
@@ -115,8 +111,13 @@ class Hedge:
         return f"Hedge(cost={self.cost:.10g}, {sizes} prices)"
 
 
+def given_points(hedge: Hedge) -> list[Floats]:
+    """Each date's prices as the user gave them, which is how couplings are indexed."""
+    return [leg.date.given for leg in hedge._legs]
+
+
 def public_hedge(
-    dates: list[Date], times: Floats, problem: Assembled, found: Cover, sign: int
+    dates: list[Date], times: Floats, problem: Assembled, found: Superhedge, sign: int
 ) -> Hedge:
     steps, positions = problem.network.steps, sign * found.positions + 0.0
     points: list[Any] = []

@@ -14,15 +14,15 @@ from sparsemc._models.forward import ForwardMap
 
 _SAMPLES = 8  # cells into which a range of memories is cut, to bound a payoff on it
 
-Ends: TypeAlias = tuple[Floats, Floats]
+PaymentRange: TypeAlias = tuple[Floats, Floats]
 
 
-class Advance(NamedTuple):
+class IntervalOutcome(NamedTuple):
     """Tables ``(R or 1, N or 1)``. What is paid is given as its least and its most."""
 
     memory: list[Floats]
-    paid: Ends | None
-    stopping: Ends | None
+    paid: PaymentRange | None
+    stopping: PaymentRange | None
 
 
 class _Unjudged(Automaton):
@@ -32,7 +32,7 @@ class _Unjudged(Automaton):
         return self.shaped(paid, memory, s, name)
 
 
-class Track:
+class IntervalAutomaton:
     """A payoff's memory is a list of columns.
 
     If an entry of it can be merged (`loose`), that entry is the low end of a range, and one more
@@ -59,7 +59,7 @@ class Track:
         self._monotone = type(payoff) in (Asian, Lookback) and isinstance(payoff.f, Vanilla)  # type: ignore[attr-defined]
         self.sampled, self._carry = False, carry
 
-    def advance(self, k: int, memory: list[Floats], grid: Floats) -> Advance:
+    def advance(self, k: int, memory: list[Floats], grid: Floats) -> IntervalOutcome:
         """What happens at date k to memories ``(R,)`` at the nodes ``(N, d)``."""
         if self._carry is None:
             return self._advance(k, memory, grid)
@@ -68,12 +68,12 @@ class Track:
             self._carry.discounts[k],
         )
         paid, stopping = (ends and (factor * ends[0], factor * ends[1]) for ends in found[1:])
-        return Advance(found.memory, paid, stopping)
+        return IntervalOutcome(found.memory, paid, stopping)
 
-    def _advance(self, k: int, memory: list[Floats], grid: Floats) -> Advance:
+    def _advance(self, k: int, memory: list[Floats], grid: Floats) -> IntervalOutcome:
         automaton, tables = self.automaton, [column[:, None] for column in memory]
         if k not in automaton.steps:
-            return Advance(tables, None, None)
+            return IntervalOutcome(tables, None, None)
         i, s = automaton.steps.index(k), grid.reshape(1, -1, *self._shape)
         if self.loose is None:
             tables = list(automaton.update(i, tuple(tables), s))
@@ -81,11 +81,11 @@ class Track:
             tables = self._update_range(i, tables, s, self.loose)
         stopping = self._ends(lambda m: automaton.exercise(i, m, s), tables)
         if i < automaton.n - 1:
-            return Advance(tables, None, stopping)
+            return IntervalOutcome(tables, None, stopping)
         paid = self._ends(lambda m: automaton.value(m, s), tables)
         if paid is not None and stopping is not None:
             paid = np.maximum(paid[0], stopping[0]), np.maximum(paid[1], stopping[1])
-        return Advance([], paid, None)
+        return IntervalOutcome([], paid, None)
 
     def _update_range(self, i: int, tables: list[Floats], s: Floats, loose: int) -> list[Floats]:
         low = high = self.automaton.update(i, tuple(tables[:-1]), s)
@@ -103,7 +103,7 @@ class Track:
         ends = np.minimum(low[loose], high[loose]), np.maximum(low[loose], high[loose])
         return [*_with(low, loose, ends[0]), ends[1]]
 
-    def _ends(self, pay: Any, tables: list[Floats]) -> Ends | None:
+    def _ends(self, pay: Any, tables: list[Floats]) -> PaymentRange | None:
         """The least and the most that is paid over each range of the memory."""
         if self.loose is None:
             paid = pay(tuple(tables))

@@ -23,7 +23,7 @@ CASH = 0  # the instrument that pays 1
 
 
 @dataclass(frozen=True, eq=False)
-class Step:
+class ArcLayer:
     """The arcs into one date, from S states by M moves. The first step starts from one root.
 
     The states have R distinct memories. A table has the shape ``(R, M)``, or ``(1, M)`` if it does
@@ -56,7 +56,7 @@ class Step:
 
 
 @dataclass(frozen=True, eq=False)
-class Market:
+class InstrumentPrices:
     """The prices of the instruments, each of which pays amounts of order one."""
 
     rhs: Floats
@@ -74,8 +74,8 @@ class Market:
 
 @dataclass(frozen=True, eq=False)
 class Network:
-    steps: list[Step]
-    market: Market
+    steps: list[ArcLayer]
+    market: InstrumentPrices
     unit: Floats  # (d,): the size of a typical move
     spread: Floats  # (d,): the same, and the rounding of the prices, for judging drifts
     idle: Floats  # (G, instruments): portfolios that cost nothing, and that trading undoes
@@ -85,7 +85,7 @@ class Network:
     def negated(self) -> "Network":
         """The problem whose maximum is minus this one's minimum."""
 
-        def flipped(step: Step) -> Step:
+        def flipped(step: ArcLayer) -> ArcLayer:
             reward = -step.least
             least = reward if step.least is step.reward else -step.reward
             return replace(step, reward=reward, least=least)

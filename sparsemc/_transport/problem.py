@@ -13,21 +13,21 @@ from sparsemc._base.progress import progress
 from sparsemc._chain.chain import Chain
 from sparsemc._models.forward import ForwardMap
 from sparsemc._numerics.lp.deadline import Deadline
-from sparsemc._transport.assemble import Terms, assemble
-from sparsemc._transport.constraints import Constraint, NoModelFits, on_dates, require_sides
+from sparsemc._transport.assemble import Restrictions, assemble
+from sparsemc._transport.constraints import Constraint, NoModelFits, as_path_payoff, require_sides
 from sparsemc._transport.dates import checked_dates, first_couplings, require_ordered
 from sparsemc._transport.flow import audit
 from sparsemc._transport.hedge import public_hedge
-from sparsemc._transport.interval_automaton import Track
+from sparsemc._transport.interval_automaton import IntervalAutomaton
 from sparsemc._transport.model import public_model
 from sparsemc._transport.network import Network
 from sparsemc._transport.result import Bound
-from sparsemc._transport.solvers.irreducible import Parts
+from sparsemc._transport.solvers.irreducible import IrreducibleComponents
 from sparsemc._transport.solvers.solve import NoModel, Solution, conclude, maximise
 from sparsemc._transport.superhedge import recheck
 
 
-class Given(NamedTuple):
+class TransportRequest(NamedTuple):
     """The arguments of `mot_bound` but the payoff, as yet unchecked."""
 
     marginals: Any
@@ -40,7 +40,9 @@ class Given(NamedTuple):
     time_limit: float | None
 
 
-def solve_sides(given: Given, payoff: Any, carry: ForwardMap | None = None) -> list[Bound]:
+def solve_sides(
+    given: TransportRequest, payoff: Any, carry: ForwardMap | None = None
+) -> list[Bound]:
     """The sides share the time limit."""
     limit, found = given.time_limit, []
     deadline = Deadline(math.inf if limit is None else checks.positive(limit, "time_limit"))
@@ -54,7 +56,9 @@ def solve_sides(given: Given, payoff: Any, carry: ForwardMap | None = None) -> l
 class _Transport:
     """A checked problem, on the distinct atoms of its marginals."""
 
-    def __init__(self, given: Given, payoff: Any, carry: ForwardMap | None = None) -> None:
+    def __init__(
+        self, given: TransportRequest, payoff: Any, carry: ForwardMap | None = None
+    ) -> None:
         marginals, sides, constraints, allowed, drift, times, max_states, _ = given
         if isinstance(marginals, Chain):
             times = marginals.times if times is None else times
@@ -64,22 +68,23 @@ class _Transport:
         constraints = checks.sequence(constraints, "constraints")
         if not all(isinstance(constraint, Constraint) for constraint in constraints):
             raise InputError("constraints must be a list of sm.Constraint")
-        payoffs = [on_dates(payoff), *(constraint.payoff for constraint in constraints)]
+        payoffs = [as_path_payoff(payoff), *(constraint.payoff for constraint in constraints)]
         tracks = [
-            Track(p, self._times, dates[0].shape, not c, carry) for c, p in enumerate(payoffs)
+            IntervalAutomaton(p, self._times, dates[0].shape, not c, carry)
+            for c, p in enumerate(payoffs)
         ]
         require_sides(tracks[0].automaton, sides)
         if (drift := checks.number(drift, "drift")) < 0:
             raise InputError(f"drift cannot be negative, and is {drift:g}")
         most = None if max_states is None else checks.integer(max_states, "max_states")
         quotes = np.array([(c.bid, c.ask) for c in constraints]).reshape(-1, 2)
-        terms = Terms(_allowed(allowed, len(dates) - 1), quotes, drift, most)
+        terms = Restrictions(_allowed(allowed, len(dates) - 1), quotes, drift, most)
         if not drift:
             require_ordered(dates)
         self._problem, self._sampled = assemble(dates, tracks, terms), tracks[0].sampled
         self._couplings, network = first_couplings(dates), self._problem.network
         plain = len(dates) == 2 and network.pinned and not (drift or constraints)
-        self._parts = Parts(network) if plain and self._couplings else None
+        self._parts = IrreducibleComponents(network) if plain and self._couplings else None
 
     def bound(self, side: str, deadline: Deadline) -> Bound:
         problem, sign = self._problem, 1 if side == "upper" else -1

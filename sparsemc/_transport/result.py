@@ -8,7 +8,7 @@ from sparsemc._base.errors import InputError
 from sparsemc._base.graphs import layered_graph
 from sparsemc._base.tables import Columns, Tabular
 from sparsemc._chain.chain import Chain
-from sparsemc._transport.hedge import Hedge
+from sparsemc._transport.hedge import Hedge, given_points
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -65,7 +65,7 @@ class Bound:
         if not self.couplings:
             raise InputError("this bound has no coupling: it has one date, or time ran out")
         masses = [self.couplings[0].sum(axis=1), *(joint.sum(axis=0) for joint in self.couplings)]
-        layers = [date.given for date in self.hedge._dates]
+        layers = given_points(self.hedge)
         return layered_graph(layers, masses, self.couplings, self.hedge._times)
 
     def __float__(self) -> float:

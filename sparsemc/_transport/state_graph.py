@@ -12,9 +12,9 @@ from sparsemc._base.arrays import Bools, Floats, Function, Ints, Sparse, show
 from sparsemc._base.errors import InputError
 from sparsemc._base.memory import require_memory
 from sparsemc._contracts.payoff import traits_of
-from sparsemc._transport.interval_automaton import Ends, Track
-from sparsemc._transport.network import Step
-from sparsemc._transport.states import labels, merged
+from sparsemc._transport.interval_automaton import IntervalAutomaton, PaymentRange
+from sparsemc._transport.network import ArcLayer
+from sparsemc._transport.states import merged, rank_rows
 
 EXACT_STATES = 20_000  # over all dates, unless the user says otherwise
 MERGED_STATES = 5_000  # and what is kept if there are more
@@ -23,8 +23,8 @@ _BYTES_A_STATE = 12_000  # its rows and columns in the restricted program
 _BYTES_AN_ENTRY = 72  # of a table, with the temporaries of a payoff
 
 
-class Layer(NamedTuple):
-    """A date's grid ``(N, d)``, with the parts of `Step` that have a row a node."""
+class NodeLayer(NamedTuple):
+    """A date's grid ``(N, d)``, with the parts of `ArcLayer` that have a row a node."""
 
     grid: Floats
     statics: Sparse
@@ -32,19 +32,19 @@ class Layer(NamedTuple):
     spare: Ints
 
 
-class Unfolded(NamedTuple):
-    steps: list[Step]  # in which the exotic c is the track c + 1
+class StateGraph(NamedTuple):
+    steps: list[ArcLayer]  # in which the exotic c is the track c + 1
     memories: list[Floats]  # for each date but the last: the payoff's memory in each state
     merged: bool
 
 
-def unfold(
-    layers: list[Layer],
-    tracks: list[Track],
+def build_state_graph(
+    layers: list[NodeLayer],
+    tracks: list[IntervalAutomaton],
     allowed: list[Function | None],
     shape: tuple[int, ...],
     most: int | None,
-) -> Unfolded:
+) -> StateGraph:
     """The first track is the payoff. A date keeps about `most` states, if its memory can merge."""
     _refuse_paths(layers, tracks)
     if most is None:
@@ -59,13 +59,13 @@ class _TooMany(Exception):
 
 
 def _unfold(
-    layers: list[Layer],
-    tracks: list[Track],
+    layers: list[NodeLayer],
+    tracks: list[IntervalAutomaton],
     allowed: list[Function | None],
     shape: tuple[int, ...],
     most: int | None,
-) -> Unfolded:
-    steps: list[Step] = []
+) -> StateGraph:
+    steps: list[ArcLayer] = []
     memories: list[Floats] = []
     lossy, entries = False, 0.0
     x, node, memory = np.zeros((1, layers[0].grid.shape[1])), *np.zeros((2, 1), np.int64)
@@ -90,7 +90,7 @@ def _unfold(
             else None
         )
         tables = [_paid(ends, target, due), *(m.paid and _paid(m.paid, target) for m in moves[1:])]
-        step = Step(
+        step = ArcLayer(
             x, node, memory, grid[target], target, None, np.empty(0), np.empty(0), fits,
             statics[target], {}, weights[target] / choices, spare[target],
         )  # fmt: skip
@@ -122,10 +122,10 @@ def _unfold(
         node, stopped, mass = node[first], stopped[first], np.bincount(ranks, mass).astype(float)
         columns = [[column[first] for column in part] for part in columns]
         memories.append(np.column_stack([np.empty((len(node), 0)), *columns[0]]))
-        memory, first = labels([stopped, *(c for part in columns for c in part)], len(node))
+        memory, first = rank_rows([stopped, *(c for part in columns for c in part)], len(node))
         x, stopped, mass = grid[node], stopped[first], np.bincount(memory, mass) / mass.sum()
         columns = [[column[first] for column in part] for part in columns]
-    return Unfolded(steps, memories, lossy)
+    return StateGraph(steps, memories, lossy)
 
 
 def _number(
@@ -142,10 +142,10 @@ def _number(
     """
     own, others = columns[0], [column for part in columns[1:] for column in part]
     if loose is None or not own:
-        return *labels([node, stopped, *own, *others], len(node)), False
-    groups, _ = labels([node, stopped, *own[:loose], *own[loose + 1 : -1], *others], len(node))
+        return *rank_rows([node, stopped, *own, *others], len(node)), False
+    groups, _ = rank_rows([node, stopped, *own[:loose], *own[loose + 1 : -1], *others], len(node))
     ranks, lossy = merged(groups, (own[loose] + own[-1]) / 2, mass, most)
-    first = labels([ranks], len(ranks))[1]
+    first = rank_rows([ranks], len(ranks))[1]
     for entry, extreme in ((loose, np.minimum), (-1, np.maximum)):
         ends = own[entry][first]
         extreme.at(ends, ranks, own[entry])
@@ -153,7 +153,7 @@ def _number(
     return ranks, first, lossy
 
 
-def _paid(ends: Ends, target: Ints, due: Bools | None = None) -> Ends:
+def _paid(ends: PaymentRange, target: Ints, due: Bools | None = None) -> PaymentRange:
     """As tables with a column a move, and 0 where nothing is due."""
 
     def table(paid: Floats) -> Floats:
@@ -176,7 +176,7 @@ def _allowed(f: Function | None, x: Floats, y: Floats, shape: tuple[int, ...]) -
     return found > 0
 
 
-def _require_finite(table: Floats, reached: Bools, steps: list[Step], track: int) -> None:
+def _require_finite(table: Floats, reached: Bools, steps: list[ArcLayer], track: int) -> None:
     """Zero what no path meets, and name a path that meets anything else."""
     if (bad := ~np.isfinite(table)).any():
         if (bad & reached).any():
@@ -186,7 +186,7 @@ def _require_finite(table: Floats, reached: Bools, steps: list[Step], track: int
         table[bad] = 0
 
 
-def _name_path(fault: str, steps: list[Step], row: int, move: int) -> NoReturn:
+def _name_path(fault: str, steps: list[ArcLayer], row: int, move: int) -> NoReturn:
     path = []
     for k in reversed(range(len(steps))):
         step = steps[k]
@@ -198,7 +198,7 @@ def _name_path(fault: str, steps: list[Step], row: int, move: int) -> NoReturn:
     raise InputError(f"{fault} at {', '.join(path[::-1])}; it must be finite on every path")
 
 
-def _refuse_paths(layers: list[Layer], tracks: list[Track]) -> None:
+def _refuse_paths(layers: list[NodeLayer], tracks: list[IntervalAutomaton]) -> None:
     """Before any work, for a payoff whose number of states is known."""
     for track in tracks:
         if traits_of(track.automaton.payoff).remembers_paths:

@@ -7,7 +7,7 @@ from sparsemc._base.arrays import Floats, Ints
 _ROUNDING = 1e-13  # sums of the same prices in another order differ by less
 
 
-def labels(columns: list[Floats | Ints], count: int) -> tuple[Ints, Ints]:
+def rank_rows(columns: list[Floats | Ints], count: int) -> tuple[Ints, Ints]:
     """The rank of each of `count` rows among the distinct ones, and a row of each rank."""
     if not columns:
         return np.zeros(count, np.int64), np.zeros(min(count, 1), np.int64)

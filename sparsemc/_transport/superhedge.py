@@ -13,14 +13,14 @@ from sparsemc._base.arrays import EPS, Floats, Ints
 from sparsemc._base.errors import NumericalError
 from sparsemc._base.threads import map_blocks, thread_count
 from sparsemc._transport import envelope
-from sparsemc._transport.network import CASH, Network, Step
+from sparsemc._transport.network import CASH, ArcLayer, Network
 
 _BLOCK = 250_000  # arcs that NumPy handles at a time
 _THREADED = 100_000
 
 
 @dataclass(frozen=True, eq=False)
-class Cover:
+class Superhedge:
     """A hedge. The lists have an entry for each step's states; the first step's is the root."""
 
     positions: Floats
@@ -31,7 +31,7 @@ class Cover:
     rounding: float  # a bound on the rounding error of the cost
 
 
-def cover(network: Network, positions: Floats, cap: float) -> Cover:
+def cover(network: Network, positions: Floats, cap: float) -> Superhedge:
     """Holdings are at most `cap` over the unit; it matters only where no martingale can go on."""
     positions, count = positions.copy(), len(network.steps)
     positions[CASH] = 0
@@ -57,10 +57,10 @@ def cover(network: Network, positions: Floats, cap: float) -> Cover:
     market = network.market
     size = np.abs(positions * market.rhs).sum()
     size += (np.abs(positions) @ abs(market.spreads)) @ np.maximum(market.high, -market.low)
-    return Cover(positions, values, holdings, support, market.cost(positions), 8 * EPS * size)
+    return Superhedge(positions, values, holdings, support, market.cost(positions), 8 * EPS * size)
 
 
-def levelled(network: Network, hedge: Cover, cap: float) -> Cover:
+def levelled(network: Network, hedge: Superhedge, cap: float) -> Superhedge:
     """The same hedge without the large offsetting positions that a degenerate dual may hold."""
     weights = np.sqrt(np.abs(network.market.rhs))
     if network.pinned:
@@ -72,7 +72,7 @@ def levelled(network: Network, hedge: Cover, cap: float) -> Cover:
     return found if found.cost + found.rounding <= hedge.cost + 2 * hedge.rounding else hedge
 
 
-def _worth(step: Step, positions: Floats, later: Floats | None) -> Floats:
+def _worth(step: ArcLayer, positions: Floats, later: Floats | None) -> Floats:
     """The table of what each arc must be covered for, rounded up."""
     static = step.statics @ positions
     static -= 8 * EPS * (abs(step.statics) @ np.abs(positions))
@@ -86,20 +86,20 @@ def _worth(step: Step, positions: Floats, later: Floats | None) -> Floats:
     return np.asarray(worth)
 
 
-def _arguments(step: Step, worth: Floats) -> tuple[Any, ...]:
+def _arguments(step: ArcLayer, worth: Floats) -> tuple[Any, ...]:
     zeros, free = np.zeros(len(step.x), np.int64), np.ones((1, len(step.y)), np.bool_)
     moves = (free, zeros) if step.allowed is None else (step.allowed, step.node)
     rows = step.memory if len(worth) > 1 else zeros
     return np.ascontiguousarray(worth), rows, *moves, step.x, step.y.T.copy()
 
 
-def _blocks(step: Step) -> int:
+def _blocks(step: ArcLayer) -> int:
     """Enough for every thread, and for Ctrl-C to be seen between them."""
     arcs = len(step.x) * len(step.y)
     return 1 if arcs < _THREADED else thread_count() * (1 + arcs // 20_000_000)
 
 
-def _envelopes(step: Step, worth: Floats, caps: Floats) -> tuple[Floats, Floats, Ints]:
+def _envelopes(step: ArcLayer, worth: Floats, caps: Floats) -> tuple[Floats, Floats, Ints]:
     (count, d), arguments = step.x.shape, _arguments(step, worth)
     values, holdings, support = np.empty(count), np.zeros((count, d)), np.full((count, d + 1), -1)
     best = envelope.line_holdings if d == 1 else envelope.space_holdings
@@ -112,7 +112,7 @@ def _envelopes(step: Step, worth: Floats, caps: Floats) -> tuple[Floats, Floats,
     return values, holdings, support
 
 
-def _gains(step: Step, holdings: Floats, moves: Ints) -> Iterator[tuple[Ints, Floats]]:
+def _gains(step: ArcLayer, holdings: Floats, moves: Ints) -> Iterator[tuple[Ints, Floats]]:
     """Blocks of states, with what their holdings gain on some moves: infinity if not allowed."""
     count = len(step.x)
     for states in np.array_split(np.arange(count), min(count, 1 + count * len(moves) // _BLOCK)):
@@ -125,7 +125,7 @@ def _gains(step: Step, holdings: Floats, moves: Ints) -> Iterator[tuple[Ints, Fl
 
 
 def _cover_spare(
-    step: Step, spare: Ints, worth: Floats, values: Floats, holdings: Floats, positions: Floats
+    step: ArcLayer, spare: Ints, worth: Floats, values: Floats, holdings: Floats, positions: Floats
 ) -> None:
     """Buy what covers the moves that the program leaves out, from every state."""
     need = np.full(len(spare), -np.inf)
@@ -145,7 +145,7 @@ def _cover_spare(
 
 
 def tight_arcs(
-    network: Network, hedge: Cover, each: int, shared: int, thinning: int = 1, seed: int = 0
+    network: Network, hedge: Superhedge, each: int, shared: int, thinning: int = 1, seed: int = 0
 ) -> list[Ints]:
     """For each step, the arcs ``state * M + move`` on which a hedge has least to spare.
 
@@ -170,7 +170,7 @@ def tight_arcs(
 
 
 def _tightest(
-    step: Step,
+    step: ArcLayer,
     worth: Floats,
     holdings: Floats,
     values: Floats,
@@ -190,7 +190,7 @@ def _tightest(
     return own, np.take_along_axis(states, slacks.argsort(axis=0, kind="stable")[:shared], axis=0)
 
 
-def recheck(network: Network, hedge: Cover) -> None:
+def recheck(network: Network, hedge: Superhedge) -> None:
     """In NumPy: on every arc, the capital and the gains pay the reward and the next capital."""
     for k, step in enumerate(network.steps):
         moves, static = np.arange(len(step.y)), step.statics @ hedge.positions

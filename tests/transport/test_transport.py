@@ -203,7 +203,7 @@ def test_weak_transport():
 def test_the_light_tails_of_a_chain_do_not_stall_the_search(coarse, monkeypatch, caplog):
     monkeypatch.setattr("sparsemc._transport.solvers.two_marginals._COARSE", coarse)
     monkeypatch.setattr(
-        "sparsemc._transport.solvers.two_marginals.Line.starts_coarse", coarse < 512
+        "sparsemc._transport.solvers.two_marginals.TwoMarginalProblem.starts_coarse", coarse < 512
     )
     chain = sm.build_chain(sm.BlackScholes(100, 0.45).euler(1, 6), 200)
     laws = [chain.marginal(5), chain.marginal(6)]

@@ -22,7 +22,7 @@ from sparsemc._models.forward import ForwardMap
 from sparsemc._order.repair.quantized import quantize_in_order
 from sparsemc._transport.constraints import Constraint
 from sparsemc._transport.dates import FreeDate
-from sparsemc._transport.problem import Given, solve_sides
+from sparsemc._transport.problem import TransportRequest, solve_sides
 from sparsemc._transport.result import Bound
 
 
@@ -89,7 +89,7 @@ class Transport:
     question: Question
     dates: _Dates
     payoff: Payoff
-    terms: Given  # all but the marginals, which may need a chain built
+    terms: TransportRequest  # all but the marginals, which may need a chain built
 
     @cached_property
     def _carry(self) -> ForwardMap:
@@ -123,7 +123,9 @@ def plan(place: str, question: Question, models: dict[str, FileModel]) -> Task:
         allowed = None if question.allowed is None else _allowed(question.allowed, dates)
     sides: list[str] = ["lower", "upper"] if question.side == "both" else [question.side]
     terms = (constraints, allowed, question.drift, dates.times, question.max_states)
-    return Transport(question, dates, payoff, Given(None, sides, *terms, question.time_limit))
+    return Transport(
+        question, dates, payoff, TransportRequest(None, sides, *terms, question.time_limit)
+    )
 
 
 def _laws(place: str, question: Question, models: dict[str, FileModel]) -> list[FileLaw]:

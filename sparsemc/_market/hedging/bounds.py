@@ -24,7 +24,7 @@ from sparsemc._market.hedging.multi_expiry import Several
 from sparsemc._market.hedging.pair import Pair
 from sparsemc._market.hedging.plan import Model, Plan
 from sparsemc._market.quotes import Quotes
-from sparsemc._transport.constraints import on_dates, require_sides
+from sparsemc._transport.constraints import as_path_payoff, require_sides
 from sparsemc._transport.result import side_columns
 
 log = logging.getLogger(__name__)
@@ -174,7 +174,7 @@ class _Problem:
     ) -> None:
         if not isinstance(quotes, Quotes):
             raise InputError(f"quotes must come from read_quotes, and is {quotes!r:.80}")
-        self._real, payoff = quotes.slices(expiries), on_dates(payoff)
+        self._real, payoff = quotes.slices(expiries), as_path_payoff(payoff)
         self._cells = None if cells is None else checks.integer(cells, "cells", 4)
         if not 0 <= (bottom := checks.number(bottom, "bottom")) < 1:
             raise InputError(

@@ -16,12 +16,12 @@ from sparsemc._base.errors import InputError
 from sparsemc._contracts import builtin as contracts
 from sparsemc._contracts.tracing import Range
 from sparsemc._market.hedging.claim import Claim
-from sparsemc._transport.interval_automaton import Advance, Ends, Track
+from sparsemc._transport.interval_automaton import IntervalAutomaton, IntervalOutcome, PaymentRange
 
 _SIDES = 6  # of a box that is sampled
 
 
-class BoxTrack(Track):
+class BoxTrack(IntervalAutomaton):
     """The memory's columns are all the low ends, then the high ends with the loose one last."""
 
     def __init__(self, claim: Claim, sign: int, edges: Floats) -> None:
@@ -32,20 +32,20 @@ class BoxTrack(Track):
         )
         self.sampled = claim.final is None
 
-    def advance(self, k: int, memory: list[Floats], grid: Floats) -> Advance:
+    def advance(self, k: int, memory: list[Floats], grid: Floats) -> IntervalOutcome:
         automaton, tables = self.automaton, [column[:, None] for column in memory]
         if k not in automaton.steps:
-            return Advance(tables, None, None)
+            return IntervalOutcome(tables, None, None)
         i, prices = automaton.steps.index(k), self._claim.forwards[k] * self._edges[None]
         cell = prices[:, :-1], prices[:, 1:]
         ranges = self._updated(i, [*self.ranges(tables), cell])
         stopping = self._paid(lambda *at: automaton.exercise(i, at[:-1], at[-1]), [*ranges, cell])
         if i < automaton.n - 1:
-            return Advance(self._columns(ranges), None, stopping)
+            return IntervalOutcome(self._columns(ranges), None, stopping)
         paid = self._paid(lambda *at: automaton.value(at[:-1], at[-1]), [*ranges, cell])
         if paid is not None and stopping is not None:
             paid = np.maximum(paid[0], stopping[0]), np.maximum(paid[1], stopping[1])
-        return Advance([], paid, None)
+        return IntervalOutcome([], paid, None)
 
     def ranges(self, columns: Any) -> list[Range]:
         count = len(columns) // 2
@@ -67,7 +67,7 @@ class BoxTrack(Track):
         parts = (np.array(np.broadcast_arrays(*entry)) for entry in zip(*samples, strict=True))
         return [(part.min(axis=0), part.max(axis=0)) for part in parts]
 
-    def _paid(self, pay: Callable[..., Any], box: list[Range]) -> Ends | None:
+    def _paid(self, pay: Callable[..., Any], box: list[Range]) -> PaymentRange | None:
         if pay(*(side[0] for side in box)) is None:
             return None
         least, most = self._sampled(pay, box) if self.sampled else self._enclosed(box)

@@ -13,7 +13,7 @@ from scipy import sparse
 
 from sparsemc._base.arrays import Floats, Ints, Sparse
 from sparsemc._market.slices import Slice
-from sparsemc._transport.network import Market
+from sparsemc._transport.network import InstrumentPrices
 
 ROOM = 1e-9  # of the forward, on each side: widened quotes may be met by one law alone
 _DUST = 1e-7  # of the largest position
@@ -68,7 +68,9 @@ class Ladder:
         low = np.concatenate([np.minimum(one.bids, one.asks) for one in rungs]) - ROOM
         high = np.concatenate([np.maximum(one.bids, one.asks) for one in rungs]) + ROOM
         spreads = sparse.vstack([sparse.csr_array((1, len(low))), sparse.block_diag(blocks)])
-        self.market = Market(np.concatenate(rhs), sparse.csr_array(spreads), low, high, needed)
+        self.market = InstrumentPrices(
+            np.concatenate(rhs), sparse.csr_array(spreads), low, high, needed
+        )
         self.unit = np.array(
             [max(2 * np.interp(1, rungs[-1].knots[1:], [*rungs[-1].asks, 0]), 1e-3)]
         )

@@ -19,7 +19,7 @@ from sparsemc._market.hedging.butterfly_basis import Ladder
 from sparsemc._market.hedging.claim import Claim
 from sparsemc._market.hedging.plan import Plan, Row, slope_today
 from sparsemc._transport.envelope import line_holdings
-from sparsemc._transport.states import labels
+from sparsemc._transport.states import rank_rows
 
 _ENTRIES = {True: 6e6, False: 1.5e6}  # of all the tables, if the payoff is traced or else sampled
 _MOST_CELLS = 4000
@@ -130,7 +130,7 @@ def _stages(track: BoxTrack, count: int, cells: int) -> list[Stage]:
 def _numbered(columns: list[Floats], loose: int | None, bins: int) -> tuple[Ints, Floats]:
     """Each entry's memory, and the memories. Close ranges of the loose entry share one."""
     if loose is None:
-        ranks, first = labels(list(columns), len(columns[0]))
+        ranks, first = rank_rows(list(columns), len(columns[0]))
         return ranks, np.column_stack([column[first] for column in columns])
     low, high = columns[1 + loose], columns[-1]
     middles = low + high
@@ -140,7 +140,7 @@ def _numbered(columns: list[Floats], loose: int | None, bins: int) -> tuple[Ints
         np.unique([*cuts, *np.linspace(cuts[0], cuts[-1], bins // 2)]), middles
     )
     exact = [c for c in (*columns[: 1 + loose], *columns[2 + loose : -1]) if np.ptp(c)]
-    ranks, first = labels([*exact, places.astype(np.int32)], len(low))
+    ranks, first = rank_rows([*exact, places.astype(np.int32)], len(low))
     memories = np.column_stack([column[first] for column in columns])
     for at, ends, extreme in ((1 + loose, low, np.minimum), (-1, high, np.maximum)):
         widest = memories[:, at].copy()

@@ -16,13 +16,13 @@ from sparsemc._market.hedging.program import Solved, solve
 from sparsemc._market.slices import Slice
 from sparsemc._models.forward import ForwardMap
 from sparsemc._numerics.lp.deadline import Deadline
-from sparsemc._transport.assemble import Terms, assemble
+from sparsemc._transport.assemble import Restrictions, assemble
 from sparsemc._transport.dates import checked_dates, first_couplings
 from sparsemc._transport.flow import audit
-from sparsemc._transport.interval_automaton import Track
+from sparsemc._transport.interval_automaton import IntervalAutomaton
 from sparsemc._transport.network import CASH
 from sparsemc._transport.solvers.solve import maximise
-from sparsemc._transport.state_graph import Layer, unfold
+from sparsemc._transport.state_graph import NodeLayer, build_state_graph
 
 _STATES = 6400  # over all the expiries
 _NODES = 80
@@ -64,8 +64,12 @@ class Several:
             Ladder([rung(one, x[0], top, kept) for one, kept in pairs]),
             self._claim.count,
         )
-        layer = Layer(x[:, None], csr_array((len(x), 0)), ladder.weights(x), np.full(len(x), -1))
-        steps = unfold([layer] * count, [self._track()], [None] * count, (), self._most).steps
+        layer = NodeLayer(
+            x[:, None], csr_array((len(x), 0)), ladder.weights(x), np.full(len(x), -1)
+        )
+        steps = build_state_graph(
+            [layer] * count, [self._track()], [None] * count, (), self._most
+        ).steps
         for k, step in enumerate(steps):
             cash = {} if k else {CASH: np.ones((1, len(step.y)))}
             ends = (step.least, step.reward) if self._sign > 0 else (-step.reward, -step.least)
@@ -82,7 +86,7 @@ class Several:
     def model_on(self, laws: list[Measure]) -> Model:
         """A dear martingale with these marginals, which fit every quote."""
         dates, count = checked_dates(laws), self._claim.count
-        terms = Terms([None] * count, np.empty((0, 2)), 0, self._most)
+        terms = Restrictions([None] * count, np.empty((0, 2)), 0, self._most)
         network = assemble(dates, [self._track()], terms).network
         network = network if self._sign > 0 else network.negated()
         # With too many states for the best one to be found, the first will do.
@@ -94,10 +98,10 @@ class Several:
         earned = audit(network, flow).least, 0.0
         return Model([law.points for law in laws], [law.weights for law in laws], [], earned)
 
-    def _track(self) -> Track:
+    def _track(self) -> IntervalAutomaton:
         claim = self._claim
         carry = ForwardMap(np.array(claim.forwards), np.full(claim.count, claim.discount))
-        return Track(claim.payoff, np.arange(float(claim.count)), (), True, carry)
+        return IntervalAutomaton(claim.payoff, np.arange(float(claim.count)), (), True, carry)
 
     def _cut(self, points: Floats, count: int) -> Floats:
         """Cut the gaps between points, into about `count` cells that are narrow at the money."""

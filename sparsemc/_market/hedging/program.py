@@ -9,8 +9,8 @@ from sparsemc._base.errors import InputError
 from sparsemc._market.hedging.butterfly_basis import ROOM, Ladder
 from sparsemc._numerics.lp.deadline import Deadline
 from sparsemc._transport.flow import Flow, audit
-from sparsemc._transport.interval_automaton import Ends
-from sparsemc._transport.network import CASH, Network, Step
+from sparsemc._transport.interval_automaton import PaymentRange
+from sparsemc._transport.network import CASH, ArcLayer, Network
 from sparsemc._transport.solvers.solve import NoModel, maximise
 
 _ACCURACY = 1e-6  # of the payoff's size: far finer than quotes, and than the grid
@@ -25,12 +25,17 @@ class Solved(NamedTuple):
 
 
 def quoted_step(
-    ladder: Ladder, k: int, x: Floats | None, y: Floats, rewards: Ends, after: Ints | None = None
-) -> Step:
+    ladder: Ladder,
+    k: int,
+    x: Floats | None,
+    y: Floats,
+    rewards: PaymentRange,
+    after: Ints | None = None,
+) -> ArcLayer:
     """Into expiry k, from states at the prices x that each have their own memory."""
     states = np.arange(1 if x is None else len(x))
     least, reward = (np.require(table, float, ["C", "W"]) for table in rewards)
-    return Step(
+    return ArcLayer(
         x=(np.ones(1) if x is None else x).reshape(-1, 1).copy(),
         node=states,
         memory=states,
@@ -47,7 +52,7 @@ def quoted_step(
     )
 
 
-def solve(ladder: Ladder, steps: list[Step], start: Solved | None) -> Solved:
+def solve(ladder: Ladder, steps: list[ArcLayer], start: Solved | None) -> Solved:
     """`start` is a solution on nearly the same grids and with the same strikes, or None."""
     market = ladder.market
     idle = np.zeros((1, len(market.rhs)))
@@ -61,11 +66,11 @@ def solve(ladder: Ladder, steps: list[Step], start: Solved | None) -> Solved:
         ) from None
     assert flow is not None  # there is no deadline
     found = audit(network, flow)
-    doubt = found.doubt(hedge) + ROOM * np.abs(hedge.positions @ market.spreads).sum()
+    doubt = found.residual_bound(hedge) + ROOM * np.abs(hedge.positions @ market.spreads).sum()
     return Solved(network, hedge.positions, flow, (found.least, float(doubt)), hedge.cost)
 
 
-def _carried(start: Solved, steps: list[Step]) -> list[Ints]:
+def _carried(start: Solved, steps: list[ArcLayer]) -> list[Ints]:
     """The arcs of two expiries that lie around those of an earlier flow."""
     old, new = start.network.steps[1], steps[1]
     states, moves = np.divmod(start.flow.arcs[1][start.flow.masses[1] > 1e-7], len(old.y))

@@ -15,8 +15,8 @@ from sparsemc._numerics.lp import Program
 from sparsemc._numerics.lp.deadline import Deadline
 from sparsemc._numerics.lp.interior import Blocked, Point, centre, projected
 from sparsemc._transport.solvers.master import PENALTY, Arcs, Master, union
-from sparsemc._transport.solvers.two_marginals import Line
-from sparsemc._transport.superhedge import Cover, tight_arcs
+from sparsemc._transport.solvers.two_marginals import TwoMarginalProblem
+from sparsemc._transport.superhedge import Superhedge, tight_arcs
 
 log = logging.getLogger(__name__)
 
@@ -27,11 +27,11 @@ _POOR = 1e-3  # an excess after a coarse start, from which every arc at once is 
 _FIRST = 12  # arcs a state and an asset
 _LISTS = ((1, 3), (4, 2), (16, 2))  # of each list that is thinned this much, the tightest so many
 
-Offer: TypeAlias = Callable[..., Cover]  # makes a hedge of positions, and may raise its cap
+Offer: TypeAlias = Callable[..., Superhedge]  # makes a hedge of positions, and may raise its cap
 Start: TypeAlias = tuple[Floats, Arcs]  # the positions and arcs of a problem that is nearly this
 
 
-class Guide:
+class ColumnGeneration:
     def __init__(self, master: Master, seeds: Arcs, deadline: Deadline, accuracy: float) -> None:
         self._master, self._network, self._deadline = master, master.network, deadline
         self._fine, self._goal = min(3 * accuracy, 1e-7), min(30 * accuracy, 3e-7)
@@ -41,7 +41,7 @@ class Guide:
 
     def run(self, offer: Offer, start: Start | None) -> None:
         self._deadline.check()
-        if (line := Line.of(self._network)) is None:
+        if (line := TwoMarginalProblem.of(self._network)) is None:
             whole = self._takes_all()
             arcs = union(self._arcs, [self._spread(k, whole) for k in range(len(self._arcs))])
             if start is not None:

@@ -14,13 +14,13 @@ from sparsemc._base.arrays import EPS, Floats, Ints
 from sparsemc._contracts.payoff import Memory, Payoff
 from sparsemc._laws.measure import Measure
 from sparsemc._numerics.lp.deadline import Deadline
-from sparsemc._transport.assemble import Terms, assemble
+from sparsemc._transport.assemble import Restrictions, assemble
 from sparsemc._transport.dates import checked_dates, first_couplings
 from sparsemc._transport.flow import Flow
-from sparsemc._transport.interval_automaton import Track
+from sparsemc._transport.interval_automaton import IntervalAutomaton
 from sparsemc._transport.network import Network
 from sparsemc._transport.solvers.solve import maximise
-from sparsemc._transport.superhedge import Cover, cover, levelled
+from sparsemc._transport.superhedge import Superhedge, cover, levelled
 
 _TOUCH = 1e-13  # of an option's price
 
@@ -36,7 +36,7 @@ class _Piece(NamedTuple):
     holdings: Floats
 
 
-class Parts:
+class IrreducibleComponents:
     """The atoms x and y that have mass, the y where the laws touch, and each x's two nearest."""
 
     def __init__(self, network: Network) -> None:
@@ -63,7 +63,7 @@ class Parts:
         )
         self.splits = len(self.intervals) != 1 or not opened.all()
 
-    def solve(self, network: Network, deadline: Deadline) -> tuple[Cover, Flow]:
+    def solve(self, network: Network, deadline: Deadline) -> tuple[Superhedge, Flow]:
         """A hedge and a flow of the whole network, which are still to be rechecked."""
         step, x, y = network.steps[1], self.x, self.y
         table = step.reward[step.memory[self._i] % len(step.reward)][:, self._j]
@@ -110,8 +110,8 @@ class Parts:
         if len(x) == 1:
             return _Piece(np.zeros(len(y), np.int64), np.arange(len(y)), q, table[0], zeros, zeros)
         dates = checked_dates([Measure(x, p / p.sum()), Measure(y, q / q.sum())])
-        track = Track(_Table(x, y, table), np.arange(2.0), (), False)
-        problem = assemble(dates, [track], Terms([None], np.empty((0, 2)), 0, None))
+        track = IntervalAutomaton(_Table(x, y, table), np.arange(2.0), (), False)
+        problem = assemble(dates, [track], Restrictions([None], np.empty((0, 2)), 0, None))
         hedge, flow, _ = maximise(problem.network, first_couplings(dates), deadline)
         assert flow is not None  # the first couplings are a model
         psi, masses = hedge.positions[problem.atoms[1][0]], flow.masses[1] * p.sum()

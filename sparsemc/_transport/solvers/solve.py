@@ -16,11 +16,11 @@ from sparsemc._base.errors import NumericalError
 from sparsemc._numerics.lp import Program
 from sparsemc._numerics.lp.deadline import Deadline, OutOfTime
 from sparsemc._order.measures.line import TOLERANCE
-from sparsemc._transport.flow import Audit, Flow, audit, markov_arcs, usual_reward
+from sparsemc._transport.flow import Flow, FlowAudit, audit, markov_arcs, usual_reward
 from sparsemc._transport.network import Network
-from sparsemc._transport.solvers.column_generation import Guide, Start
+from sparsemc._transport.solvers.column_generation import ColumnGeneration, Start
 from sparsemc._transport.solvers.master import PENALTY, Arcs, Master, union
-from sparsemc._transport.superhedge import Cover, cover, levelled, recheck, tight_arcs
+from sparsemc._transport.superhedge import Superhedge, cover, levelled, recheck, tight_arcs
 
 log = logging.getLogger(__name__)
 
@@ -33,7 +33,7 @@ _ROUNDS = 400
 
 
 class Solution(NamedTuple):
-    hedge: Cover
+    hedge: Superhedge
     flow: Flow | None  # None if time ran out before any model was found
     gap: float
 
@@ -41,7 +41,7 @@ class Solution(NamedTuple):
 class NoModel(Exception):
     """With a hedge that never ends below 0, and costs less."""
 
-    def __init__(self, arbitrage: Cover) -> None:
+    def __init__(self, arbitrage: Superhedge) -> None:
         self.arbitrage = arbitrage
 
 
@@ -75,14 +75,14 @@ def maximise(
     return found
 
 
-def conclude(network: Network, hedge: Cover, flow: Flow | None) -> Solution:
+def conclude(network: Network, hedge: Superhedge, flow: Flow | None) -> Solution:
     """Recheck a hedge, and measure its gap."""
     recheck(network, hedge)
     if flow is None:  # the optimum, if there is one, is no less than any lower bound
         floor = cover(network.negated(), np.zeros(len(hedge.positions)), network.levels[1])
         return Solution(hedge, None, abs(hedge.cost + floor.cost) + floor.rounding + hedge.rounding)
     found = audit(network, flow)
-    return Solution(hedge, flow, abs(hedge.cost - found.least) + found.doubt(hedge))
+    return Solution(hedge, flow, abs(hedge.cost - found.least) + found.residual_bound(hedge))
 
 
 class _Search:
@@ -93,7 +93,7 @@ class _Search:
         self.network, self.deadline, self.master = network, deadline, Master(network)
         self.penalty, self.size = PENALTY, network.levels[1]
         self.hedge = cover(network, np.zeros(len(network.market.rhs)), self.penalty * self.size)
-        self.model: tuple[Flow, Audit] | None = None
+        self.model: tuple[Flow, FlowAudit] | None = None
         self.defect, self._feasible = np.inf, False
         self._seeds: Arcs = [
             np.arange(len(step.y) * (k == 0)) for k, step in enumerate(network.steps)
@@ -106,7 +106,7 @@ class _Search:
     def run(self, start: Start | None = None) -> None:
         if self._closed():
             return
-        guide = Guide(self.master, self._seeds, self.deadline, self._accuracy)
+        guide = ColumnGeneration(self.master, self._seeds, self.deadline, self._accuracy)
         guide.run(self._offer_positions, start)
         # For a large program a vertex is far from the centre, and is worth no more.
         if self.master.rows > _SMALL and self.master.suits_dense_factors:
@@ -124,13 +124,13 @@ class _Search:
             if self.model is None:
                 raise
 
-    def _offer_positions(self, positions: Floats, leeway: float = 1) -> Cover:
+    def _offer_positions(self, positions: Floats, leeway: float = 1) -> Superhedge:
         found = cover(self.network, positions, leeway * self.penalty * self.size)
         if found.cost + found.rounding < self.hedge.cost + self.hedge.rounding:
             self.hedge = found
         return found
 
-    def _offer_flow(self, flow: Flow) -> Audit:
+    def _offer_flow(self, flow: Flow) -> FlowAudit:
         found = audit(self.network, flow)
         self.defect = min(self.defect, found.defect)
         if found.defect <= DEFECT and (
@@ -139,11 +139,11 @@ class _Search:
             self.model = flow, found
         return found
 
-    def _secured(self, found: Audit) -> float:
+    def _secured(self, found: FlowAudit) -> float:
         """A flow that breaks its rows by a little must not win over one that keeps them."""
-        return found.most - found.doubt(self.hedge) - 1e3 * self.size * found.defect
+        return found.most - found.residual_bound(self.hedge) - 1e3 * self.size * found.defect
 
-    def _tolerance(self, found: Audit, leeway: float = 1) -> float:
+    def _tolerance(self, found: FlowAudit, leeway: float = 1) -> float:
         size = max(min(self.size, found.size), 1e-6 * self.size)
         return min(leeway * self._accuracy, 1e-6) * size + 16 * self.hedge.rounding
 
@@ -151,11 +151,11 @@ class _Search:
         if self.model is None or self.model[1].defect > min(1e-3 * self._accuracy, DEFECT):
             return False
         found = self.model[1]
-        return abs(self.hedge.cost - found.most) + found.doubt(self.hedge) <= self._tolerance(
-            found, leeway
-        )
+        return abs(self.hedge.cost - found.most) + found.residual_bound(
+            self.hedge
+        ) <= self._tolerance(found, leeway)
 
-    def _finish(self, guide: Guide) -> None:
+    def _finish(self, guide: ColumnGeneration) -> None:
         """The simplex method on the guide's arcs, and on any more that its duals call for."""
         master, known = self.master, self.master.usable(union(self._seeds, guide.face(0)))
         program = Program(*master.program(known, self.penalty)[:4], self.deadline)

@@ -17,7 +17,7 @@ _MOST_ARCS = 2e7  # that are solved at once
 _SPREAD = 48  # arcs that a source keeps, if its coarse flow is spread over more
 
 
-class Line(NamedTuple):
+class TwoMarginalProblem(NamedTuple):
     """The atoms that have mass, as places i and j in the network, and on a scale of order one."""
 
     network: Network
@@ -29,7 +29,7 @@ class Line(NamedTuple):
     q: Floats
 
     @staticmethod
-    def of(network: Network) -> "Line | None":
+    def of(network: Network) -> "TwoMarginalProblem | None":
         step = network.steps[-1]
         plain = step.budget is None and not step.exotics and step.statics.nnz == len(step.y)
         if not (plain and len(network.steps) == 2 and network.pinned and len(network.unit) == 1):
@@ -39,7 +39,7 @@ class Line(NamedTuple):
             return None
         middle = step.y[step.weights.argmax(), 0]
         x, y = ((prices - middle) / network.unit[0] for prices in (step.x[i, 0], step.y[j, 0]))
-        return Line(network, i, x, network.masses[1][i], j, y, step.weights[j])
+        return TwoMarginalProblem(network, i, x, network.masses[1][i], j, y, step.weights[j])
 
     @property
     def fits(self) -> bool:
