@@ -1,5 +1,6 @@
 """What the other folders may ask of a chain, beyond its public interface."""
 
+from sparsemc._base.arrays import Floats
 from sparsemc._chain.chain import Chain
 from sparsemc._chain.expectation.lattice import Lattice
 from sparsemc._chain.step import Origin
@@ -18,3 +19,8 @@ def lattice_of(chain: Chain, priced: bool) -> Lattice:
 
 def forward_map_of(chain: Chain) -> ForwardMap:
     return chain._forward
+
+
+def masses_of(chain: Chain) -> list[Floats]:
+    """The probability of each state at each date, as the transition matrices give it."""
+    return chain._masses

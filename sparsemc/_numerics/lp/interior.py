@@ -22,7 +22,7 @@ _PROJECTIONS = 20
 _PATIENCE = 8  # iterations that may pass with no progress
 
 
-class Blocked(NamedTuple):
+class BlockProgram(NamedTuple):
     """A program as `Program` takes it, whose first rows are blocks as in `NormalEquations`."""
 
     cost: Floats
@@ -34,7 +34,7 @@ class Blocked(NamedTuple):
     cuts: list[int]
 
 
-class Point(NamedTuple):
+class Iterate(NamedTuple):
     """x and z have an entry for each column, after one for each upper bound."""
 
     x: Floats
@@ -43,9 +43,9 @@ class Point(NamedTuple):
     error: float = np.inf
 
 
-def centre(
-    program: Blocked, weights: Floats, start: Point, tolerance: float, deadline: Deadline
-) -> list[Point]:
+def follow_central_path(
+    program: BlockProgram, weights: Floats, start: Iterate, tolerance: float, deadline: Deadline
+) -> list[Iterate]:
     """Ever better points, a few times apart. The last is within the tolerance, unless cut short.
 
     The columns with an upper bound come first. `weights` go with x.
@@ -78,7 +78,7 @@ def centre(
         since = 0 if error < 0.97 * found[-1].error else since + 1
         if error < found[-1].error:
             kept = len(found) > 1 and found[-2].error < 3 * found[-1].error
-            found[len(found) - kept :] = [Point(x, y, z, error)]
+            found[len(found) - kept :] = [Iterate(x, y, z, error)]
         ratio = z / x
         d = ratio[n:].copy()
         d[:n] += ratio[:n]
@@ -110,7 +110,7 @@ def centre(
     return found
 
 
-def projected(program: Blocked, x: Floats, deadline: Deadline) -> Floats:
+def restore_feasibility(program: BlockProgram, x: Floats, deadline: Deadline) -> Floats:
     """A nearly feasible x, moved onto the rows by Newton's steps in proportion to its entries."""
     _, matrix, rhs, upper, blocks, width, cuts = program
     normal, best, least = NormalEquations(matrix, blocks, width, cuts), x, np.inf

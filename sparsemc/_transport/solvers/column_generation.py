@@ -13,7 +13,12 @@ import numpy as np
 from sparsemc._base.arrays import Floats, Ints
 from sparsemc._numerics.lp import Program
 from sparsemc._numerics.lp.deadline import Deadline
-from sparsemc._numerics.lp.interior import Blocked, Point, centre, projected
+from sparsemc._numerics.lp.interior import (
+    BlockProgram,
+    Iterate,
+    follow_central_path,
+    restore_feasibility,
+)
 from sparsemc._transport.solvers.master import PENALTY, Arcs, Master, union
 from sparsemc._transport.solvers.two_marginals import TwoMarginalProblem
 from sparsemc._transport.superhedge import Superhedge, tight_arcs
@@ -37,7 +42,7 @@ class ColumnGeneration:
         self._fine, self._goal = min(3 * accuracy, 1e-7), min(30 * accuracy, 3e-7)
         self._arcs, self._fixed = seeds, np.zeros(master.fixed)
         self._masses: list[Floats] = []
-        self._points: list[Point] = []
+        self._points: list[Iterate] = []
 
     def run(self, offer: Offer, start: Start | None) -> None:
         self._deadline.check()
@@ -145,7 +150,7 @@ class ColumnGeneration:
             [self._fixed, *(m[used] for m, used in zip(self._masses, kept, strict=True))]
         )
         x[master.penalised] = 0
-        return arcs, projected(master.program(arcs, PENALTY), x, self._deadline)
+        return arcs, restore_feasibility(master.program(arcs, PENALTY), x, self._deadline)
 
     def _spread(self, k: int, whole: bool) -> Ints:
         """A first set of arcs: from each state, moves that are spread over the next grid."""
@@ -167,7 +172,7 @@ class ColumnGeneration:
         return np.minimum(leaving, step.weights[moves] / np.bincount(moves)[moves])
 
     def _centre(
-        self, program: Blocked, tolerance: float, excess: float, earlier: Arcs
+        self, program: BlockProgram, tolerance: float, excess: float, earlier: Arcs
     ) -> tuple[Floats, Floats]:
         """From a point of the last round, on the arcs `earlier`, well short of `excess`."""
         master = self._master
@@ -197,7 +202,7 @@ class ColumnGeneration:
             x = 30 * weights / z
             x[: 2 * n] = np.tile(widths / 2, 2)
             z[: 2 * n] = 30 * weights[: 2 * n] / x[: 2 * n]
-        found = centre(program, weights, Point(x, y, z), tolerance, self._deadline)
+        found = follow_central_path(program, weights, Iterate(x, y, z), tolerance, self._deadline)
         self._points = found
         if (
             far and self._deadline.left > 0 and found[-1].error > 100 * tolerance

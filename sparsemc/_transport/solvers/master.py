@@ -12,7 +12,7 @@ from scipy.sparse import coo_array, hstack
 
 from sparsemc._base.arrays import Floats, Ints, Sparse
 from sparsemc._numerics.lp.arrow import operations
-from sparsemc._numerics.lp.interior import Blocked
+from sparsemc._numerics.lp.interior import BlockProgram
 from sparsemc._transport.network import Network
 from sparsemc._transport.solvers.ordering import ordering
 
@@ -81,14 +81,14 @@ class Master:
         cost = np.concatenate([part.cost for part in parts])
         return Columns(cost, hstack([part.matrix for part in parts], format="csc"))
 
-    def program(self, arcs: Arcs, penalty: float) -> Blocked:
+    def program(self, arcs: Arcs, penalty: float) -> BlockProgram:
         cost, matrix = self.columns(arcs)
         market = self.network.market
         cost = np.concatenate([np.zeros(len(self._open)), penalty * self._penalised, cost])
         upper = np.full(len(cost), np.inf)
         upper[: len(self._open)] = (market.high - market.low)[self._open]
         matrix = hstack([self._fixed, matrix], format="csc")
-        return Blocked(cost, matrix, self.rhs, upper, self.blocks, self.width, self._cuts)
+        return BlockProgram(cost, matrix, self.rhs, upper, self.blocks, self.width, self._cuts)
 
     def positions(self, duals: Floats) -> Floats:
         return np.append(-self.size * duals, 0.0)[self._places]
