@@ -11,7 +11,7 @@ from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import BrokenExecutor, Executor, Future, ProcessPoolExecutor, wait
 from contextvars import ContextVar
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
 from weakref import WeakSet
 
 from sparsemc._base.errors import InputError, SparsemcError
@@ -28,6 +28,16 @@ _PATIENCE = 1.0  # seconds between looks at the workers of a process pool
 
 _current: ContextVar[Executor | None] = ContextVar("executor", default=None)
 _reported: WeakSet[Executor] = WeakSet()
+
+
+class DaskClient(Protocol):
+    """The part of ``distributed.Client`` that we use."""
+
+    def get_executor(self, **options: Any) -> Any: ...
+
+
+# What a user may pass as an executor.
+ExecutorLike: TypeAlias = Executor | DaskClient
 
 
 class _Outcome(NamedTuple):

@@ -1,9 +1,10 @@
 """From what a user passes as a law to one of the few kinds that the quantizers know."""
 
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
 from sparsemc._base import checks
@@ -15,6 +16,16 @@ from sparsemc._laws.measure import Measure
 
 SAMPLES = 1 << 17
 _MOST_ATOMS = 1 << 23
+
+
+class ScipyLaw(Protocol):
+    """A frozen scipy.stats law, such as ``norm(0, 1)``."""
+
+    def rvs(self, *args: Any, **kwargs: Any) -> Any: ...
+
+
+# What a user may pass as a law. An array holds samples of equal weight.
+LawLike: TypeAlias = Measure | ScipyLaw | ArrayLike
 
 
 @dataclass(frozen=True)

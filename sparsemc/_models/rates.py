@@ -1,17 +1,24 @@
 """Interest and dividends: what links the price S to the martingale X."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from sparsemc._base import checks
 from sparsemc._base.arrays import Floats, frozen
 from sparsemc._base.errors import InputError
 from sparsemc._models.curves import Integral
 from sparsemc._models.forward import ForwardMap
+
+# A curve gives the instantaneous rate at one time.
+Curve: TypeAlias = Callable[[float], float]
+RateLike: TypeAlias = float | Curve
+# A dividend yield is one rate for all the assets, or one for each.
+DividendLike: TypeAlias = ArrayLike | Callable[[float], ArrayLike] | Sequence[RateLike]
 
 
 class Rates:

@@ -1,15 +1,19 @@
 """The start of a model: one point, or a law."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from sparsemc._base import checks
 from sparsemc._base.arrays import frozen
 from sparsemc._base.errors import InputError
-from sparsemc._laws.convert import Normal, as_law, is_scipy_law, state_shape
+from sparsemc._laws.convert import Normal, ScipyLaw, as_law, is_scipy_law, state_shape
 from sparsemc._laws.density import Density
 from sparsemc._laws.measure import Measure
+
+# What a user may pass as a start. Unlike in a `LawLike`, an array is always one point.
+StartLike: TypeAlias = ArrayLike | Measure | ScipyLaw
 
 
 def checked_start(x0: Any, name: str = "x0") -> tuple[Any, tuple[int, ...]]:
