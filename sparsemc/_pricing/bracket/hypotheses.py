@@ -5,64 +5,33 @@ on paths of the model with its noise exaggerated, and refused with the points th
 """
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 
 from sparsemc._base.arrays import Floats, as_columns, show
 from sparsemc._base.errors import InputError
-from sparsemc._contracts import builtin as contracts
-from sparsemc._contracts.automaton import Automaton
 from sparsemc._contracts.payoff import Memory
-from sparsemc._contracts.vanilla import Vanilla
 from sparsemc._laws.measure import Measure
-from sparsemc._models.access import forward_map, has_exact_lipschitz, model_shape, theta_at
+from sparsemc._models.access import has_exact_lipschitz, model_shape, theta_at
 from sparsemc._models.diffusion import BlackScholes, EulerScheme
 from sparsemc._models.discrete import ARCH
 from sparsemc._models.lipschitz import sampled_lipschitz
+from sparsemc._pricing.bracket.contract import Contract
 
-_PAIRS = 4000
+_PAIRS = 4000  # of points, at whose midpoints convexity is tested
+_NOISE_SCALES = [0.5, 1, 2, 4]  # each sample path exaggerates its noise by one of these
+# The second point of a pair is drawn towards the first, so that kinks of any width are seen. A
+# fifth of the pairs stay as they are, and the closest keep a hundredth of their distance.
+_PAIR_SHARES = 10 ** np.linspace(0.5, -2, _PAIRS).clip(max=0)
 _MOST_DATES = 12  # from which the rest of the payoff is tested
-_ROUNDING = 1e-11
-
-
-@dataclass(frozen=True)
-class Contract:
-    """A payoff on a model, as a function of X: with its growth factors and its discounts."""
-
-    model: ARCH
-    automaton: Automaton
-
-    def prices(self, i: int, states: Floats) -> Floats:
-        """What the payoff sees at date i, for states ``(n, d)``."""
-        growth = forward_map(self.model, self.automaton.times[i : i + 1]).growth[0]
-        return np.asarray(states.reshape(-1, *model_shape(self.model)) * growth)
-
-    @property
-    def discounts(self) -> Floats:
-        return forward_map(self.model, self.automaton.times).discounts
-
-    def payments(self, paths: Floats, start: int, memory: Memory) -> tuple[Floats, list[Memory]]:
-        """For paths ``(n, dates, d)`` from date `start` on: all that could be paid, ``(n, ways)``,
-        in today's money, and the memory on arrival at each date."""
-        automaton, ways, memories = self.automaton, [], []
-        for i in range(start, automaton.n):
-            memories.append(tuple(np.broadcast_to(part, len(paths)) for part in memory))
-            s = self.prices(i, paths[:, i])
-            memory = automaton.update(i, memory, s)
-            final = automaton.value(memory, s) if i == automaton.n - 1 else None
-            for paid in (automaton.exercise(i, memory, s), final):
-                if paid is not None:
-                    ways.append(np.broadcast_to(self.discounts[i] * paid, len(paths)))
-        return np.stack(ways, axis=1), memories
+_ROUNDING = 1e-11  # relative; a smaller failure of convexity is not one
 
 
 def wide_paths(model: ARCH, start: Measure, steps: int) -> Floats:
     """Fixed paths ``(n, steps + 1, d)``, with the noise scaled by up to four."""
     rng = np.random.default_rng(0)
     states = [as_columns(start.points)[rng.integers(len(start), size=2 * _PAIRS)]]
-    scales = rng.choice([0.5, 1, 2, 4], (2 * _PAIRS, 1))
+    scales = rng.choice(_NOISE_SCALES, (2 * _PAIRS, 1))
     for k in range(steps):
         theta = theta_at(model, k, states[k])
         z = scales * rng.normal(size=(len(theta), theta.shape[2]))
@@ -70,11 +39,11 @@ def wide_paths(model: ARCH, start: Measure, steps: int) -> Floats:
     return np.stack(states, axis=1)
 
 
-def _triples(values: Floats) -> Iterator[Floats]:
+def _triples(values: Floats) -> tuple[Floats, Floats, Floats]:
     """Two ends and their midpoint, for pairs of rows drawn ever closer together."""
-    first, second = values[:_PAIRS], values[_PAIRS:]
-    share = 10 ** np.linspace(0.5, -2, _PAIRS).clip(max=0).reshape(-1, *[1] * (values.ndim - 1))
-    yield from (first, first + share * (second - first), first + share * (second - first) / 2)
+    first = values[:_PAIRS]
+    gaps = _PAIR_SHARES.reshape(-1, *[1] * (values.ndim - 1)) * (values[_PAIRS:] - first)
+    return first, first + gaps, first + gaps / 2
 
 
 def theta_is_known_convex(model: ARCH) -> bool:
@@ -86,9 +55,13 @@ def theta_is_known_convex(model: ARCH) -> bool:
 
 
 def check_theta(model: ARCH, paths: Floats) -> None:
-    """The paper's matrix convexity, with the identity or the best aligning rotation for O."""
+    """Test the paper's convexity of a matrix, at the midpoints of pairs of states.
+
+    For some rotation O, the mean M of ``theta(x)`` and ``theta(y) O`` must have ``M M'`` above
+    ``theta theta'`` at the midpoint. We try the identity, and the best aligning rotation.
+    """
     for k in range(paths.shape[1] - 1):
-        points = list(_triples(paths[:, k + 1]))
+        points = _triples(paths[:, k + 1])
         first, second, middle = (theta_at(model, k, x) for x in points)
         left, _, right = np.linalg.svd(second.mT @ first)
         slack = np.full(_PAIRS, -np.inf)
@@ -107,17 +80,10 @@ def check_theta(model: ARCH, paths: Floats) -> None:
 
 
 def known_lipschitz(contract: Contract) -> float | None:
-    """For a contract that is known to be convex: its constant, over the path of X."""
-    payoff = contract.automaton.payoff
-    f, kind = getattr(payoff, "f", None), type(payoff)
-    if not isinstance(f, Vanilla) or getattr(payoff, "on", None) is not None:
+    """For a contract that declares itself convex: its constant, over the path of X."""
+    if not contract.automaton.traits.convex:
         return None
-    outwards = isinstance(payoff, contracts.Lookback) and (payoff.of == "max") == (f.sign > 0)
-    plain = kind in (contracts.European, contracts.Bermudan, contracts.Asian)
-    if not (plain or (outwards and kind is contracts.Lookback)):
-        return None
-    growth = forward_map(contract.model, contract.automaton.times).growth
-    return float(growth.max() * contract.discounts.max())
+    return float(contract.forward.growth.max() * contract.forward.discounts.max())
 
 
 def sampled_payoff(contract: Contract, paths: Floats) -> float:
@@ -129,34 +95,40 @@ def sampled_payoff(contract: Contract, paths: Floats) -> float:
     paths = paths[:, automaton.steps]
     memories = contract.payments(paths, 0, automaton.initial)[1]
     for start in np.unique(np.linspace(0, automaton.n - 1, _MOST_DATES).astype(int)):
-        kept = np.column_stack([np.empty((len(paths), 0)), *memories[start]])
-        cases = list(zip(_triples(paths), _triples(kept), strict=True))
-        first, second, middle = (contract.payments(x, start, tuple(m.T))[0] for x, m in cases)
-        size = np.abs(first) + np.abs(second) + np.abs(paths).max(axis=(1, 2))[:_PAIRS, None]
-        excess = middle - (first + second) / 2 - _ROUNDING * size
-        if excess.max() > 0:
-            worst, way = np.unravel_index(excess.argmax(), excess.shape)
-            shown = [
-                f"{paid[worst, way]:.6g} on {show(x[worst, start:]):.200}"
-                + (f" with the memory {show(m[worst])}" if start and m.size else "")
-                for paid, (x, m) in zip((first, second, middle), cases, strict=True)
-            ]
-            raise InputError(
-                f"the payoff is not convex: as a function of X from time {automaton.times[start]:g}"
-                f" on, it is worth {shown[0]} and {shown[1]}, but {shown[2]}, halfway between. "
-                "A bracket needs a convex payoff; use chain.price for an estimate"
-            )
+        _check_convex_from(contract, start, paths, memories[start])
 
-    def flat(x: Floats) -> Floats:
-        return contract.payments(x.reshape(-1, *paths.shape[1:]), 0, automaton.initial)[0][
-            ..., None
-        ]
+    def payments(flat_paths: Floats) -> Floats:
+        paid, _ = contract.payments(flat_paths.reshape(-1, *paths.shape[1:]), 0, automaton.initial)
+        return paid[..., None]
 
     points = paths.reshape(len(paths), -1)
-    constant = float(sampled_lipschitz(flat, points, float(points.std(axis=0).max()))[1])
+    constant = float(sampled_lipschitz(payments, points, float(points.std(axis=0).max()))[1])
     if constant == math.inf:
         raise InputError(
             "the payoff is not globally Lipschitz, so the effect of the noise's tails has no "
             "bound; make it grow linearly far out"
         )
     return constant
+
+
+def _check_convex_from(contract: Contract, start: int, paths: Floats, memory: Memory) -> None:
+    """Test convexity in the memory on arrival at date `start`, and in the prices from then on."""
+    entries = np.column_stack([np.empty((len(paths), 0)), *memory])
+    cases = list(zip(_triples(paths), _triples(entries), strict=True))
+    first, second, middle = (contract.payments(x, start, tuple(m.T))[0] for x, m in cases)
+    size = np.abs(first) + np.abs(second) + np.abs(paths).max(axis=(1, 2))[:_PAIRS, None]
+    excess = middle - (first + second) / 2 - _ROUNDING * size
+    if not excess.max() > 0:
+        return
+
+    worst, way = np.unravel_index(excess.argmax(), excess.shape)
+    shown = []
+    for paid, (x, m) in zip((first, second, middle), cases, strict=True):
+        with_memory = f" with the memory {show(m[worst])}" if start and m.size else ""
+        shown.append(f"{paid[worst, way]:.6g} on {show(x[worst, start:]):.200}{with_memory}")
+    raise InputError(
+        f"the payoff is not convex: as a function of X from time "
+        f"{contract.automaton.times[start]:g} on, it is worth {shown[0]} and {shown[1]}, but "
+        f"{shown[2]}, halfway between. A bracket needs a convex payoff; use chain.price for an "
+        "estimate"
+    )

@@ -1,4 +1,9 @@
-"""Lower bounds. Value functions are convex, so means and minorants can only lower them."""
+"""Lower bounds on a price whose value functions are convex.
+
+Without a right to stop, the noise and the states are replaced by conditional means, which by
+Jensen's inequality lowers the value. With one, each value function is replaced by a convex broken
+line below it: a minorant. docs/brackets.md has both proofs.
+"""
 
 import math
 
@@ -8,54 +13,75 @@ from scipy.special import ndtr
 from sparsemc._base.arrays import Floats, Ints, as_columns
 from sparsemc._base.jit import kernel
 from sparsemc._chain.rows.transitions import Target
+from sparsemc._contracts.payoff import Memory
 from sparsemc._laws.measure import Measure
 from sparsemc._laws.noise.finite import QuantizedGaussian
 from sparsemc._laws.quantize.line import cell_means
 from sparsemc._models.access import theta_at
-from sparsemc._pricing.bracket.hypotheses import Contract
+from sparsemc._models.discrete import ARCH
+from sparsemc._pricing.bracket.contract import Contract
 from sparsemc._pricing.bracket.upper import RefinedLattice
 
 _MOST_POINTS = 1 << 22  # after one step's noise
+# Any partition gives a valid bound, so these only decide how tight it is.
+_CONSTANT_AXIS = 1e-12  # a coordinate that spreads less than this, relatively, is not cut
+_FLAT_AXIS = 1e-10  # nor is a principal axis with less of the variance
+_TAIL_START = 3  # in deviations: beyond it the cells widen geometrically, for heavy tails
+_OPTIMAL_WIDTH = math.sqrt(3)  # the best cells for N(0, 1) are the quantiles of N(0, 3)
 
 
 def by_means(contract: Contract, start: Measure, cells: int) -> float:
     """Go forwards with quantized noise, and move each cell of (state, memory) to its mean."""
-    model, automaton = contract.model, contract.automaton
-    states, weights = as_columns(start.points), start.weights
-    memory, d = automaton.initial, start.dimension
-    dates = {k: i for i, k in enumerate(automaton.steps)}
-    for k in range(automaton.steps[-1] + 1):
+    dates = contract.dates
+    states = as_columns(start.points)
+    weights = start.weights
+    memory = contract.automaton.initial
+    total = 0.0
+    for k in range(max(dates) + 1):
         if k in dates:
-            memory = automaton.update(dates[k], memory, contract.prices(dates[k], states))
-        if k == automaton.steps[-1]:
-            break
-        joint = np.column_stack([states, *(np.broadcast_to(m, len(states)) for m in memory)])
-        if len(joint) > cells:
-            merged = cell_means(joint, weights, _cell_of(joint, weights, cells))
-            joint, weights = merged.points, merged.weights
-        theta = theta_at(model, k, joint[:, :d])
-        q = theta.shape[2]
-        count = max(min(cells ** (q / joint.shape[1]), _MOST_POINTS / len(joint)), 2**q)
-        noise = QuantizedGaussian(int(count), product=True).measure(q)
-        states = (joint[:, None, :d] + noise.points @ theta.mT).reshape(-1, d)
-        memory = tuple(np.repeat(joint[:, d:].T, len(noise), axis=1))
-        weights = np.outer(weights, noise.weights).ravel()
-    paid = automaton.value(memory, contract.prices(automaton.n - 1, states))
-    return float(contract.discounts[-1] * (weights * paid).sum())
+            outcome = contract.step(dates[k], memory, states)
+            paid = outcome.settled(np.zeros(1) if outcome.final is None else outcome.final)
+            total += float(contract.forward.discounts[dates[k]] * (weights * paid).sum())
+            memory = outcome.memory
+        if k < max(dates):
+            states, memory, weights = _moved(contract.model, k, states, memory, weights, cells)
+    return total
+
+
+def _moved(
+    model: ARCH, k: int, states: Floats, memory: Memory, weights: Floats, cells: int
+) -> tuple[Floats, Memory, Floats]:
+    """Merge the points into at most about `cells`, and add the quantized noise of step k."""
+    d = states.shape[1]
+    joint = np.column_stack([states, *(np.broadcast_to(entry, len(states)) for entry in memory)])
+    if len(joint) > cells:
+        merged = cell_means(joint, weights, _cell_of(joint, weights, cells))
+        joint = merged.points
+        weights = merged.weights
+    theta = theta_at(model, k, joint[:, :d])
+    q = theta.shape[2]
+    count = max(min(cells ** (q / joint.shape[1]), _MOST_POINTS / len(joint)), 2**q)
+    noise = QuantizedGaussian(int(count), product=True).measure(q)
+    states = (joint[:, None, :d] + noise.points @ theta.mT).reshape(-1, d)
+    memory = tuple(np.repeat(joint[:, d:].T, len(noise), axis=1))
+    return states, memory, np.outer(weights, noise.weights).ravel()
 
 
 def _cell_of(points: Floats, weights: Floats, cells: int) -> Ints:
-    """Any partition gives a valid bound. This one is the best product for a normal law."""
+    """Each point's cell, in the product partition that is best for a normal law."""
     offsets = (points - np.einsum("n,ni->i", weights, points)).T.copy()
-    sizes = np.sqrt(np.einsum("n,in,in->i", weights, offsets, offsets))
-    offsets /= np.where(sizes > 1e-12 * np.abs(points).max(axis=0), sizes, np.inf)[:, None]
-    values, vectors = np.linalg.eigh(np.einsum("in,jn->ij", offsets * weights, offsets))
-    axes = (vectors / np.sqrt(np.maximum(values, 1e-300)))[:, values > 1e-10].T
+    deviations = np.sqrt(np.einsum("n,in,in->i", weights, offsets, offsets))
+    varies = deviations > _CONSTANT_AXIS * np.abs(points).max(axis=0)
+    offsets /= np.where(varies, deviations, np.inf)[:, None]
+    variances, directions = np.linalg.eigh(np.einsum("in,jn->ij", offsets * weights, offsets))
+    axes = (directions / np.sqrt(np.maximum(variances, _FLAT_AXIS)))[:, variances > _FLAT_AXIS].T
+
     count = math.ceil(cells ** (1 / max(len(axes), 1)))
     labels = np.zeros(len(points), np.int64)
     for axis in axes:
-        z = np.arcsinh(np.einsum("i,in->n", axis, offsets) / 3) * 3  # room for heavy tails
-        labels = labels * count + np.minimum(count * ndtr(z / math.sqrt(3)), count - 1).astype(int)
+        z = np.arcsinh(np.einsum("i,in->n", axis, offsets) / _TAIL_START) * _TAIL_START
+        places = np.minimum(count * ndtr(z / _OPTIMAL_WIDTH), count - 1).astype(int)
+        labels = labels * count + places
     return labels
 
 
@@ -66,25 +92,20 @@ def by_minorants(contract: Contract, lattice: RefinedLattice) -> float:
     Shrinking the noise at the edge of the grid would break that convexity, so the minorant is
     continued instead, as far as the model's own move can reach.
     """
-    automaton = contract.automaton
-    dates = {k: i for i, k in enumerate(automaton.steps)}
+    dates = contract.dates
     values = np.empty(0)
-    for k in reversed(range(automaton.steps[-1] + 1)):
+    for k in reversed(range(max(dates) + 1)):
         x = lattice.grids[k]
-        if k == automaton.steps[-1]:
-            values = contract.discounts[-1] * automaton.value((), contract.prices(dates[k], x))
-        else:
+        if k < max(dates):
             move = lattice.move(k)
             reach = move.reach(np.ones((1, 1)))  # the noise is symmetric
             low = float((x - reach).min())
             high = float((x + reach).max())
             knots, lows = _minorant(lattice.grids[k + 1][:, 0], values, low, high)
             values = Target(knots[:, None]).rows(move) @ lows
-        if (
-            k in dates
-            and (paid := automaton.exercise(dates[k], (), contract.prices(dates[k], x))) is not None
-        ):
-            values = np.maximum(values, contract.discounts[dates[k]] * paid)
+        if k in dates:
+            outcome = contract.step(dates[k], (), x)
+            values = outcome.worth(values, contract.forward.discounts[dates[k]])
         values = np.broadcast_to(values, len(x))
     return float(lattice.initial @ values)
 
@@ -100,7 +121,10 @@ def _minorant(x: Floats, values: Floats, low: float, high: float) -> tuple[Float
     slopes = np.diff(values) / np.diff(x)
     x = np.concatenate([[min(low, x[0])], x[1:-1], [max(high, x[-1])]])
     widths = np.diff(x)
-    left, right = np.diff(slopes)[:-1].clip(min=0), np.diff(slopes)[1:].clip(min=0)
+    # The two extended chords cross at a dip, whose place depends on the bends at the cell's ends.
+    bends = np.diff(slopes).clip(min=0)
+    left = bends[:-1]
+    right = bends[1:]
     share = np.divide(right, left + right, out=np.full_like(left, 0.5), where=left + right > 0)
     dips = x[1:-2] + share * widths[1:-1]
     depths = values[1:-2] + (slopes[1:-1] - left) * share * widths[1:-1]

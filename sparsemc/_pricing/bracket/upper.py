@@ -79,13 +79,12 @@ class RefinedLattice(Lattice):
     ) -> "RefinedLattice":
         start, *later = (grid.reshape(-1, 1) for grid in coarse.prices)
         grids = [start, *(_subdivided(grid, parts) for grid in later)]
-        growths = forward_map(model, model.times).growth
+        forward = forward_map(model, model.times)
+        states = (grid.reshape(-1, *model_shape(model)) for grid in grids)
         return cls(
             times=model.times,
-            prices=[
-                x.reshape(-1, *model_shape(model)) * g for x, g in zip(grids, growths, strict=True)
-            ],
-            discounts=forward_map(model, model.times).discounts,
+            prices=[forward.prices(k, x) for k, x in enumerate(states)],
+            discounts=forward.discounts,
             initial=coarse.initial,
             transitions=[],
             model=model,
