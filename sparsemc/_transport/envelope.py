@@ -12,6 +12,7 @@ import numpy as np
 
 from sparsemc._base.arrays import EPS, Bools, Floats, Ints
 from sparsemc._base.jit import inline, kernel
+from sparsemc._numerics.broken_line import UPPER, write_hull
 
 _PIVOTS = 200
 
@@ -42,22 +43,9 @@ def line_holdings(
     built, top = (-1, -1), 0
     for s in range(start, stop):
         if built != (rows[s], nodes[s]):
-            built, top = (rows[s], nodes[s]), 0
+            built = (rows[s], nodes[s])
             _load(worth, rows[s], allowed, nodes[s], w)
-            for m in range(len(ys)):
-                if w[m] == -np.inf:
-                    continue
-                if top and ys[hull[top - 1]] == ys[m]:
-                    if w[hull[top - 1]] >= w[m]:
-                        continue
-                    top -= 1
-                while top > 1:
-                    a, b = hull[top - 2], hull[top - 1]
-                    if (w[b] - w[a]) * (ys[m] - ys[b]) > (w[m] - w[b]) * (ys[b] - ys[a]):
-                        break
-                    top -= 1
-                hull[top] = m
-                top += 1
+            top = write_hull(ys, w, UPPER, hull)
         if not top:
             continue
         right = 0

@@ -5,6 +5,7 @@ import numpy as np
 from sparsemc._base.arrays import Floats, Ints
 from sparsemc._base.jit import fused
 from sparsemc._contracts.payoff import Memory
+from sparsemc._numerics.stretch import SinhStretch
 
 
 class MemorySet:
@@ -75,10 +76,7 @@ def spread_nodes(low: float, high: float, typical: Floats, count: int) -> Floats
     """Nodes from end to end: even among the `typical` values, and geometric far from them."""
     first, centre, last = np.quantile(typical, [0.1, 0.5, 0.9])
     scale = last - first or float(np.std(typical)) or (high - low) / 100
-    ends = np.arcsinh((np.array([low, high]) - centre) / scale)
-    nodes = (centre + scale * np.sinh(np.linspace(ends[0], ends[1], count))).clip(low, high)
-    nodes[[0, -1]] = low, high
-    return np.unique(nodes)
+    return np.unique(SinhStretch(centre, scale).grid(low, high, count))
 
 
 @fused

@@ -3,6 +3,7 @@
 import numpy as np
 
 from sparsemc._base.arrays import Floats, Function, Ints
+from sparsemc._numerics.stretch import SinhStretch
 
 _SLICES = 120
 _PROBES = 1024
@@ -31,8 +32,9 @@ def distinct_lines(lines: Floats) -> Floats:
 
 def _spaced(bottom: float, top: float, shares: Floats) -> Floats:
     """Prices that are dense near the forward, and geometric far from it."""
-    low, high = np.arcsinh((np.array([bottom, top]) - 1) / 0.3)
-    return np.asarray(1 + 0.3 * np.sinh(low + (high - low) * shares)).clip(bottom, top)
+    stretch = SinhStretch(centre=1.0, scale=0.3)
+    low, high = stretch.coordinates(np.array([bottom, top]))
+    return stretch.values(low + (high - low) * shares).clip(bottom, top)
 
 
 def _lines(f: Function, bottom: float, top: float, size: float) -> list[tuple[float, float]]:

@@ -16,6 +16,7 @@ from sparsemc._market.hedging.program import Solved, solve
 from sparsemc._market.slices import Slice
 from sparsemc._models.forward import ForwardMap
 from sparsemc._numerics.lp.deadline import Deadline
+from sparsemc._numerics.stretch import SinhStretch
 from sparsemc._transport.assemble import Restrictions, assemble
 from sparsemc._transport.dates import checked_dates, first_couplings
 from sparsemc._transport.flow import audit
@@ -105,16 +106,17 @@ class Several:
 
     def _cut(self, points: Floats, count: int) -> Floats:
         """Cut the gaps between points, into about `count` cells that are narrow at the money."""
-        places = np.arcsinh((points - 1) / self._scale)
+        stretch = SinhStretch(1.0, self._scale)
+        places = stretch.coordinates(points)
         lengths, pieces = np.diff(places), np.ones(len(points) - 1, np.int64)
         for _ in range(count - len(pieces)):
             pieces[(lengths / pieces).argmax()] += 1
         parts = zip(places, places[1:], pieces, strict=False)
         inner = np.concatenate([np.linspace(a, b, n + 1)[1:-1] for a, b, n in parts])
-        return np.unique([*points, *(1 + self._scale * np.sinh(inner))])
+        return np.unique([*points, *stretch.values(inner)])
 
     def _thinned(self, quotes: Slice, count: int) -> Floats:
         strikes = np.unique(quotes.strike)
-        places = np.arcsinh((strikes / quotes.forward - 1) / self._scale)
+        places = SinhStretch(1.0, self._scale).coordinates(strikes / quotes.forward)
         wanted = np.linspace(places[0], places[-1], max(count, 2))
         return np.asarray(strikes[np.unique(np.abs(places - wanted[:, None]).argmin(axis=1))])

@@ -6,6 +6,7 @@ import numpy as np
 
 from sparsemc._base.arrays import Floats, Ints, Sparse
 from sparsemc._chain.chain import Chain
+from sparsemc._numerics.stretch import SinhStretch
 from sparsemc._order.measures.quantiles import sums
 
 Atoms: TypeAlias = tuple[Floats, Floats]  # values and masses, flat
@@ -42,18 +43,16 @@ class Nodes:
 
     def __init__(self, values: Floats, masses: Floats, count: int) -> None:
         low, high, total = values.min(), values.max(), masses.sum()
-        self._centre = (masses * values).sum() / total
-        deviation = (masses * np.abs(values - self._centre)).sum() / total
-        self._scale = max(deviation, 1e-12 * (high - low)) or 1.0
-        self._ends = np.arcsinh((np.array([low, high]) - self._centre) / self._scale)
-        steps = np.linspace(self._ends[0], self._ends[1], count)
-        self.values: Floats = (self._centre + self._scale * np.sinh(steps)).clip(low, high)
-        self.values[[0, -1]] = low, high
+        centre = (masses * values).sum() / total
+        deviation = (masses * np.abs(values - centre)).sum() / total
+        self._stretch = SinhStretch(centre, max(deviation, 1e-12 * (high - low)) or 1.0)
+        self._ends = self._stretch.coordinates(np.array([low, high]))
+        self.values = self._stretch.grid(low, high, count)
 
     def locate(self, values: Floats) -> tuple[Ints, Floats]:
         """Each value's cell, and how far along it the value is."""
         count, (low, high) = len(self.values), self._ends
-        steps = (np.arcsinh((values - self._centre) / self._scale) - low) / ((high - low) or 1.0)
+        steps = (self._stretch.coordinates(values) - low) / ((high - low) or 1.0)
         cells = (steps * (count - 1)).astype(np.intp).clip(0, count - 2)
         widths = np.diff(self.values)
         share = (values - self.values[cells]) / np.where(widths > 0, widths, 1)[cells]

@@ -11,7 +11,6 @@ import numpy as np
 from scipy.special import ndtr
 
 from sparsemc._base.arrays import Floats, Ints, as_columns
-from sparsemc._base.jit import kernel
 from sparsemc._chain.rows.transitions import Target
 from sparsemc._contracts.payoff import Memory
 from sparsemc._laws.measure import Measure
@@ -19,6 +18,7 @@ from sparsemc._laws.noise.finite import QuantizedGaussian
 from sparsemc._laws.quantize.line import cell_means
 from sparsemc._models.access import theta_at
 from sparsemc._models.discrete import ARCH
+from sparsemc._numerics.broken_line import lower_hull
 from sparsemc._pricing.bracket.contract import Contract
 from sparsemc._pricing.bracket.upper import RefinedLattice
 
@@ -132,21 +132,5 @@ def _minorant(x: Floats, values: Floats, low: float, high: float) -> tuple[Float
     knots = np.concatenate([x, dips.clip(x[1:-2], x[2:-1])])
     lows = np.concatenate([ends[:1], values[1:-1], ends[1:], depths])
     order = np.lexsort([lows, knots])
-    kept = order[_lower_hull(knots[order], lows[order])]
+    kept = order[lower_hull(knots[order], lows[order])]
     return knots[kept], lows[kept]
-
-
-@kernel
-def _lower_hull(x: Floats, y: Floats) -> Ints:
-    hull, top = np.zeros(len(x), np.int64), 0
-    for j in range(1, len(x)):
-        if x[j] == x[hull[top]]:
-            continue
-        while top:
-            a, b = hull[top - 1], hull[top]
-            if (y[b] - y[a]) * (x[j] - x[b]) < (y[j] - y[b]) * (x[b] - x[a]):
-                break
-            top -= 1
-        top += 1
-        hull[top] = j
-    return hull[: top + 1]
