@@ -14,6 +14,7 @@ MOST_UNRESOLVED = 0.25  # of the mass, on average over the steps
 # The size that we suggest aims at this excess, so that it passes although the rate is not exact.
 AIMED_EXCESS = 0.03
 MOST_SUGGESTED_SIZE = 200_000  # a chain of more points a step hardly fits in memory
+MOST_AS_PERCENT = 10  # a larger share reads better as a multiple
 
 
 def accuracy_warning(origin: Origin) -> str | None:
@@ -34,7 +35,7 @@ def accuracy_warning(origin: Origin) -> str | None:
 
 
 def _percent(share: float) -> str:
-    return f"{abs(share):.1%}" if abs(share) < 10 else f"{abs(share):.3g} times"
+    return f"{abs(share):.1%}" if abs(share) < MOST_AS_PERCENT else f"{abs(share):.3g} times"
 
 
 def _remedy(origin: Origin) -> str:
@@ -63,5 +64,6 @@ def _sufficient_size(origin: Origin) -> int:
     size = len(grid) * ratio ** (d / 2)
     if not size <= MOST_SUGGESTED_SIZE:
         return MOST_SUGGESTED_SIZE + 1
+    # Round up to two significant digits.
     unit = 10 ** max(math.floor(math.log10(size)) - 1, 0)
     return int(math.ceil(size / unit) * unit)

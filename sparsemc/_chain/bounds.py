@@ -12,6 +12,7 @@ of Jourdain and Pagès. docs/paper.md has the proof, and the constants of each f
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,12 +21,13 @@ from sparsemc._base.errors import InputError
 from sparsemc._base.tables import Columns, Tabular
 from sparsemc._chain.constants import Lipschitz, lipschitz_constants
 from sparsemc._chain.step import Origin
-from sparsemc._laws.noise.base import lost_variance, noise_covariance, stands_for_gaussian
+from sparsemc._laws.noise.base import Noise, lost_variance, noise_covariance, stands_for_gaussian
 from sparsemc._laws.noise.finite import FiniteNoise
 from sparsemc._models.access import theta_at
 from sparsemc._models.discrete import ARCH
 
 FORMS = ("theorem", "diagonal", "proposition", "proposition_diagonal", "kernel")
+_UNCORRELATED = 1e-14  # a smaller covariance, relative to the variances, is rounding
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -101,8 +103,8 @@ class ErrorBounds(Tabular):
 
     def _columns(self) -> Columns:
         """The `rms` of each bound that applies."""
-        found = {form: bound.rms for form in FORMS if (bound := getattr(self, form))}
-        return {"step": range(len(self.lipschitz) + 1), **found}
+        columns = {form: bound.rms for form in FORMS if (bound := getattr(self, form))}
+        return {"step": range(len(self.lipschitz) + 1), **columns}
 
     def __repr__(self) -> str:
         lines = [f"ErrorBounds: {self.constants} constants, Lipschitz {self.lipschitz.max():.4g}"]
@@ -128,45 +130,85 @@ def error_bounds(origin: Origin, constants: Lipschitz | None = None) -> ErrorBou
         return replace(result, kernel=_of_chain(origin, growth - 1, np.zeros(len(growth))))
 
 
+class _StepConstants(NamedTuple):
+    """Arrays ``(2, steps)``: the general form in the operator norm, then the diagonal one.
+
+    Attributes
+    ----------
+    power
+        The trace of the model noise's covariance; for the diagonal form, its largest eigenvalue.
+    loss
+        The variance that bounding the noise takes away: in all, or from the worst coordinate.
+    size
+        A bound on the mean of ``|theta(X_k)|^2``.
+    growth
+        The paper's c(theta): the supremum of ``|theta(x)|^2 / (1 + |x|^2)``.
+    """
+
+    power: Floats
+    loss: Floats
+    size: Floats
+    growth: Floats
+
+
 def _of_arch(model: ARCH, origin: Origin, constants: Lipschitz, result: ErrorBounds) -> ErrorBounds:
-    start, n = origin.start, model.steps
+    start = origin.start
     mean = np.reshape(start.law.mean, (1, -1))
     offsets = as_columns(start.law.points) - mean
     variance = float(start.law.weights @ (offsets**2).sum(axis=1)) + start.distortion
     second_moment = variance + float((mean**2).sum())
-    # Row 0 is for the general form, in the operator norm; row 1 for the diagonal one.
-    slopes = np.stack(constants[:2])
-    powers, losses, sizes, growths = np.empty((4, 2, n))
-    diagonal = True
-    for k, noise in enumerate(origin.noises):
-        centre = _norms(model, k, mean)
-        q = theta_at(model, k, start.law.points[:1]).shape[2]
-        kept = noise_covariance(noise, q)
-        whole = np.eye(q) if stands_for_gaussian(noise) else kept
-        diagonal &= bool(np.abs(np.triu(kept, 1)).max() <= 1e-14 * kept.max())
-        lost, widest = lost_variance(noise, q), np.linalg.eigvalsh(whole)[-1]
-        powers[:, k], losses[:, k] = (whole.trace(), widest), (lost.sum(), lost.max())
-        if isinstance(noise, FiniteNoise) and getattr(noise.measure(q), "sampled", False):
-            result = replace(result, constants="sampled")
-        # |theta(X_k)| <= |theta(mean)| + Lipschitz |X_k - mean|, which is free of the units.
-        sizes[:, k] = (centre + _times(slopes[:, k], math.sqrt(variance))) ** 2
-        variance += sizes[1, k] * widest
-        # c(theta), the supremum of |theta(x)|^2 / (1 + |x|^2), by Cauchy and Schwarz.
-        growths[:, k] = _norms(model, k, 0 * mean) ** 2 + slopes[:, k] ** 2
-    spreads = _times(powers, slopes**2)
-    found = []
-    for form in range(1 + diagonal):
-        theorem = _of_chain(origin, spreads[form], _times(sizes[form], losses[form]))
-        compound = np.cumprod(1 + np.maximum(spreads[form], growths[1] * powers[1]))
-        cut = _times((1 + second_moment) * compound, np.cumsum(_times(growths[form], losses[form])))
-        begun = _carried(1 + spreads[form], start.distortion, np.zeros(n))
-        found.append(
-            (theorem, ErrorBound(begun, frozen(np.append(0, cut)), frozen(np.zeros(n + 1))))
-        )
-    result = replace(result, theorem=found[0][0], proposition=found[0][1])
-    if diagonal:
-        result = replace(result, diagonal=found[1][0], proposition_diagonal=found[1][1])
+
+    dimensions = [theta_at(model, k, start.law.points[:1]).shape[2] for k in range(model.steps)]
+    noises = list(zip(origin.noises, dimensions, strict=True))
+    slopes = np.stack([constants.operator, constants.frobenius])
+    power, loss, size, growth = _step_constants(model, noises, slopes, mean, variance)
+    spreads = _times(power, slopes**2)
+
+    def theorem(form: int) -> ErrorBound:
+        return _of_chain(origin, spreads[form], _times(size[form], loss[form]))
+
+    def proposition(form: int) -> ErrorBound:
+        compound = np.cumprod(1 + np.maximum(spreads[form], growth[1] * power[1]))
+        lost = np.cumsum(_times(growth[form], loss[form]))
+        from_noise = np.append(0, _times((1 + second_moment) * compound, lost))
+        from_start = _carried(1 + spreads[form], start.distortion, np.zeros(model.steps))
+        return ErrorBound(from_start, frozen(from_noise), frozen(np.zeros(model.steps + 1)))
+
+    result = replace(result, theorem=theorem(0), proposition=proposition(0))
+    if all(_is_uncorrelated(noise, q) for noise, q in noises):
+        result = replace(result, diagonal=theorem(1), proposition_diagonal=proposition(1))
+    if any(_is_sampled(noise, q) for noise, q in noises):
+        result = replace(result, constants="sampled")
     return result
+
+
+def _step_constants(
+    model: ARCH, noises: list[tuple[Noise, int]], slopes: Floats, mean: Floats, variance: float
+) -> _StepConstants:
+    """`mean` and `variance` are those of the start, and each noise comes with its dimension."""
+    constants = _StepConstants(*np.empty((4, 2, model.steps)))
+    for k, (noise, q) in enumerate(noises):
+        covariance = np.eye(q) if stands_for_gaussian(noise) else noise_covariance(noise, q)
+        widest = np.linalg.eigvalsh(covariance)[-1]
+        constants.power[:, k] = (covariance.trace(), widest)
+        lost = lost_variance(noise, q)
+        constants.loss[:, k] = (lost.sum(), lost.max())
+        # |theta(X_k)| <= |theta(mean)| + Lipschitz |X_k - mean|, which is free of the units.
+        away = _times(slopes[:, k], math.sqrt(variance))
+        constants.size[:, k] = (_norms(model, k, mean) + away) ** 2
+        variance += constants.size[1, k] * widest
+        # By the Cauchy-Schwarz inequality.
+        constants.growth[:, k] = _norms(model, k, 0 * mean) ** 2 + slopes[:, k] ** 2
+    return constants
+
+
+def _is_uncorrelated(noise: Noise, q: int) -> bool:
+    covariance = noise_covariance(noise, q)
+    return bool(np.abs(np.triu(covariance, 1)).max() <= _UNCORRELATED * covariance.max())
+
+
+def _is_sampled(noise: Noise, q: int) -> bool:
+    return isinstance(noise, FiniteNoise) and getattr(noise.measure(q), "sampled", False)
 
 
 def _norms(model: ARCH, k: int, state: Floats) -> Floats:

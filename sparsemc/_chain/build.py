@@ -4,14 +4,13 @@ import logging
 import warnings
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from sparsemc._base.arrays import Floats, as_columns
 from sparsemc._base.errors import AccuracyWarning, InputError
-from sparsemc._base.executors import checked_executor, using
+from sparsemc._base.executors import ExecutorLike, checked_executor, using
 from sparsemc._base.progress import Task, progress
 from sparsemc._chain.accuracy import accuracy_warning
 from sparsemc._chain.chain import Chain
@@ -19,7 +18,7 @@ from sparsemc._chain.excess import VarianceLedger
 from sparsemc._chain.grids.choose import GridRule, next_grid
 from sparsemc._chain.grids.fixed import FixedGrid, occupation_law
 from sparsemc._chain.grids.next_law import NextLaw
-from sparsemc._chain.plan import Plan, check_fits, checked_plan
+from sparsemc._chain.plan import ChainPlan, check_fits, checked_plan
 from sparsemc._chain.rows.kernels import kernel_move, kernel_noise
 from sparsemc._chain.rows.moves import LinearMove, Move
 from sparsemc._chain.rows.transitions import Target
@@ -30,6 +29,7 @@ from sparsemc._chain.step import Origin, Start, Step, Transition
 from sparsemc._laws.convert import as_law, is_scipy_law
 from sparsemc._laws.measure import Measure
 from sparsemc._laws.noise.base import Noise
+from sparsemc._laws.noise.convert import NoiseLike
 from sparsemc._laws.noise.finite import FiniteNoise
 from sparsemc._laws.noise.gaussian import TruncatedGaussian, default_radius
 from sparsemc._laws.quantize.dual import dual_quantize
@@ -46,10 +46,10 @@ def build_chain(
     model: ARCH | MartingaleKernel,
     size: int | Sequence[int] | None = None,
     *,
-    noise: Any = None,
+    noise: NoiseLike | Sequence[NoiseLike | None] | None = None,
     scheme: str = "dual",
     grids: Sequence[ArrayLike] | str | None = None,
-    executor: Any = None,
+    executor: ExecutorLike | None = None,
 ) -> Chain:
     """Discretise a model into a finite chain.
 
@@ -99,10 +99,10 @@ def build_quietly(
     model: ARCH | MartingaleKernel,
     size: int | Sequence[int] | None = None,
     *,
-    noise: Any = None,
+    noise: NoiseLike | Sequence[NoiseLike | None] | None = None,
     scheme: str = "dual",
     grids: Sequence[ArrayLike] | str | None = None,
-    executor: Any = None,
+    executor: ExecutorLike | None = None,
 ) -> Chain:
     """`build_chain` without its warning, for callers that judge the chain's accuracy themselves."""
     plan = checked_plan(model, size, noise, scheme, grids)
@@ -110,7 +110,7 @@ def build_quietly(
         return _build(model, plan, task)
 
 
-def _build(model: DiscreteModel, plan: Plan, task: Task) -> Chain:
+def _build(model: DiscreteModel, plan: ChainPlan, task: Task) -> Chain:
     start = _start(model, plan)
     states = [as_columns(start.law.points)]
     weights = start.law.weights
@@ -153,7 +153,7 @@ def _build(model: DiscreteModel, plan: Plan, task: Task) -> Chain:
     return chain
 
 
-def _move(model: DiscreteModel, plan: Plan, k: int, sources: Floats) -> tuple[Move, Noise]:
+def _move(model: DiscreteModel, plan: ChainPlan, k: int, sources: Floats) -> tuple[Move, Noise]:
     noise = plan.noises[k]
     if isinstance(model, MartingaleKernel) and noise is not None:
         return kernel_move(model, k, sources, noise), noise
@@ -164,7 +164,7 @@ def _move(model: DiscreteModel, plan: Plan, k: int, sources: Floats) -> tuple[Mo
     return LinearMove(sources, theta, noise), noise
 
 
-def _atom_counts(model: DiscreteModel, plan: Plan, first: Move) -> list[int | None]:
+def _atom_counts(model: DiscreteModel, plan: ChainPlan, first: Move) -> list[int | None]:
     def count(noise: FiniteNoise) -> int:
         if isinstance(first, LinearMove):
             return len(noise.measure(first.theta.shape[2]))
@@ -174,7 +174,7 @@ def _atom_counts(model: DiscreteModel, plan: Plan, first: Move) -> list[int | No
     return [count(noise) if isinstance(noise, FiniteNoise) else None for noise in plan.noises]
 
 
-def _grid_rule(model: DiscreteModel, plan: Plan, k: int) -> GridRule:
+def _grid_rule(model: DiscreteModel, plan: ChainPlan, k: int) -> GridRule:
     """The rule for the grid at time k."""
     theta = None
     if isinstance(model, ARCH):
@@ -183,13 +183,13 @@ def _grid_rule(model: DiscreteModel, plan: Plan, k: int) -> GridRule:
     return GridRule(plan.sizes[k], plan.rule == "reachable", theta)
 
 
-def _fixed_grid(model: DiscreteModel, plan: Plan, start: Start) -> FixedGrid:
+def _fixed_grid(model: DiscreteModel, plan: ChainPlan, start: Start) -> FixedGrid:
     move, weights = occupation_law(start.law, model.steps, lambda k, x: _move(model, plan, k, x)[0])
     grid = next_grid(move, weights, _grid_rule(model, plan, 1))
     return FixedGrid(grid, partial(_transition, plan.scheme, shrink=True))
 
 
-def _step(plan: Plan, k: int, move: Move, weights: Floats, rule: GridRule) -> Step:
+def _step(plan: ChainPlan, k: int, move: Move, weights: Floats, rule: GridRule) -> Step:
     """The step that ends at time k."""
     grid = plan.grids[k]
     stays_exact = grid is None and plan.scheme != "matched" and fits_as_tree(move, rule.size)
@@ -208,8 +208,10 @@ def _transition(scheme: str, move: Move, target: Target, *, shrink: bool) -> Tra
     return transition(move, target, shrink=shrink)
 
 
-def _start(model: DiscreteModel, plan: Plan) -> Start:
-    x0, size, grid = model.x0, plan.sizes[0], plan.grids[0]
+def _start(model: DiscreteModel, plan: ChainPlan) -> Start:
+    x0 = model.x0
+    size = plan.sizes[0]
+    grid = plan.grids[0]
     law = as_law(x0, "x0") if isinstance(x0, Measure) or is_scipy_law(x0) else Measure([x0])
     if isinstance(law, Measure):
         same = grid is not None and np.array_equal(as_columns(law.points), grid)
@@ -218,12 +220,12 @@ def _start(model: DiscreteModel, plan: Plan) -> Start:
     if grid is None:
         if model_shape(model) and not isinstance(law, Measure):
             size = min(size, _MOST_SPATIAL_START)
-        found = stationary(law, size)
-        return Start(found, found.distortion, found.sampled)
+        quantizer = stationary(law, size)
+        return Start(quantizer, quantizer.distortion, quantizer.sampled)
     try:
-        found = dual_quantize(x0 if is_scipy_law(x0) else law, grid=grid)
+        quantizer = dual_quantize(x0 if is_scipy_law(x0) else law, grid=grid)
     except InputError as error:
         raise InputError(f"grids[0] cannot carry the start: {error}") from None
-    if found.outside:
+    if quantizer.outside:
         raise InputError("no grid holds an unbounded start; leave the start's grid out")
-    return Start(found, found.distortion, found.sampled)
+    return Start(quantizer, quantizer.distortion, quantizer.sampled)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.sparse import sparray, spmatrix
 
 from sparsemc._base import checks
 from sparsemc._base.arrays import Floats, Function, Sparse, as_columns, frozen
@@ -35,7 +36,9 @@ from sparsemc._contracts.payoff import Payoff
 from sparsemc._laws.measure import Measure
 from sparsemc._laws.noise.base import Noise
 from sparsemc._models.forward import ForwardMap
-from sparsemc._models.rates import Rates
+from sparsemc._models.rates import DividendLike, RateLike, Rates
+
+_BYTES_A_DRAW = 20  # for each coordinate of a simulated path: its index, and two copies
 
 
 class Chain(Tabular):
@@ -68,12 +71,12 @@ class Chain(Tabular):
     def __init__(
         self,
         grids: Sequence[ArrayLike],
-        transitions: Sequence[Any],
-        initial: Any = None,
+        transitions: Sequence[ArrayLike | sparray | spmatrix],
+        initial: ArrayLike | Measure | None = None,
         *,
         times: ArrayLike | None = None,
-        rate: Any = 0,
-        dividend: Any = 0,
+        rate: RateLike = 0,
+        dividend: DividendLike = 0,
     ) -> None:
         states = checked_grids(grids)
         matrices = checked_transitions(transitions, states)
@@ -95,8 +98,10 @@ class Chain(Tabular):
 
     def _hold(self, contents: Contents) -> None:
         self._grids = [frozen(grid) for grid in contents.grids]
-        self._transitions, self._kept = contents.transitions, contents.record
-        self._initial, self._times = frozen(contents.initial), frozen(contents.times)
+        self._transitions = contents.transitions
+        self._kept = contents.record
+        self._initial = frozen(contents.initial)
+        self._times = frozen(contents.times)
         self._forward = contents.forward
         self._origin: Origin | None = None
 
@@ -244,22 +249,23 @@ class Chain(Tabular):
         Examples
         --------
         >>> chain = sm.build_chain(sm.BlackScholes(36, 0.2, rate=0.06).euler(1, 50))
-        >>> found = chain.value_functions(sm.payoffs.Bermudan(sm.payoffs.put(40)))
-        >>> round(found.value, 2), round(found.prices[25][found.exercise[25]].max())
+        >>> tables = chain.value_functions(sm.payoffs.Bermudan(sm.payoffs.put(40)))
+        >>> round(tables.value, 2), round(tables.prices[25][tables.exercise[25]].max())
         (4.48, 34)
         """
         lattice = self._lattice(checks.flag(priced, "priced"))
-        found = solve(lattice, on_a_model(payoff), resolution, keep=True)
-        return ValueTables(**vars(found))
+        tables = solve(lattice, on_a_model(payoff), resolution, keep=True)
+        return ValueTables(**vars(tables))
 
     def _lattice(self, priced: bool) -> Lattice:
-        prices, discounts = self._grids, np.ones(len(self._times))
+        prices = self._grids
+        discounts = np.ones(len(self._times))
         if priced:
             prices = [self._forward.prices(k, grid) for k, grid in enumerate(self._grids)]
             discounts = self._forward.discounts
         return Lattice(self._times, prices, discounts, self._initial, self._transitions)
 
-    def simulate(self, paths: int, rng: Any = None) -> Floats:
+    def simulate(self, paths: int, rng: np.random.Generator | int | None = None) -> Floats:
         """Draw paths of X, with shape ``(paths, steps + 1)`` or ``(paths, steps + 1, d)``.
 
         `rng` is a ``numpy.random.Generator`` or a seed.
@@ -269,7 +275,7 @@ class Chain(Tabular):
             generator = np.random.default_rng(rng)
         except (TypeError, ValueError):
             raise InputError(f"rng must be a numpy Generator or a seed, not {rng!r:.80}") from None
-        size = 20 * paths * (self._grids[0][0].size * (self.steps + 1) + 2)
+        size = _BYTES_A_DRAW * paths * (self._grids[0][0].size * (self.steps + 1) + 2)
         require_memory(size, f"{paths:,} paths", "simulate them in batches")
         states = self._lattice(False).draw(paths, generator, self.steps)
         return np.stack([grid[at] for grid, at in zip(self._grids, states, strict=True)], axis=1)
@@ -280,7 +286,8 @@ class Chain(Tabular):
         A file that is there already is replaced only once the new one is whole. The model is not
         saved, since it is code; the error bounds, which need it, are worked out now and kept.
         """
-        file, record = checks.path(path), self._record
+        file = checks.path(path)
+        record = self._record
         if self._origin is not None:
             record = with_bounds(record, self._origin)
         law = self._grids, self._transitions, self._initial

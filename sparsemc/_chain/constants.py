@@ -14,6 +14,8 @@ from sparsemc._models.access import has_exact_lipschitz, kernel_at, theta_at
 from sparsemc._models.discrete import ARCH, MartingaleKernel
 from sparsemc._models.lipschitz import sampled_lipschitz
 
+_SLOPE_ROUNDING = 1e-6  # a sampled slope is a difference quotient, and good to about this
+
 
 class Lipschitz(NamedTuple):
     """For each step, in the operator and the Frobenius norm; and "exact", "given" or "sampled"."""
@@ -25,21 +27,23 @@ class Lipschitz(NamedTuple):
 
 def lipschitz_constants(origin: Origin) -> Lipschitz:
     """A given constant is refused if sampling finds a steeper slope."""
-    model, given = origin.model, origin.model.lipschitz
+    model = origin.model
+    given = origin.model.lipschitz
     if has_exact_lipschitz(model) and given is not None:
         return Lipschitz(given, given, "exact")
     grids = [as_columns(origin.start.law.points), *(step.grid for step in origin.steps)]
-    found, ranks = np.empty((2, model.steps)), np.empty(model.steps)
+    slopes = np.empty((2, model.steps))
+    ranks = np.empty(model.steps)
     for k in range(model.steps):
         f = _coefficient(origin, k)
         scale = float(np.median(np.abs(grids[k + 1] - np.median(grids[k + 1], axis=0))))
-        found[:, k] = sampled_lipschitz(f, np.vstack(grids[k : k + 2]), scale)
+        slopes[:, k] = sampled_lipschitz(f, np.vstack(grids[k : k + 2]), scale)
         ranks[k] = min(f(grids[k][:1]).shape[1:])
     if given is None:
-        return Lipschitz(found[0], found[1], "sampled")
-    if (steeper := found[0] > given * (1 + 1e-6)).any():
+        return Lipschitz(slopes[0], slopes[1], "sampled")
+    if (steeper := slopes[0] > given * (1 + _SLOPE_ROUNDING)).any():
         k = int(steeper.argmax())
-        slope = "no bound" if found[0, k] == math.inf else f"the value {found[0, k]:.6g}"
+        slope = "no bound" if slopes[0, k] == math.inf else f"the value {slopes[0, k]:.6g}"
         raise InputError(
             f"lipschitz is too small: it allows a slope of {given[k]:.6g} at step {k}, and "
             f"sampling finds {slope}; raise it, or leave it out"
@@ -56,8 +60,8 @@ def _coefficient(origin: Origin, k: int) -> Callable[[Floats], Floats]:
     z, weights = kernel_noise(model, origin.noises[k])
 
     def images(x: Floats) -> Floats:
-        found = kernel_at(model, k, np.repeat(x, len(z), axis=0), np.tile(z, (len(x), 1)))
-        scaled = found.reshape(len(x), len(z), -1) * np.sqrt(weights)[:, None]
+        moved = kernel_at(model, k, np.repeat(x, len(z), axis=0), np.tile(z, (len(x), 1)))
+        scaled = moved.reshape(len(x), len(z), -1) * np.sqrt(weights)[:, None]
         return np.asarray(scaled.reshape(len(x), -1, 1))
 
     return images

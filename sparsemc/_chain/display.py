@@ -9,7 +9,9 @@ from sparsemc._chain.expectation.backward import ValueFunctions
 from sparsemc._chain.record import Record
 from sparsemc._chain.sharing import distinct_matrices, stored_nonzeros
 
-_SHOWN_STEPS = 14
+_SHOWN_STEPS = 14  # a longer chain shows only its first and last steps
+_BYTES_A_CELL = 24.0  # in the pieces, the joined column and the frame
+_WHOLE_PERCENTS = (10, 1e6)  # the range that is shown without decimals or an exponent
 
 
 def caption(grids: list[Floats], matrices: list[Sparse], defect: float, record: Record) -> str:
@@ -35,7 +37,8 @@ def caption(grids: list[Floats], matrices: list[Sparse], defect: float, record: 
 def percentage(share: float) -> str:
     """A share to two significant digits, or to the nearest whole percent if it is large."""
     percent = 100 * share
-    return f"{percent:,.0f}%" if 10 <= percent < 1e6 else f"{percent:.2g}%"
+    least, most = _WHOLE_PERCENTS
+    return f"{percent:,.0f}%" if least <= percent < most else f"{percent:.2g}%"
 
 
 def step_lines(times: Floats, sizes: list[int], entries: list[int]) -> list[str]:
@@ -65,9 +68,11 @@ class ValueTables(ValueFunctions, Tabular):
     def _columns(self) -> Columns:
         count = sum(table.size for table in self.values)
         entries = max(memory.shape[1] for memory in self.memories)
-        size = 24.0 * count * (3 + self.prices[0][0].size + entries)
+        size = _BYTES_A_CELL * count * (3 + self.prices[0][0].size + entries)
         require_memory(size, f"a table of {count:,} rows", "read the arrays of one date instead")
-        prices, memories, stops = [], [], []
+        prices = []
+        memories = []
+        stops = []
         for states, memory, table, exercise in zip(
             self.prices, self.memories, self.values, self.exercise, strict=True
         ):

@@ -76,9 +76,9 @@ def checked_times(times: Any, count: int) -> Floats:
 def stochastic_matrix(value: Any, shape: tuple[int, int], name: str) -> Sparse:
     """A canonical float64 copy. Rows of a narrower dtype have its rounding divided out."""
     dense = None if issparse(value) else checks.finite_array(value, name)
-    found = value.shape if dense is None else dense.shape
-    if found != shape:
-        raise InputError(f"{name} must have shape {shape}, to match the grids, not {found}")
+    given_shape = value.shape if dense is None else dense.shape
+    if given_shape != shape:
+        raise InputError(f"{name} must have shape {shape}, to match the grids, not {given_shape}")
     dtype = value.dtype if dense is None else checks.stored_dtype(value)
     try:
         source = value.copy() if dense is None else dense
@@ -98,7 +98,8 @@ def stochastic_matrix(value: Any, shape: tuple[int, int], name: str) -> Sparse:
             f"{name}[{row}, {matrix.indices[entry]}] is {matrix.data[entry]:g}; "
             "probabilities cannot be negative"
         )
-    sums, rounding = matrix.sum(axis=1), checks.sum_rounding(dtype, shape[1])
+    sums = matrix.sum(axis=1)
+    rounding = checks.sum_rounding(dtype, shape[1])
     row = int(np.abs(sums - 1).argmax())
     if abs(sums[row] - 1) > max(rounding, _ROW_SUM):
         raise InputError(

@@ -22,10 +22,14 @@ from sparsemc._numerics.geometry.mesh import check_mesh_fits
 from sparsemc._numerics.integrate.csr import ENTRY_BYTES, SMALLER
 
 GRID_RULES = ("optimal", "fixed", "reachable")
+DEFAULT_SIZE_ON_A_LINE = 400
+DEFAULT_SIZE = 2500
+_MOST_COUNTED = 1e300  # a larger count of points would overflow
+_TREE_BYTES = 48  # for each point of a tree, and as much again for each coordinate, while sorting
 
 
 @dataclass(frozen=True)
-class Plan:
+class ChainPlan:
     """`sizes` and `grids` have an entry for each time, and `noises` one for each step."""
 
     scheme: str
@@ -38,18 +42,42 @@ class Plan:
 
 
 def default_size(d: int) -> int:
-    return 400 if d == 1 else 2500
+    return DEFAULT_SIZE_ON_A_LINE if d == 1 else DEFAULT_SIZE
 
 
-def checked_plan(model: Any, size: Any, noise: Any, scheme: Any, grids: Any) -> Plan:
+def checked_plan(model: object, size: Any, noise: Any, scheme: Any, grids: Any) -> ChainPlan:
     if not isinstance(model, DiscreteModel):
         raise InputError(
             f"model must be an ARCH or a MartingaleKernel, not {model!r:.80}; "
             "for a diffusion, pass diffusion.euler(horizon, steps)"
         )
-    scheme, n = checks.choice(scheme, "scheme", SCHEMES), model.steps
-    noises = _checked_noises(noise, n)
-    if scheme == "tree" and not all(isinstance(z, FiniteNoise) for z in noises):
+    scheme = checks.choice(scheme, "scheme", SCHEMES)
+    noises = _checked_noises(noise, model.steps)
+    _check_scheme(model, scheme, noises, grids)
+    rule = checks.choice(grids, "grids", GRID_RULES) if isinstance(grids, str) else None
+    if rule in ("optimal", "fixed") and scheme == "primal":
+        raise InputError(f"{rule} grids are dual ones; leave grids out of the primal scheme")
+
+    sizes = _checked_sizes(model, size)
+    given: list[Floats | None] = [None] * (model.steps + 1)
+    if grids is not None and rule is None:
+        if size is not None:
+            raise InputError("give size or grids, not both")
+        own_grids = _checked_own_grids(model, grids)
+        given[-len(own_grids) :] = own_grids
+        sizes = [len(grid) for grid in own_grids]
+    if len(sizes) == model.steps:  # the start has the size of the first step
+        sizes.insert(0, sizes[0])
+    if rule == "fixed" and len(set(sizes[1:])) > 1:
+        raise InputError("a fixed grid has one size for all steps; give size as one number")
+    shrink = grids is None or rule in ("optimal", "fixed") or isinstance(grids, ShrinkingGrids)
+    return ChainPlan(scheme, sizes, size is not None, given, rule, noises, shrink)
+
+
+def _check_scheme(
+    model: DiscreteModel, scheme: str, noises: list[Noise | None], grids: Any
+) -> None:
+    if scheme == "tree" and not all(isinstance(noise, FiniteNoise) for noise in noises):
         raise InputError(
             "a tree needs a finite noise, such as Rademacher() or QuantizedGaussian(5)"
         )
@@ -60,25 +88,21 @@ def checked_plan(model: Any, size: Any, noise: Any, scheme: Any, grids: Any) -> 
             "a MartingaleKernel needs the noise under which it is a martingale, and has no theta "
             "for the matched scheme to rescale"
         )
-    rule = checks.choice(grids, "grids", GRID_RULES) if isinstance(grids, str) else None
-    if rule in ("optimal", "fixed") and scheme == "primal":
-        raise InputError(f"{rule} grids are dual ones; leave grids out of the primal scheme")
+
+
+def _checked_sizes(model: DiscreteModel, size: Any) -> list[int]:
     default = default_size(math.prod(model_shape(model)))
-    sizes = [default if s is None else checks.integer(s, "size") for s in _each(size, "sizes", n)]
-    given: list[Floats | None] = [None] * (n + 1)
-    if grids is not None and rule is None:
-        if size is not None:
-            raise InputError("give size or grids, not both")
-        states = _each(checked_grids(grids), "grids", n)
-        if states[0].shape[1:] != model_shape(model):
-            wanted = f"(N, {model_shape(model)[0]})" if model_shape(model) else "(N,)"
-            raise InputError(f"this model needs grids of shape {wanted}, not {states[0].shape}")
-        given[-len(states) :], sizes = map(as_columns, states), [len(grid) for grid in states]
-    sizes = sizes[:1] * (n + 1 - len(sizes)) + sizes
-    if rule == "fixed" and len(set(sizes[1:])) > 1:
-        raise InputError("a fixed grid has one size for all steps; give size as one number")
-    shrink = grids is None or rule in ("optimal", "fixed") or isinstance(grids, ShrinkingGrids)
-    return Plan(scheme, sizes, size is not None, given, rule, noises, shrink)
+    sizes = _each(size, "sizes", model.steps)
+    return [default if each is None else checks.integer(each, "size") for each in sizes]
+
+
+def _checked_own_grids(model: DiscreteModel, grids: Any) -> list[Floats]:
+    states = _each(checked_grids(grids), "grids", model.steps)
+    shape = model_shape(model)
+    if states[0].shape[1:] != shape:
+        wanted = f"(N, {shape[0]})" if shape else "(N,)"
+        raise InputError(f"this model needs grids of shape {wanted}, not {states[0].shape}")
+    return [as_columns(grid) for grid in states]
 
 
 def _checked_noises(noise: Any, steps: int) -> list[Noise | None]:
@@ -102,24 +126,17 @@ def _each(value: Any, name: str, steps: int, start: bool = True) -> list[Any]:
     return list(value)
 
 
-def check_fits(plan: Plan, move: Move, atoms: list[int | None], d: int) -> None:
+def check_fits(plan: ChainPlan, move: Move, atoms: list[int | None], d: int) -> None:
     """Estimate the whole chain from its first move, before any row is built.
 
     `atoms` counts the values of each step's noise, and d is the dimension that the move spans.
     """
-    count, width = float(len(move.sources)), move.sources.shape[1]
     if plan.scheme == "tree":
-        for k, (size, values) in enumerate(zip(plan.sizes[1:], atoms, strict=True), start=1):
-            count = min(count * (values or 1), 1e300)
-            if plan.limited and count > size:
-                raise InputError(
-                    f"the tree would have {count:,.0f} points at step {k}, and size is {size:,}; "
-                    "use fewer steps, a smaller noise, or the dual scheme"
-                )
-        remedy = "use fewer steps, or the dual scheme"
-        require_memory(count * (48 + 48 * width), f"a tree of {count:.3g} points", remedy)
+        _check_tree_fits(plan, move, atoms)
         return
-    entries, meshed = 0.0, 0
+    count = float(len(move.sources))
+    entries = 0.0
+    meshed = 0  # the size of the largest grid that needs a mesh
     steps = zip(plan.sizes[1:], plan.grids[1:], atoms, _shares(plan, move) ** d, strict=True)
     for size, grid, values, share in steps:
         if values is None or (
@@ -136,7 +153,21 @@ def check_fits(plan: Plan, move: Move, atoms: list[int | None], d: int) -> None:
     require_memory(entries * ENTRY_BYTES, f"a chain of about {entries:.3g} non-zeros", SMALLER)
 
 
-def _shares(plan: Plan, move: Move) -> Floats:
+def _check_tree_fits(plan: ChainPlan, move: Move, atoms: list[int | None]) -> None:
+    count = float(len(move.sources))
+    for k, (size, values) in enumerate(zip(plan.sizes[1:], atoms, strict=True), start=1):
+        count = min(count * (values or 1), _MOST_COUNTED)
+        if plan.limited and count > size:
+            raise InputError(
+                f"the tree would have {count:,.0f} points at step {k}, and size is {size:,}; "
+                "use fewer steps, a smaller noise, or the dual scheme"
+            )
+    size_in_bytes = count * (_TREE_BYTES + _TREE_BYTES * move.sources.shape[1])
+    remedy = "use fewer steps, or the dual scheme"
+    require_memory(size_in_bytes, f"a tree of {count:.3g} points", remedy)
+
+
+def _shares(plan: ChainPlan, move: Move) -> Floats:
     """A Gaussian row covers its reach, out of a grid that widens like the root of the step."""
     reach = np.median(move.reach(np.eye(move.sources.shape[1])), axis=0)
     half = np.ptp(move.sources, axis=0) / 2 + np.outer(np.arange(1, len(plan.sizes)) ** 0.5, reach)

@@ -8,7 +8,8 @@ from sparsemc._base.arrays import Floats, Ints, Sparse
 from sparsemc._base.threads import map_blocks
 
 _DENSE = 0.04  # above this share of non-zeros, a product with many columns is quicker by BLAS
-_BLOCK = 256
+_WIDE = 32  # with fewer columns, SciPy's own product is quickest
+_BLOCK = 256  # rows of the matrix that are multiplied at once
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,8 @@ class Lattice:
         for k, matrix in enumerate(self.transitions[:steps]):
             if k == 0 or matrix is not self.transitions[k - 1]:
                 totals = np.append(0, np.cumsum(matrix.data))
-            first, end = matrix.indptr[states[-1]], matrix.indptr[states[-1] + 1]
+            first = matrix.indptr[states[-1]]
+            end = matrix.indptr[states[-1] + 1]
             draws = totals[first] + rng.random(paths) * (totals[end] - totals[first])
             entries = np.minimum(np.searchsorted(totals, draws, side="right"), end) - 1
             states.append(matrix.indices[entries])
@@ -43,7 +45,7 @@ class Lattice:
 def matrix_product(matrix: Sparse, values: Floats) -> Floats:
     """``matrix @ values``, by whichever method is quickest for a table this wide."""
     rows, columns = matrix.shape
-    if values.shape[1] < 32:
+    if values.shape[1] < _WIDE:
         return np.asarray(matrix @ values)
     out = np.empty((rows, values.shape[1]))
     if matrix.nnz < _DENSE * rows * columns:

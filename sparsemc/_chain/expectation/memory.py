@@ -1,11 +1,27 @@
 """The values that a payoff's memory can take after a date, and reading a table over them."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from sparsemc._base.arrays import Floats, Ints
 from sparsemc._base.jit import fused
 from sparsemc._contracts.payoff import Memory
 from sparsemc._numerics.stretch import SinhStretch
+
+_DECILES = [0.1, 0.5, 0.9]  # nodes are even between the outer two of these, in the typical values
+_FALLBACK_PARTS = 100  # of the whole range, if the typical values do not spread
+
+
+class _Level(NamedTuple):
+    """One exact entry of the memory, and its distinct `values`.
+
+    `combinations` codes each pair that occurs of a combination of the earlier entries and a value.
+    """
+
+    entry: int
+    values: Floats
+    combinations: Ints
 
 
 class MemorySet:
@@ -15,8 +31,19 @@ class MemorySet:
     """
 
     def __init__(self, updated: Memory, smooth: int | None, nodes: Floats | None) -> None:
-        self._smooth, self._nodes = (None if nodes is None else smooth), nodes
-        self._levels: list[tuple[int, Floats, Ints]] = []
+        self._smooth = None if nodes is None else smooth
+        self._nodes = nodes
+        self._levels: list[_Level] = []
+        columns = self._exact_combinations(updated)
+        self.size = len(self._levels[-1].combinations) if columns else 1
+        if self._smooth is not None and nodes is not None:
+            columns = {entry: np.repeat(column, len(nodes)) for entry, column in columns.items()}
+            columns[self._smooth] = np.tile(nodes, self.size)
+            self.size *= len(nodes)
+        self.memory: Memory = tuple(columns[entry][None] for entry in range(len(updated)))
+
+    def _exact_combinations(self, updated: Memory) -> dict[int, Floats]:
+        """The combinations of the exact entries that occur, as a column for each entry."""
         columns: dict[int, Floats] = {}
         keys = np.zeros((1, 1), np.int64)
         for entry, values in enumerate(updated):
@@ -24,21 +51,16 @@ class MemorySet:
                 continue
             axis = distinct(values)
             used: Ints = np.arange(len(axis))
-            if columns:  # only the combinations that occur are kept
+            if columns:
                 combined = keys * len(axis) + np.searchsorted(axis, values)
                 used = np.unique(combined)
                 keys = np.searchsorted(used, combined)
             elif len(updated) > 1:
                 keys = np.searchsorted(axis, values)
-            columns = {e: column[used // len(axis)] for e, column in columns.items()}
+            columns = {earlier: column[used // len(axis)] for earlier, column in columns.items()}
             columns[entry] = axis[used % len(axis)]
-            self._levels.append((entry, axis, used))
-        count = len(self._levels[-1][2]) if columns else 1
-        if self._smooth is not None and nodes is not None:
-            columns = {e: np.repeat(column, len(nodes)) for e, column in columns.items()}
-            columns[self._smooth], count = np.tile(nodes, count), count * len(nodes)
-        self.size = count
-        self.memory: Memory = tuple(columns[entry][None] for entry in range(len(updated)))
+            self._levels.append(_Level(entry, axis, used))
+        return columns
 
     @property
     def exact(self) -> bool:
@@ -74,8 +96,8 @@ def distinct(values: Floats) -> Floats:
 
 def spread_nodes(low: float, high: float, typical: Floats, count: int) -> Floats:
     """Nodes from end to end: even among the `typical` values, and geometric far from them."""
-    first, centre, last = np.quantile(typical, [0.1, 0.5, 0.9])
-    scale = last - first or float(np.std(typical)) or (high - low) / 100
+    first, centre, last = np.quantile(typical, _DECILES)
+    scale = last - first or float(np.std(typical)) or (high - low) / _FALLBACK_PARTS
     return np.unique(SinhStretch(centre, scale).grid(low, high, count))
 
 
@@ -88,15 +110,20 @@ def _interpolate(
     for i in range(len(out)):
         j = 0
         for r in range(out.shape[1]):
-            x, at = places[i, r], keys[i, r] * count
+            x = places[i, r]
+            at = keys[i, r] * count
             while j > 0 and x < nodes[j]:
                 j -= 1
             while j < count - 2 and x > nodes[j + 1]:
                 j += 1
-            a, b, left, right = nodes[j], nodes[j + 1], table[i, at + j], table[i, at + j + 1]
+            a = nodes[j]
+            b = nodes[j + 1]
+            left = table[i, at + j]
+            right = table[i, at + j + 1]
             slope = (right - left) / (b - a)
             if cubic and 0 < j < count - 2:
-                before, after = nodes[j - 1], nodes[j + 2]
+                before = nodes[j - 1]
+                after = nodes[j + 2]
                 bend = (slope - (left - table[i, at + j - 1]) / (a - before)) / (b - before)
                 later = ((table[i, at + j + 2] - right) / (after - b) - slope) / (after - a)
                 slope += (x - b) * (bend + (x - before) * (later - bend) / (after - before))

@@ -32,6 +32,7 @@ MOST_LATTICE_DIMENSIONS = 3  # in more, only product grids are meshed quickly
 WIDEST_LINE = 1e4
 LINE_TAIL = 1e-14
 LEAST_TAIL = 1e-12  # in more dimensions, a wider hull would outrun the precision of the mesh
+ROOT_ROUNDING = 1e-9  # so that the cube root of 1,000 counts as 10
 
 
 @dataclass(frozen=True)
@@ -79,7 +80,7 @@ def next_grid(move: Move, weights: Floats, rule: GridRule) -> Floats:
 
 def axis_counts(size: int, d: int) -> list[int]:
     """Nearly equal counts for d axes, whose product is at most `size`."""
-    counts = [math.floor(size ** (1 / d) + 1e-9)] * d
+    counts = [math.floor(size ** (1 / d) + ROOT_ROUNDING)] * d
     for i in range(d):
         if math.prod(counts) // counts[i] * (counts[i] + 1) <= size:
             counts[i] += 1

@@ -15,6 +15,7 @@ from sparsemc._numerics.geometry.span import Span, affine_span
 LARGEST_STATE = 1e100  # its square, and sums of such squares, are still far from overflow
 SPAN_ROUNDING = 256 * EPS  # a law that is thinner than this, relatively, is flat
 REACH_MARGIN = 1e-12  # the hull passes the reach by this share of it, against rounding
+PRODUCT_ROUNDING = 8 * EPS  # of a position along a direction, relative to its terms
 MOST_SPILT = 0.01  # corners of more importance than this are part of the law itself
 
 
@@ -94,7 +95,7 @@ class NextLaw:
         terms = self.move.sources * direction
         positions = terms.sum(axis=1)
         reach = self.move.reach(direction[None])[:, 0]
-        rounding = 8 * EPS * np.abs(terms).sum(axis=1) * (reach > 0)
+        rounding = PRODUCT_ROUNDING * np.abs(terms).sum(axis=1) * (reach > 0)
         ends = positions + reach + REACH_MARGIN * np.abs(reach) + rounding
         if tail == 0:
             return float(ends.max())

@@ -1,4 +1,8 @@
-"""The moves of a general kernel ``G(x, z)``."""
+"""The moves of a general kernel: from the state x to ``G(x, Z')``, for a bounded noise Z'.
+
+Under a finite noise the move has finitely many atoms. Under a truncated Gaussian noise on a line,
+it is a curve in z, which is integrated piece by piece.
+"""
 
 import math
 from collections.abc import Callable
@@ -8,7 +12,7 @@ from functools import partial
 import numpy as np
 from scipy.special import roots_legendre
 
-from sparsemc._base.arrays import EPS, Floats, Sparse, show
+from sparsemc._base.arrays import EPS, Floats, Ints, Sparse, show
 from sparsemc._base.errors import InputError
 from sparsemc._base.memory import require_memory
 from sparsemc._chain.rows.moves import AtomMove
@@ -20,9 +24,16 @@ from sparsemc._models.discrete import MartingaleKernel
 from sparsemc._numerics.geometry.mesh import Mesh
 from sparsemc._numerics.integrate.atoms import atom_rows
 
-_DRIFT = 1e-12
+_DRIFT = 1e-12  # a larger mean move, relative to the state and the move, is not rounding
+# Six Gauss-Legendre nodes on a quarter of a deviation integrate the density to rounding error.
 _NODES, _WEIGHTS = roots_legendre(6)
 _PANELS_A_UNIT = 4
+_BYTES_A_COORDINATE = 48.0  # of each atom, with the temporaries of the user's kernel
+_PEAK_MARGIN = 1e-2  # of a curve's range, for an extreme that falls between two samples
+# Regula falsi finds a crossing. One is settled once its step is this small, and all stop together.
+_SETTLED_STEP = 1e-13
+_LEAST_STEP = 64 * EPS
+_MOST_ITERATIONS = 60
 
 
 def kernel_noise(model: MartingaleKernel, noise: Noise) -> tuple[Floats, Floats]:
@@ -47,9 +58,10 @@ def kernel_move(model: MartingaleKernel, k: int, sources: Floats, noise: Noise) 
     displacements = partial(_displacements, model, k, sources)
     z, weights = kernel_noise(model, noise)
     what = f"{len(sources):,} states with {len(z):,} values of the noise each"
-    require_memory(48.0 * sources.size * len(z), what, "use fewer of either")
+    require_memory(_BYTES_A_COORDINATE * sources.size * len(z), what, "use fewer of either")
     steps = displacements(slice(None), np.broadcast_to(z, (len(sources), *z.shape)))
-    drift, size = weights @ steps, weights @ np.abs(steps)
+    drift = weights @ steps
+    size = weights @ np.abs(steps)
     excess = np.abs(drift) - _DRIFT * (size + np.abs(sources))
     if (excess > 0).any():
         i = int((excess > 0).any(axis=1).argmax())
@@ -102,10 +114,11 @@ class CurveMove(AtomMove):
         return None
 
     def reach(self, directions: Floats, rows: slice = slice(None)) -> Floats:
-        along, inner = self.curves[rows] @ directions.T, super().reach(directions, rows)
+        along = self.curves[rows] @ directions.T
+        inner = super().reach(directions, rows)
         outermost = along[:, [0, -1]].max(axis=1)
         # An extreme inside the range falls between our samples, so it gets a margin.
-        margin: Floats = np.where(inner > outermost, 1e-2 * np.ptp(along, axis=1), 0)
+        margin: Floats = np.where(inner > outermost, _PEAK_MARGIN * np.ptp(along, axis=1), 0)
         return np.asarray(np.maximum(along.max(axis=1), inner) + margin)
 
     def mapped(self, sources: Floats, matrix: Floats) -> "CurveMove":
@@ -137,27 +150,56 @@ class CurveMove(AtomMove):
 
     def _cuts(self, rows: slice, nodes: Floats) -> Floats:
         """Each row's panel ends and crossings, in order. Shorter rows repeat the last end."""
-        x, curves, ends = self.sources[rows], self.curves[rows, :, 0], _panels(self.radius)
-        places = np.searchsorted(nodes, x + curves)
-        counts = np.abs(np.diff(places, axis=1))
-        row, panel = np.divmod(np.repeat(np.arange(counts.size), counts.ravel()), counts.shape[1])
-        before = np.repeat(counts.cumsum() - counts.ravel(), counts.ravel())
-        node = np.minimum(places[row, panel], places[row, panel + 1]) + np.arange(len(row)) - before
-        slot = (row, np.arange(len(row)) - np.searchsorted(row, row))
-        shape = (len(x), max(counts.sum(axis=1).max(), 1))
-        a, b, goal = np.full(shape, ends[-1]), np.full(shape, ends[-1]), np.zeros(shape)
-        fa, fb = np.ones(shape), np.zeros(shape)
-        a[slot], b[slot], goal[slot] = ends[panel], ends[panel + 1], nodes[node] - x[row, 0]
-        fa[slot], fb[slot] = curves[row, panel] - goal[slot], curves[row, panel + 1] - goal[slot]
-        for _ in range(60):  # regula falsi, in the Illinois form
-            move = (a - b) * (fb / np.where(fb == fa, 1, fb - fa)).clip(0, 1)
-            if np.abs(move).max() < 64 * EPS:
-                break
-            found = self.displacements(rows, (b + move)[:, :, None])[:, :, 0] - goal
-            crossed = found * fb < 0
-            a, fa = np.where(crossed, b, a), np.where(crossed, fb, fa / 2)
-            b, fb = b + move, np.where(np.abs(move) < 1e-13, 0, found)
-        return np.sort(np.hstack([np.broadcast_to(ends, (len(x), len(ends))), b]), axis=1)
+        x = self.sources[rows]
+        curves = self.curves[rows, :, 0]
+        ends = _panels(self.radius)
+        row, panel, node = _crossings(np.searchsorted(nodes, x + curves))
+
+        # The crossings go in a table with a line for each row. Its spare slots are solved already.
+        column = np.arange(len(row)) - np.searchsorted(row, row)
+        shape = (len(x), column.max(initial=0) + 1)
+
+        def table(values: Floats, spare: float) -> Floats:
+            filled = np.full(shape, spare)
+            filled[row, column] = values
+            return filled
+
+        goals = nodes[node] - x[row, 0]
+        goal_table = table(goals, 0.0)
+        roots = _regula_falsi(
+            lambda z: self.displacements(rows, z[:, :, None])[:, :, 0] - goal_table,
+            table(ends[panel], ends[-1]),
+            table(ends[panel + 1], ends[-1]),
+            table(curves[row, panel] - goals, 1.0),
+            table(curves[row, panel + 1] - goals, 0.0),
+        )
+        return np.sort(np.hstack([np.broadcast_to(ends, (len(x), len(ends))), roots]), axis=1)
+
+
+def _crossings(places: Ints) -> tuple[Ints, Ints, Ints]:
+    """The row, the panel and the node of each crossing, from the cell at each end of a panel."""
+    counts = np.abs(np.diff(places, axis=1))
+    row, panel = np.divmod(np.repeat(np.arange(counts.size), counts.ravel()), counts.shape[1])
+    in_earlier_panels = np.repeat(counts.cumsum() - counts.ravel(), counts.ravel())
+    first_node = np.minimum(places[row, panel], places[row, panel + 1])
+    return row, panel, first_node + np.arange(len(row)) - in_earlier_panels
+
+
+def _regula_falsi(
+    f: Callable[[Floats], Floats], a: Floats, b: Floats, at_a: Floats, at_b: Floats
+) -> Floats:
+    """Roots of f between a and b, by the Illinois form of the method of false position."""
+    for _ in range(_MOST_ITERATIONS):
+        step = (a - b) * (at_b / np.where(at_b == at_a, 1, at_b - at_a)).clip(0, 1)
+        if np.abs(step).max() < _LEAST_STEP:
+            break
+        at_new = f(b + step)
+        crossed = at_new * at_b < 0
+        a = np.where(crossed, b, a)
+        at_a = np.where(crossed, at_b, at_a / 2)
+        b = b + step
+        at_b = np.where(np.abs(step) < _SETTLED_STEP, 0, at_new)
+    return b
 
 
 def _panels(radius: float) -> Floats:
@@ -170,5 +212,6 @@ def _gaussian_rule(cuts: Floats, radius: float) -> tuple[Floats, Floats]:
     z = cuts[:, :-1, None] + half * (1 + _NODES)
     weights = half * _WEIGHTS * np.exp(-z * z / 2) / math.sqrt(2 * math.pi)
     atom = math.erfc(radius / math.sqrt(2))
-    z, weights = z.reshape(len(cuts), -1), weights.reshape(len(cuts), -1)
+    z = z.reshape(len(cuts), -1)
+    weights = weights.reshape(len(cuts), -1)
     return np.pad(z, ((0, 0), (0, 1))), np.pad(weights, ((0, 0), (0, 1)), constant_values=atom)

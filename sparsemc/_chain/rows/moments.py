@@ -6,23 +6,23 @@ from sparsemc._base.arrays import Floats, Ints, Sparse
 from sparsemc._base.jit import reduction
 from sparsemc._base.threads import map_blocks
 
-_BLOCK_ENTRIES = 400_000
+_BLOCK_ENTRIES = 400_000  # less work than this is not worth a thread
 
 
 def row_defects(matrix: Sparse, sources: Floats, targets: Floats) -> tuple[Floats, Floats]:
     """``sum_j P_ij - 1`` and ``sum_j P_ij (y_j - x_i)``, with shapes ``(N,)`` and ``(N, d)``."""
     d = sources.shape[1]
-    found = _row_sums(matrix, sources, targets, [(-1, -1), *((i, -1) for i in range(d))])
-    return found[:, 0] - 1, found[:, 1:]
+    sums = _row_sums(matrix, sources, targets, [(-1, -1), *((i, -1) for i in range(d))])
+    return sums[:, 0] - 1, sums[:, 1:]
 
 
 def row_covariances(matrix: Sparse, sources: Floats, targets: Floats) -> Floats:
     """``sum_j P_ij (y_j - x_i) (y_j - x_i)'``, with shape ``(N, d, d)``."""
     d = sources.shape[1]
     first, second = np.triu_indices(d)
-    found = _row_sums(matrix, sources, targets, list(zip(first, second, strict=True)))
+    sums = _row_sums(matrix, sources, targets, list(zip(first, second, strict=True)))
     result = np.empty((len(sources), d, d))
-    result[:, first, second] = result[:, second, first] = found
+    result[:, first, second] = result[:, second, first] = sums
     return result
 
 
@@ -52,20 +52,26 @@ def _sums(
     stop: int,
     out: Floats,
 ) -> None:
+    """Unsigned indices spare Numba its test for negative ones, so the loops can be vectorised."""
     for i in range(start, stop):
-        row, columns = data[offsets[i] : offsets[i + 1]], indices[offsets[i] : offsets[i + 1]]
+        row = data[offsets[i] : offsets[i + 1]]
+        columns = indices[offsets[i] : offsets[i + 1]]
         for n in range(len(pairs)):
-            u, v, total = targets[pairs[n, 0]], targets[pairs[n, 1]], 0.0
-            x, y = sources[i, pairs[n, 0]], sources[i, pairs[n, 1]]
-            if pairs[n, 0] < 0:
+            first = pairs[n, 0]
+            second = pairs[n, 1]
+            u = targets[first]
+            v = targets[second]
+            x = sources[i, first]
+            y = sources[i, second]
+            total = 0.0
+            if first < 0:
                 for j in range(len(row)):
                     total += row[j]
-            elif pairs[n, 1] < 0:
+            elif second < 0:
                 for j in range(len(row)):
                     total += row[j] * (u[np.uint32(columns[j])] - x)
             else:
                 for j in range(len(row)):
-                    total += (
-                        row[j] * (u[np.uint32(columns[j])] - x) * (v[np.uint32(columns[j])] - y)
-                    )
+                    node = np.uint32(columns[j])
+                    total += row[j] * (u[node] - x) * (v[node] - y)
             out[i, n] = total

@@ -22,6 +22,8 @@ from sparsemc._numerics.integrate.atoms import atom_rows
 
 # With a rate, an Euler scheme multiplies the state by its growth and divides theta by it again.
 _SAME_THETA = 16 * EPS
+_LEAST_VARIANCE = 1e-14  # a smaller share of the largest eigenvalue is rounding
+_BYTES_A_NUMBER = 32.0  # for each coordinate and weight of an atom, while they are sorted
 
 
 @dataclass(frozen=True)
@@ -81,9 +83,10 @@ class Move(ABC):
 
     def all_atoms(self) -> tuple[Floats, Floats]:
         """The `cubature` of a finite move, refused if it cannot be held and sorted."""
-        (count, d), each = self.sources.shape, self.atom_count or 1
+        count, d = self.sources.shape
+        each = self.atom_count or 1
         what = f"{count:,} states with {each:,} values of the noise each"
-        require_memory(32.0 * count * each * (d + 1), what, "use fewer of either")
+        require_memory(_BYTES_A_NUMBER * count * each * (d + 1), what, "use fewer of either")
         return self.cubature(0)
 
 
@@ -184,5 +187,5 @@ def _equal_but_for_rounding(first: Floats, second: Floats) -> bool:
 def square_root(covariance: Floats) -> Floats:
     """F with ``F F' = covariance``, and exact zeros for directions that are only rounding."""
     values, vectors = np.linalg.eigh(covariance)
-    kept = np.where(values > 1e-14 * values[..., -1:], values, 0)
+    kept = np.where(values > _LEAST_VARIANCE * values[..., -1:], values, 0)
     return np.asarray(vectors * np.sqrt(kept)[..., None, :])

@@ -1,7 +1,6 @@
 """Transition matrices: ``P[i, j] = E hat_j(x_i + theta_i Z')`` on the Delaunay mesh of a grid."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,17 +11,22 @@ from sparsemc._base.arrays import EPS, Floats, Ints, Sparse, as_columns, show
 from sparsemc._base.errors import InputError, NumericalError
 from sparsemc._chain.rows.moments import row_defects
 from sparsemc._chain.rows.moves import LinearMove, Move
-from sparsemc._laws.noise.convert import as_noise
+from sparsemc._laws.noise.convert import NoiseLike, as_noise
 from sparsemc._numerics.geometry.mesh import Mesh, check_distinct
 from sparsemc._numerics.geometry.span import affine_span
 
-TOLERANCE = 1e-11
-_CHUNK = 1 << 14
+TOLERANCE = 1e-11  # of a row's sum, and of its mean relative to the grid's extent
+_MOST_INPUT_ROUNDING = 1e-8  # the most that is added to it for sources far from the origin
+_NODE_ROUNDING = 1e-12  # a mean may also be off by this share of the largest node
+_REACH_ROUNDING = 8 * EPS
+_CHUNK = 1 << 14  # numbers that are worked on at once, to keep temporaries small
 _HULL_MARGIN = 1e-9  # a shrunk move stops short of the hull by this share, against rounding
 _LEAST_FACTOR = 1e-4  # a move that must shrink more is on the hull but for rounding, and stays put
 
 
-def transition_matrix(sources: ArrayLike, theta: ArrayLike, grid: ArrayLike, noise: Any) -> Sparse:
+def transition_matrix(
+    sources: ArrayLike, theta: ArrayLike, grid: ArrayLike, noise: NoiseLike
+) -> Sparse:
     """One step of the dual scheme: add noise to each source, then split it over the grid.
 
     Entry ``[i, j]`` is the expectation of the barycentric coordinate of node j, on the Delaunay
@@ -50,11 +54,13 @@ def transition_matrix(sources: ArrayLike, theta: ArrayLike, grid: ArrayLike, noi
     >>> (P @ grid).round(12)
     array([0.25])
     """
-    sources, grid = checks.points(sources, "sources"), checks.points(grid, "grid")
+    sources = checks.points(sources, "sources")
+    grid = checks.points(grid, "grid")
     values = checks.coefficients(theta, sources, "theta")
     for name, array in ("sources", sources), ("theta", values), ("grid", grid):
         checks.moderate(array, name)
-    sources, grid = as_columns(sources), as_columns(grid)
+    sources = as_columns(sources)
+    grid = as_columns(grid)
     if sources.shape[1] != grid.shape[1]:
         raise InputError(
             f"sources have dimension {sources.shape[1]} and the grid {grid.shape[1]}; "
@@ -96,7 +102,7 @@ class Target:
         if self.mesh is None:
             return
         for start, reach, room, lengths in self._margins(self.mesh, self._local(self.mesh, move)):
-            short = (reach * (1 - 8 * EPS) - room) / lengths
+            short = (reach * (1 - _REACH_ROUNDING) - room) / lengths
             if (short > 0).any():
                 i = int((short > 0).any(axis=1).argmax())
                 remedy = "extend the grid that far, or use a noise of smaller reach"
@@ -158,12 +164,13 @@ class Target:
     def _recheck(self, matrix: Sparse, move: Move) -> None:
         sources = move.sources
         excess, drift = row_defects(matrix, sources, self.grid)
-        size, extent = np.abs(self.grid).max(axis=0), np.ptp(self.grid, axis=0)
+        size = np.abs(self.grid).max(axis=0)
+        extent = np.ptp(self.grid, axis=0)
         # Far from the origin the inputs themselves have fewer digits, on the scale of the noise.
         moves = np.abs(move.factor).max(axis=2)
         lost = 16 * EPS * (np.abs(sources) / np.where(moves > 0, moves, np.inf)).max(axis=1)
-        allowed = TOLERANCE + np.minimum(lost, 1e-8)
-        slack = allowed[:, None] * extent + 1e-12 * size + 2 * self.span.thickness
+        allowed = TOLERANCE + np.minimum(lost, _MOST_INPUT_ROUNDING)
+        slack = allowed[:, None] * extent + _NODE_ROUNDING * size + 2 * self.span.thickness
         sound = (np.abs(excess) <= allowed) & (np.abs(drift) <= slack).all(axis=1)
         if not sound.all():
             i = int(sound.argmin())

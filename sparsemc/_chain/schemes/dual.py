@@ -1,12 +1,19 @@
-"""The paper's schemes: the dual one, and the tree that it quantizes."""
+"""The paper's schemes: the dual one, and the tree that it quantizes.
+
+From a state x, the tree moves to ``x + theta(x) Z'`` for a finite noise Z'. The dual scheme then
+splits that point over the vertices of its Delaunay cell, with its barycentric coordinates as
+probabilities. The split keeps the mean, so the chain is a martingale (Jourdain and Pagès; dual
+quantization is due to Pagès and Wilbertz).
+"""
 
 from dataclasses import replace
 
 import numpy as np
 from scipy.sparse import csr_array
-from scipy.spatial import ConvexHull
+from scipy.spatial import ConvexHull, QhullError
 
-from sparsemc._base.arrays import EPS, Floats
+from sparsemc._base.arrays import EPS, Floats, Ints
+from sparsemc._base.errors import NumericalError
 from sparsemc._chain.grids.choose import GridRule, next_grid
 from sparsemc._chain.grids.next_law import NextLaw
 from sparsemc._chain.rows.moments import row_covariances
@@ -18,6 +25,7 @@ from sparsemc._laws.quantize.segmentation import best_cuts
 
 _CANDIDATES = 8  # times the size, on a line
 _SAMPLES = 40  # for each node, in more dimensions
+_JUST_INSIDE = 0.999
 
 
 def tree_step(move: Move) -> Step:
@@ -75,10 +83,20 @@ def optimised_grid(move: Move, weights: Floats, rule: GridRule) -> Floats:
         return grid
     nodes = law.chart.coordinates(grid)
     pinned = np.zeros(len(nodes), np.bool_)
-    pinned[ConvexHull(nodes / np.ptp(nodes, axis=0)).vertices] = True
+    pinned[_hull_vertices(nodes)] = True
     # The other outer nodes start just inside the hull, where they are free to move.
     centre = nodes.mean(axis=0)
-    nodes = np.where(pinned[:, None], nodes, centre + 0.999 * (nodes - centre))
+    nodes = np.where(pinned[:, None], nodes, centre + _JUST_INSIDE * (nodes - centre))
     steps, shares = law.move.cubature(_SAMPLES * size // len(weights) + 1)
     points = (law.move.sources[:, None] + steps).reshape(-1, law.dimension)
     return law.chart.points(improve(nodes, pinned, points, (weights[:, None] * shares).ravel()))
+
+
+def _hull_vertices(nodes: Floats) -> Ints:
+    try:
+        return np.asarray(ConvexHull(nodes / np.ptp(nodes, axis=0)).vertices)
+    except QhullError:
+        raise NumericalError(
+            "the grid is too flat for its hull to be found, so it cannot be optimised; use the "
+            "default grids"
+        ) from None

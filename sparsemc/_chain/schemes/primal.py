@@ -30,6 +30,8 @@ _LOPSIDED = 3
 _WEAK_IF_LOPSIDED = 0.8
 MAX_DIMENSION = 30  # NumPy's products of grids stop at 32 axes
 _ENTRIES = 1 << 22  # in one chunk of rows on the copies
+_TOLERANCE = 1e-10  # of the sum and the mean of a row on the copies, in the mesh's units
+_LEAST_MASS = 1e-320  # near the least float; it only keeps empty cells from dividing by 0
 
 
 def primal_step(move: Move, weights: Floats, size: int, sites: Floats | None) -> Step:
@@ -64,7 +66,8 @@ def primal_step(move: Move, weights: Floats, size: int, sites: Floats | None) ->
     else:
         matrix, moments = _exact_cells(local, weights, centres, walls)
     masses = weights @ matrix
-    means = np.where(masses[:, None] > 0, moments / np.maximum(masses, 1e-320)[:, None], centres)
+    means = moments / np.maximum(masses, _LEAST_MASS)[:, None]
+    means = np.where(masses[:, None] > 0, means, centres)
     squares = (local.sources**2).sum(axis=1) + (local.factor**2).sum(axis=(1, 2))
     distortion = abs(float((weights * squares).sum() - (moments * means).sum()))
     used = np.bincount(matrix.indices, minlength=len(means)) > 0
@@ -126,7 +129,8 @@ def _atom_cells(
     """Each row's mass in each cell, and each cell's first moment."""
     steps, shares = move.all_atoms()
     points = (move.sources[:, None] + steps).reshape(-1, sites.shape[1])
-    rows, cells = np.repeat(np.arange(len(steps)), steps.shape[1]), _owners(points, sites, walls)
+    rows = np.repeat(np.arange(len(steps)), steps.shape[1])
+    cells = _owners(points, sites, walls)
     matrix = coo_array((shares.ravel(), (rows, cells)), shape=(len(steps), len(sites))).tocsr()
     return matrix, sums_by(cells, (weights[:, None] * shares).reshape(-1, 1) * points, len(sites))
 
@@ -140,7 +144,8 @@ def _exact_cells(
         (np.ones(len(labels)), labels, np.arange(len(labels) + 1)), (len(labels), len(sites))
     )
     scaled = move.mapped(move.sources / mesh.unit, np.diag(1 / mesh.unit))
-    parts, on_copies = [], np.zeros(len(labels))
+    parts = []
+    on_copies = np.zeros(len(labels))
     chunks = len(weights) * len(labels) // _ENTRIES + 1 if isinstance(scaled, LinearMove) else 1
     for start, stop in pairwise(np.unique(np.linspace(0, len(weights), chunks + 1).astype(int))):
         part = scaled
@@ -148,7 +153,7 @@ def _exact_cells(
             part = LinearMove(scaled.sources[start:stop], scaled.theta[start:stop], scaled.noise)
         rows = part.rows(mesh)
         excess, drift = row_defects(rows, part.sources, mesh.nodes)
-        if not max(np.abs(excess).max(), np.abs(drift).max()) <= 1e-10:
+        if not max(np.abs(excess).max(), np.abs(drift).max()) <= _TOLERANCE:
             raise NumericalError("the masses of the Voronoi cells failed their recheck")
         on_copies += weights[start:stop] @ rows
         parts.append(rows @ collect)
@@ -162,7 +167,8 @@ def _copies(move: Move, sites: Floats, walls: list[Floats] | None) -> tuple[Mesh
     if walls is not None and len(walls) == 1:
         # On a line the copies are one rounding apart, which makes an ordinary grid.
         gaps = 1e-15 * np.abs(walls[0][1:]) + 1e-30 * np.ptp(walls[0])
-        lows, highs = walls[0][:-1], np.append((walls[0][1:] - gaps)[:-1], walls[0][-1])
+        lows = walls[0][:-1]
+        highs = np.append((walls[0][1:] - gaps)[:-1], walls[0][-1])
         nodes = np.unique(np.append(lows, np.maximum(highs, lows)))[:, None]
         cells = np.searchsorted(walls[0][1:-1], nodes[:, 0], side="right")
         return Mesh(nodes), sites[:, 0].argsort()[cells]
@@ -172,10 +178,10 @@ def _copies(move: Move, sites: Floats, walls: list[Floats] | None) -> tuple[Mesh
         vertices = product_grid(walls)
         cells = triangulate(vertices)[0]
         labels = _owners(vertices[cells].mean(axis=1), sites, walls)
-    return _broken(Partition(vertices, cells, labels))
+    return _with_copied_vertices(Partition(vertices, cells, labels))
 
 
-def _broken(partition: Partition) -> tuple[Mesh, Ints]:
+def _with_copied_vertices(partition: Partition) -> tuple[Mesh, Ints]:
     vertices, cells, labels = partition
     keys, copies = np.unique(
         labels[:, None].astype(int) * len(vertices) + cells, return_inverse=True

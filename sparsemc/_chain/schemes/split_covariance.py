@@ -95,7 +95,8 @@ class SplitCovariances:
         if mesh.dimension == 1:
             widths = np.diff(mesh.nodes[:, 0])
             middles = mesh.nodes[:-1, 0] + widths / 2
-            return np.asarray(np.interp(self._sources, middles, widths**2 / 6))[:, :, None]
+            added = widths**2 / 6  # the module's formula, for d = 1
+            return np.asarray(np.interp(self._sources, middles, added))[:, :, None]
         terms = np.repeat(self._cell_terms, mesh.dimension + 1, axis=0)
         sums = sums_by(mesh.cells.ravel(), terms, len(mesh.nodes))
         of_nodes = sums[:, :-1] / np.maximum(sums[:, -1:], np.finfo(float).tiny)
