@@ -123,3 +123,9 @@ def test_the_guessed_covariance_of_a_split_is_close_to_the_exact_one():
     added = row_covariances(rows, sources, grid) - np.eye(2)
     guess = SplitCovariances(Target(grid), sources).under_noise(np.tile(np.eye(2), (10, 1, 1)))
     assert np.abs(guess - added).max() < 0.02 * np.abs(added).max()
+
+
+def test_theta_need_not_be_defined_on_the_last_grid():
+    chain = sm.build_chain(sm.ARCH(lambda k, x: np.sqrt(x), 1, 1))
+    assert chain.grids[1].min() < 0
+    assert chain.expect(lambda x: x * x) == pytest.approx(2, rel=1e-3)

@@ -192,7 +192,7 @@ def test_files_as_windows_saves_them(run, encoding):
         ('"diffusion"', '"difusion"', "model.type: unknown value 'difusion'; did you mean"),
         ('ask = "order"', "", "question[2].ask: this key is required"),
         ("0.2 * S", "0.2 * Z", "model.sigma: unknown name 'Z'"),
-        ("0.2 * S", "sqrt(S - 95)", "model: from step 1 to 2: sigma of time 0.5 is nan at the"),
+        ("0.2 * S", "sqrt(S - 95)", "model: sigma of time 0.5 is nan at the state"),
         ("max(S2 - S1, 0)", "max(S3, 0)", "question[3].payoff: unknown name 'S3'"),
         ("max(S - 100, 0)", "log(S - 100)", "question[1]: the payoff is nan at"),
         ("[1, 0.5]", "[1, 0.6]", "question[2].dates[2]: the date 0.6 is not one of the times"),

@@ -29,7 +29,12 @@ def pinned_to_barriers(
         probes[:, i] = values
         return np.asarray(~(chart.projection[i] @ theta(chart.points(probes))).any(axis=1))
 
-    return [_pinned(line, partial(is_still, i)) for i, line in enumerate(lines)]
+    try:
+        return [_pinned(line, partial(is_still, i)) for i, line in enumerate(lines)]
+    except Exception:
+        # theta need not be defined on the last grid. On any other, the step that starts there
+        # meets the same failure, and reports it.
+        return lines
 
 
 def _pinned(line: Floats, is_still: Callable[[Floats], Bools]) -> Floats:
