@@ -38,11 +38,11 @@ from ._models.discrete import ARCH as ARCH
 from ._models.discrete import MartingaleKernel as MartingaleKernel
 from ._order.models.compare import ModelComparison as ModelComparison
 from ._order.models.compare import compare_models as compare_models
-from ._order.repair.public import RepairedMeasure as RepairedMeasure
-from ._order.repair.public import convex_infimum as convex_infimum
-from ._order.repair.public import convex_supremum as convex_supremum
-from ._order.repair.public import project_convex_order as project_convex_order
-from ._order.repair.public import repair_convex_order as repair_convex_order
+from ._order.repair.measures import RepairedMeasure as RepairedMeasure
+from ._order.repair.measures import convex_infimum as convex_infimum
+from ._order.repair.measures import convex_supremum as convex_supremum
+from ._order.repair.measures import project_convex_order as project_convex_order
+from ._order.repair.measures import repair_convex_order as repair_convex_order
 from ._order.repair.quantized import quantize_in_order as quantize_in_order
 from ._order.result import OrderResult as OrderResult
 from ._order.verdict import convex_order as convex_order

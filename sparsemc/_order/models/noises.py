@@ -13,8 +13,8 @@ from sparsemc._laws.measure import Measure, distinct_atoms
 from sparsemc._laws.noise.base import Noise
 from sparsemc._laws.noise.finite import FiniteNoise, QuantizedGaussian
 from sparsemc._laws.noise.gaussian import TruncatedGaussian
-from sparsemc._order.laws import moment_witness, normal_density
 from sparsemc._order.models.findings import Finding
+from sparsemc._order.moments import moment_witness, normal_density
 from sparsemc._order.verdict import convex_order
 
 _ROUNDING = 1e-11

@@ -9,8 +9,8 @@ from sparsemc._base.errors import NotInConvexOrder
 from sparsemc._laws.convert import Law, Normal, Sampled, as_law, is_scipy_law
 from sparsemc._laws.density import Density
 from sparsemc._laws.measure import Measure
-from sparsemc._order.laws import moment_witness, moments
 from sparsemc._order.models.findings import Finding
+from sparsemc._order.moments import moment_witness, moments
 from sparsemc._order.repair.quantized import quantize_in_order
 from sparsemc._order.verdict import convex_order
 

@@ -16,9 +16,9 @@ from sparsemc._laws.measure import Measure
 from sparsemc._laws.quantize.dual import optimal_dual
 from sparsemc._laws.quantize.result import Fit, Quantizer
 from sparsemc._laws.quantize.voronoi import checked_size, quantile_means, stationary
-from sparsemc._order.laws import hull_witness, moment_witness, moments
 from sparsemc._order.measures.strassen import SpatialPair
-from sparsemc._order.repair.public import RepairedMeasure, project_convex_order
+from sparsemc._order.moments import hull_witness, moment_witness, moments
+from sparsemc._order.repair.measures import RepairedMeasure, project_convex_order
 from sparsemc._order.verdict import not_in_order, require_order
 
 _PROBLEM = "these laws are not in convex order"
