@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import coo_array, csr_array
 
-from sparsemc._base.arrays import EPS, Floats, Function, Ints
+from sparsemc._base.arrays import EPS, Bools, Floats, Function, Ints
 from sparsemc._order.measures.line import TOLERANCE
 from sparsemc._transport.dates import Date
 from sparsemc._transport.interval_automaton import IntervalAutomaton
@@ -23,6 +23,7 @@ class Assembled(NamedTuple):
     exotics: Ints  # the instrument of each constraint
     sizes: Floats  # which pays the constraint's payoff divided by this
     memories: list[Floats]
+    finished: list[Bools]
     merged: bool
 
 
@@ -70,20 +71,14 @@ def assemble(dates: list[Date], tracks: list[IntervalAutomaton], terms: Restrict
             first += size
         layers.append(NodeLayer(grid, statics, weights, spare))
 
-    steps, memories, merged = build_state_graph(
+    steps, memories, finished, merged = build_state_graph(
         layers, tracks, list(terms.allowed), dates[0].shape, terms.max_states
     )
-    scales, low, high = np.ones(len(exotics)), *terms.quotes.T.copy()
+    scales, low, high = _constraint_scales(steps, terms.quotes)
     for k, step in enumerate(steps):
         tables = {CASH: np.ones((1, len(step.y)))} if k == 0 else {}
         for c, table in step.exotics.items():
-            scales[c] = _size(table, step)
             tables[exotics[c]] = table / scales[c]
-            # A quote beyond the payoff's range says nothing, and an infinite one cannot be traded.
-            low[c], high[c] = (
-                max(low[c], min(table.min(), high[c])),
-                min(high[c], max(table.max(), low[c])),
-            )
         steps[k] = replace(
             step, exotics=tables, budget=budgets[k - 1] if k and len(budgets) else None
         )
@@ -101,7 +96,7 @@ def assemble(dates: list[Date], tracks: list[IntervalAutomaton], terms: Restrict
     network = Network(
         steps, market, unit, unit + 8 * EPS * np.abs(centre) / TOLERANCE, idle, pinned
     )
-    return Assembled(network, atoms, exotics, scales, memories, merged)
+    return Assembled(network, atoms, exotics, scales, memories, finished, merged)
 
 
 def _idle(
@@ -151,6 +146,21 @@ def _scale(dates: list[Date]) -> tuple[Floats, Floats]:
     return centre, unit
 
 
+def _constraint_scales(steps: list[ArcLayer], quotes: Floats) -> tuple[Floats, Floats, Floats]:
+    """Each constraint's typical size over all its dates, and its bid and ask made finite."""
+    sizes, least, most = np.zeros((3, len(quotes)))
+    for step in steps:
+        for c, table in step.exotics.items():
+            sizes[c] += _size(table, step)
+            least[c] += table.min()
+            most[c] += table.max()
+    # A quote beyond the payoff's range says nothing, and an infinite one cannot be traded.
+    bids, asks = quotes.T
+    low = np.maximum(bids, np.minimum(least, asks))
+    high = np.minimum(asks, np.maximum(most, bids))
+    return np.where(sizes > 0, sizes, 1.0), low, high
+
+
 def _size(table: Floats, step: ArcLayer) -> float:
     sizes = np.abs(table).mean(axis=0)
-    return max(float(sizes @ step.weights), 1e-6 * float(sizes[step.weights > 0].max())) or 1.0
+    return max(float(sizes @ step.weights), 1e-6 * float(sizes[step.weights > 0].max()))

@@ -67,7 +67,7 @@ class Hedge:
         """The worth at the last date. The prices broadcast, and must be points of the grids.
 
         With a right to stop, `exercise` is the date at which the holder does so on each path, the
-        last by default; the hedge covers what is paid then.
+        last by default; the hedge covers all that is paid up to then.
         """
         if len(path) != len(self._legs):
             raise InputError(

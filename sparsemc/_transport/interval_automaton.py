@@ -1,42 +1,78 @@
-"""Following one payoff's automaton through the dates, for all memories and prices at once."""
+"""A payoff's rules, applied to all memories and all prices of a date at once.
 
+A running sum can take too many values to list. Close values may then share a state, which remembers
+only their range. `IntervalAutomaton` carries such ranges from date to date, as in interval
+arithmetic, and gives the least and the most that each payment can be on them. A hedge that covers
+the most covers every path, so merging loosens a bound and leaves it valid.
+"""
+
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from sparsemc._base.arrays import Floats
+from sparsemc._base.arrays import Bools, Floats
 from sparsemc._base.errors import InputError
 from sparsemc._contracts.automaton import Automaton
-from sparsemc._contracts.builtin import Asian, Lookback
 from sparsemc._contracts.payoff import Memory, Payoff
-from sparsemc._contracts.vanilla import Vanilla
+from sparsemc._contracts.step import Rules
 from sparsemc._models.forward import ForwardMap
 
-_SAMPLES = 8  # cells into which a range of memories is cut, to bound a payoff on it
+# The number of cells into which a range is cut, to sample a payment on it. Empirical.
+_SAMPLE_CELLS = 8
+# A range of this relative width is one value with its rounding errors, and is not sampled.
+_ROUNDING_WIDTH = 1e-12
 
+# The least and the most that is paid. They are the same array if nothing was merged.
 PaymentRange: TypeAlias = tuple[Floats, Floats]
+_Payment: TypeAlias = Callable[[Memory], Floats | None]
 
 
 class IntervalOutcome(NamedTuple):
-    """Tables ``(R or 1, N or 1)``. What is paid is given as its least and its most."""
+    """What one date does to R memories at N prices, as tables of shape ``(R or 1, N or 1)``.
+
+    Attributes
+    ----------
+    memory : list of ndarray
+        The updated columns of the memory. There are none after the payoff's last date.
+    paid : PaymentRange or None
+        All that the date pays, in today's money, if the holder does not stop early.
+    stopping : PaymentRange or None
+        All that it pays if the holder does. None if there is no such right.
+    ends : ndarray of bool, or None
+        Where nothing is paid at later dates, whatever the holder does.
+    """
 
     memory: list[Floats]
     paid: PaymentRange | None
     stopping: PaymentRange | None
+    ends: Bools | None = None
 
 
-class _Unjudged(Automaton):
-    """Leaves a payoff that is not finite to the caller, who knows whether any path meets it."""
+class _LenientAutomaton(Automaton):
+    """Leaves a payment that is not finite to the caller, who knows whether any path meets it."""
 
     def checked_payment(self, paid: Any, i: int, memory: Memory, s: Floats, name: str) -> Floats:
         return self.shaped(paid, memory, s, name)
 
 
-class IntervalAutomaton:
-    """A payoff's memory is a list of columns.
+class IntervalAutomaton(Rules):
+    """A payoff whose memory is a list of columns, of which one may hold ranges.
 
-    If an entry of it can be merged (`loose`), that entry is the low end of a range, and one more
-    column has the high end. The update must be monotone in it.
+    The methods of `Rules` return each payment with a leading axis. Along it lie the least and the
+    most, or one table if they are the same. The worth of an `Outcome` increases with each payment,
+    so its arithmetic applies to both at once.
+
+    Attributes
+    ----------
+    loose : int or None
+        The entry of the memory that may be merged. Its column holds the low end of a range, and an
+        extra last column holds the high end. The update must be monotone in it.
+    initial : list of ndarray
+        The columns before the first date, with one row.
+    sampled : bool
+        Whether any rule so far could only be sampled over a range.
     """
 
     def __init__(
@@ -47,90 +83,161 @@ class IntervalAutomaton:
         may_merge: bool,
         carry: ForwardMap | None = None,
     ) -> None:
-        self.automaton: Automaton = _Unjudged(payoff, times, shape)
+        self.automaton: Automaton = _LenientAutomaton(payoff, times, shape)
+        self.n = self.automaton.n
+        self.sampled = False
         self._shape = shape
-        loose = 0 if isinstance(payoff, Lookback) else payoff.smooth
-        self.loose = loose if may_merge else None
+        self._carry = carry
+
+        self.loose: int | None = None
+        if may_merge:
+            declared = self.automaton.traits.mergeable
+            self.loose = payoff.smooth if declared is None else declared
+
         self.initial = [np.array([entry]) for entry in self.automaton.initial]
         if self.loose is not None:
             if not 0 <= self.loose < len(self.initial):
-                raise InputError(f"smooth is {loose}, and initial has {len(self.initial)} entries")
+                raise InputError(
+                    f"smooth is {self.loose}, and initial has {len(self.initial)} entries"
+                )
             self.initial.append(self.initial[self.loose])
-        self._monotone = type(payoff) in (Asian, Lookback) and isinstance(payoff.f, Vanilla)  # type: ignore[attr-defined]
-        self.sampled, self._carry = False, carry
 
     def advance(self, k: int, memory: list[Floats], grid: Floats) -> IntervalOutcome:
-        """What happens at date k to memories ``(R,)`` at the nodes ``(N, d)``."""
-        if self._carry is None:
-            return self._advance(k, memory, grid)
-        found, factor = (
-            self._advance(k, memory, self._carry.prices(k, grid)),
-            self._carry.discounts[k],
-        )
-        paid, stopping = (ends and (factor * ends[0], factor * ends[1]) for ends in found[1:])
-        return IntervalOutcome(found.memory, paid, stopping)
-
-    def _advance(self, k: int, memory: list[Floats], grid: Floats) -> IntervalOutcome:
-        automaton, tables = self.automaton, [column[:, None] for column in memory]
-        if k not in automaton.steps:
+        """Apply the problem's date k to columns ``(R,)``, at the martingale's nodes ``(N, d)``."""
+        tables = [column[:, None] for column in memory]
+        if k not in self.automaton.steps:
             return IntervalOutcome(tables, None, None)
-        i, s = automaton.steps.index(k), grid.reshape(1, -1, *self._shape)
-        if self.loose is None:
-            tables = list(automaton.update(i, tuple(tables), s))
-        else:
-            tables = self._update_range(i, tables, s, self.loose)
-        stopping = self._ends(lambda m: automaton.exercise(i, m, s), tables)
-        if i < automaton.n - 1:
-            return IntervalOutcome(tables, None, stopping)
-        paid = self._ends(lambda m: automaton.value(m, s), tables)
-        if paid is not None and stopping is not None:
-            paid = np.maximum(paid[0], stopping[0]), np.maximum(paid[1], stopping[1])
-        return IntervalOutcome([], paid, None)
 
-    def _update_range(self, i: int, tables: list[Floats], s: Floats, loose: int) -> list[Floats]:
-        low = high = self.automaton.update(i, tuple(tables[:-1]), s)
-        if (tables[loose] != tables[-1]).any():
-            high = self.automaton.update(i, _with(tables[:-1], loose, tables[-1]), s)
-            if any(
-                (a != b).any()
-                for a, b in zip(_with(low, loose, 0), _with(high, loose, 0), strict=True)
-                if np.ndim(a)
-            ):
+        prices = grid if self._carry is None else self._carry.prices(k, grid)
+        discount = 1.0 if self._carry is None else self._carry.discounts[k]
+        i = self.automaton.steps.index(k)
+        outcome = self.step(i, tuple(tables), prices.reshape(1, -1, *self._shape))
+        if outcome.final is not None:
+            return IntervalOutcome([], _unstacked(outcome.worth(None, discount)), None)
+
+        paid = stopping = None
+        if outcome.cash_flow is not None:
+            paid = _unstacked(outcome.settled(np.zeros((1, 1, 1)), discount))
+        if outcome.exercise is not None:
+            stopping = _unstacked(outcome.settled(discount * outcome.exercise, discount))
+        return IntervalOutcome(list(outcome.memory), paid, stopping, outcome.ends)
+
+    def cash_flow(self, i: int, memory: Memory, s: Floats) -> Floats | None:
+        return self._payment_range(partial(self.automaton.cash_flow, i, s=s), memory)
+
+    def exercise(self, i: int, memory: Memory, s: Floats) -> Floats | None:
+        return self._payment_range(partial(self.automaton.exercise, i, s=s), memory)
+
+    def value(self, memory: Memory, s: Floats) -> Floats:
+        paid = self._payment_range(partial(self.automaton.value, s=s), memory)
+        assert paid is not None  # every contract has a value
+        return paid
+
+    def ends(self, i: int, memory: Memory, s: Floats) -> Bools | None:
+        """A state goes on or ends as a whole, so the answer must not vary within a range."""
+        if self.loose is None:
+            return self.automaton.ends(i, memory, s)
+
+        ends = self.automaton.ends(i, memory[:-1], s)
+        low = memory[self.loose]
+        high = memory[-1]
+        if ends is None or (low == high).all():
+            return ends
+
+        probes = [high]
+        if not _within_rounding(low, high):
+            self.sampled = True
+            shares = np.arange(1, _SAMPLE_CELLS) / _SAMPLE_CELLS
+            probes += [low + share * (high - low) for share in shares]
+        for probe in probes:
+            if np.any(self.automaton.ends(i, self._at(memory, probe), s) != ends):
+                raise InputError(
+                    f"at time {self.automaton.times[i]:g} the payoff ends for some values of its "
+                    "smooth entry and not for close ones, so they cannot be merged; set smooth to "
+                    "None, and use fewer points or dates if the states are then too many"
+                )
+        return ends
+
+    def update(self, i: int, memory: Memory, s: Floats) -> Memory:
+        """The update is monotone, so the ends of a range go to the ends of the next."""
+        if self.loose is None:
+            return self.automaton.update(i, memory, s)
+
+        from_low = from_high = self.automaton.update(i, memory[:-1], s)
+        if (memory[self.loose] != memory[-1]).any():
+            from_high = self.automaton.update(i, self._at(memory, memory[-1]), s)
+            self._require_rest_equal(from_low, from_high)
+        low = np.minimum(from_low[self.loose], from_high[self.loose])
+        high = np.maximum(from_low[self.loose], from_high[self.loose])
+        return (*from_low[: self.loose], low, *from_low[self.loose + 1 :], high)
+
+    def _at(self, memory: Memory, value: Floats) -> Memory:
+        """The payoff's own memory, with this value in place of the range."""
+        assert self.loose is not None
+        return (*memory[: self.loose], value, *memory[self.loose + 1 : -1])
+
+    def _require_rest_equal(self, first: Memory, second: Memory) -> None:
+        for entry, (a, b) in enumerate(zip(first, second, strict=True)):
+            if entry != self.loose and (a != b).any():
                 raise InputError(
                     "the payoff's smooth entry steers the rest of its memory, so its values cannot "
                     "be merged; set smooth to None"
                 )
-        ends = np.minimum(low[loose], high[loose]), np.maximum(low[loose], high[loose])
-        return [*_with(low, loose, ends[0]), ends[1]]
 
-    def _ends(self, pay: Any, tables: list[Floats]) -> PaymentRange | None:
-        """The least and the most that is paid over each range of the memory."""
-        if self.loose is None:
-            paid = pay(tuple(tables))
-            return None if paid is None else (paid, paid)
-        low, high = tables[self.loose], tables[-1]
-        if (first := pay(tuple(tables[:-1]))) is None:
+    def _payment_range(self, pay: _Payment, memory: Memory) -> Floats | None:
+        """The least and the most that is paid over each range, along a leading axis."""
+        at_low = pay(memory if self.loose is None else memory[:-1])
+        if at_low is None:
             return None
-        if (low == high).all():
-            return first, first
-        last = pay(_with(tables[:-1], self.loose, high))
-        least, most = np.minimum(first, last), np.maximum(first, last)
-        if self._monotone or (high - low <= 1e-12 * (np.abs(high) + np.median(np.abs(high)))).all():
-            return least, most
-        # A black box is sampled, a little beyond the ends too. Where it turns, its extreme may lie
-        # between two samples, and is taken to be within the largest change from one to the next.
-        self.sampled, rise, fall, before = True, np.zeros(1), np.zeros(1), None
-        for share in np.arange(-1, _SAMPLES + 2) / _SAMPLES:
-            at = (low + share * (high - low)).clip(low.min(), high.max())
-            paid = pay(_with(tables[:-1], self.loose, at))
+        if self.loose is None or (memory[self.loose] == memory[-1]).all():
+            return at_low[None]
+
+        at_high = pay(self._at(memory, memory[-1]))
+        assert at_high is not None
+        least = np.minimum(at_low, at_high)
+        most = np.maximum(at_low, at_high)
+        monotone = self.automaton.traits.monotone_payment
+        if not monotone and not _within_rounding(memory[self.loose], memory[-1]):
+            self.sampled = True
+            least, most = self._widened_by_samples(pay, memory, least, most)
+        return np.stack(np.broadcast_arrays(least, most))
+
+    def _widened_by_samples(
+        self, pay: _Payment, memory: Memory, least: Floats, most: Floats
+    ) -> PaymentRange:
+        """Sample a payment of unknown shape across each range, and one cell beyond each end.
+
+        Where it both rises and falls, its extreme may lie between two samples. That extreme is
+        taken to be within the largest change from one sample to the next.
+        """
+        assert self.loose is not None
+        low = memory[self.loose]
+        high = memory[-1]
+        largest_rise = largest_fall = np.zeros(1)
+        previous = None
+        for share in np.arange(-1, _SAMPLE_CELLS + 2) / _SAMPLE_CELLS:
+            probe = (low + share * (high - low)).clip(low.min(), high.max())
+            paid = pay(self._at(memory, probe))
+            assert paid is not None
             if 0 < share < 1:
-                least, most = np.minimum(least, paid), np.maximum(most, paid)
-            if before is not None:
-                rise, fall = np.fmax(rise, paid - before), np.fmax(fall, before - paid)
-            before = paid
-        margin = np.where((rise > 0) & (fall > 0), np.maximum(rise, fall), 0)
+                least = np.minimum(least, paid)
+                most = np.maximum(most, paid)
+            if previous is not None:
+                largest_rise = np.fmax(largest_rise, paid - previous)
+                largest_fall = np.fmax(largest_fall, previous - paid)
+            previous = paid
+
+        turns = (largest_rise > 0) & (largest_fall > 0)
+        margin = np.where(turns, np.maximum(largest_rise, largest_fall), 0)
         return least - margin, most + margin
 
 
-def _with(memory: Any, entry: int, value: Any) -> Memory:
-    return (*memory[:entry], value, *memory[entry + 1 :])
+def _within_rounding(low: Floats, high: Floats) -> bool:
+    size = np.abs(high) + np.median(np.abs(high))
+    return bool((high - low <= _ROUNDING_WIDTH * size).all())
+
+
+def _unstacked(payment: Floats) -> PaymentRange:
+    least = payment[0]
+    most = least if len(payment) == 1 else payment[1]
+    return least, most

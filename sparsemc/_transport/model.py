@@ -18,8 +18,10 @@ class Model(NamedTuple):
     stopped: tuple[Bools, ...]
 
 
-def public_model(dates: list[Date], times: Floats, network: Network, flow: Flow) -> Model:
-    couplings, links, prices, flags = [], [], [], [np.zeros(1, np.bool_)]
+def public_model(
+    dates: list[Date], times: Floats, network: Network, flow: Flow, finished: list[Bools]
+) -> Model:
+    couplings, links, prices = [], [], []
     for k, (date, step) in enumerate(zip(dates, network.steps, strict=True)):
         states, moves = np.divmod(flow.arcs[k], len(step.y))
         nodes, mass, grid = step.target[moves], flow.masses[k], date.grid
@@ -31,8 +33,6 @@ def public_model(dates: list[Date], times: Floats, network: Network, flow: Flow)
         prices.append(grid if step.after is None else network.steps[k + 1].x)
         reached = nodes if step.after is None else step.at(step.after, states, moves)
         links.append(coo_array((mass, (states, reached)), (len(step.x), len(prices[k]))).tocsr())
-        flags.append(np.zeros(len(prices[k]), np.bool_))
-        flags[-1][reached] = flags[k][states] | (moves % (len(step.y) // len(grid)) > 0)
     # The chain keeps the states that mass both enters and leaves: the others hold only rounding.
     kept = [np.ones(len(grid), np.bool_) for grid in prices]
     for k in reversed(range(1, len(links))):
@@ -46,5 +46,5 @@ def public_model(dates: list[Date], times: Floats, network: Network, flow: Flow)
         grid[used].reshape(-1, *dates[0].shape) for grid, used in zip(prices, kept, strict=True)
     ]
     chain = Chain(grids, matrices[1:], matrices[0].toarray()[0], times=times)
-    stopped = tuple(flag[used] for flag, used in zip(flags[1:-1], kept, strict=False))
+    stopped = tuple(flag[used] for flag, used in zip(finished, kept, strict=False))
     return Model(tuple(couplings), chain, stopped)

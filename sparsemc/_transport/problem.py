@@ -104,7 +104,9 @@ class _Transport:
                 arbitrage,
             ) from None
         hedge = public_hedge(self._dates, self._times, problem, found.hedge, sign)
-        model = found.flow and public_model(self._dates, self._times, network, found.flow)
+        model = found.flow and public_model(
+            self._dates, self._times, network, found.flow, problem.finished
+        )
         couplings, chain, stopped = model or ((), None, ())
         return Bound(
             side=side,

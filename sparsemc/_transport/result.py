@@ -34,7 +34,8 @@ class Bound:
     couplings : tuple of csr_array
         Its joint laws of consecutive dates, indexed as `coupling` is.
     stopped : tuple of ndarray
-        For each of its grids but the last, the states in which the holder has stopped.
+        For each of its grids but the last, the states in which the holder has stopped, or the
+        contract has ended.
     parts : tuple of (float, float)
         For two known marginals of one asset, the open intervals of the irreducible parts. No
         martingale leaves one, and mass outside them all stays put.
