@@ -1,7 +1,9 @@
 """Dual quantization of weighted points in several dimensions.
 
-A point within a Delaunay cell costs ``sum_j lambda_j |g_j - x|^2``. Its derivative in the node g_j
-is ``2 lambda_j (g_j - z)``, where z is the cell's circumcentre (Pages and Wilbertz).
+A point x is split over the nodes g_j of its Delaunay cell, in proportion to its barycentric
+coordinates lambda_j. That keeps its mean, and costs ``sum_j lambda_j |g_j - x|^2``. The derivative
+of the cost in g_j is ``2 lambda_j (g_j - z)``, where z is the cell's circumcentre. See Pagès and
+Wilbertz, "Intrinsic stationarity for vector quantization: foundation of dual quantization" (2012).
 """
 
 from typing import NamedTuple
@@ -9,94 +11,156 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import ConvexHull, KDTree
 
-from sparsemc._base.arrays import EPS, Bools, Floats, sums_by
+from sparsemc._base.arrays import EPS, Bools, Floats, Ints, sums_by
 from sparsemc._laws.quantize.cloud import nearest
 from sparsemc._numerics.geometry.mesh import Mesh
 from sparsemc._numerics.geometry.span import widest_directions
 
-_ROUNDS = 60
-_CHUNK = 1 << 12
+_POINTS_PER_CHUNK = 1 << 12  # bounds the memory of testing points against every facet
+_HULL_ROUNDING = 8 * EPS  # for each dimension, relative to the largest coordinate
+
+# The descent. These are empirical; after editing, run tests/laws and benchmarks/chains.py.
+_MAX_ROUNDS = 60
+_FIRST_RATE = 0.5  # at a rate of 1, a node moves to the mean of its cells' circumcentres
+_RATE_GROWTH = 1.1
+_LEAST_RATE = 0.01
+_MOMENTUM = 0.7
+_MAX_MOVE = 0.5  # as a share of the distance to the nearest node
+_LEAST_WEIGHT = 1e-300  # so that a node without mass divides nothing by 0
+
+# The outer nodes. A grid has about size^(1/d) nodes across, and size^(1 - 1/d) on each side.
+# The factors are empirical.
+_OUTER_NODES_FACTOR = 2
+_SNUG_SPACINGS = 0.3  # an inflation by this share of the grid's spacing is good enough
+_INFLATION_MARGIN = 1e-9  # keeps the outermost points inside despite rounding
 
 
-class Split(NamedTuple):
+class DualSplit(NamedTuple):
+    """The weights that a cloud gives to the nodes, and the distortion with its gradient."""
+
     weights: Floats
     distortion: float
     gradient: Floats
     inside: Bools  # which points are within the hull; the others went to their nearest node
 
 
-def split_points(grid: Floats, points: Floats, weights: Floats) -> Split:
-    """Dual quantization on a grid that spans its space."""
-    mesh, d = Mesh(grid), grid.shape[1]
+def split_points(grid: Floats, points: Floats, weights: Floats) -> DualSplit:
+    """Split weighted points over the Delaunay mesh of a grid that spans its space."""
+    mesh = Mesh(grid)
+    scaled = points / mesh.unit
+    inside = _within_hull(mesh, scaled)
+
+    cell_indices, barycentric = mesh.locate(scaled[inside])
+    corners = mesh.cells[cell_indices]
+    shares = barycentric * weights[inside, None]
+    squared_moves = ((grid[corners] - points[inside, None]) ** 2).sum(axis=2)
+    masses = np.bincount(corners.ravel(), shares.ravel(), len(grid)).astype(float)
+    distortion = (shares * squared_moves).sum()
+    gradient = _gradient(grid, mesh.cells, sums_by(cell_indices, shares, len(mesh.cells)))
+
+    nearest_nodes = nearest(grid, points[~inside])
+    outside_weights = weights[~inside]
+    moves = grid[nearest_nodes] - points[~inside]
+    masses += np.bincount(nearest_nodes, outside_weights, len(grid))
+    distortion += outside_weights @ (moves**2).sum(axis=1)
+    np.add.at(gradient, nearest_nodes, 2 * outside_weights[:, None] * moves)
+    return DualSplit(masses, float(distortion), gradient, inside)
+
+
+def _within_hull(mesh: Mesh, points: Floats) -> Bools:
+    """Tell which points, in the mesh's units, lie in its hull up to rounding."""
     normals, levels = mesh.hull
-    scaled, levels = points / mesh.unit, levels + 8 * EPS * np.abs(mesh.nodes).max() * d
-    chunks = np.array_split(scaled, len(points) // _CHUNK + 1)
-    inside = np.concatenate([(chunk @ normals.T <= levels).all(axis=1) for chunk in chunks])
-    found, shares = mesh.locate(scaled[inside])
-    nodes, shares = mesh.cells[found], shares * weights[inside, None]
-    owners, left = nearest(grid, points[~inside]), weights[~inside]
-    moves = grid[owners] - points[~inside]
-    distortion = (shares * ((grid[nodes] - points[inside, None]) ** 2).sum(axis=2)).sum()
-    masses = np.bincount(nodes.ravel(), shares.ravel(), len(grid)) + np.bincount(
-        owners, left, len(grid)
-    )
-    held = sums_by(found, shares, len(mesh.cells))
-    used = mesh.cells[held.any(axis=1)]
-    edges = grid[used[:, 1:]] - grid[used[:, :1]]
-    centres = (
-        grid[used[:, 0]] + np.linalg.solve(2 * edges, (edges**2).sum(axis=2, keepdims=True))[..., 0]
-    )
+    levels = levels + _HULL_ROUNDING * np.abs(mesh.nodes).max() * points.shape[1]
+    chunks = np.array_split(points, len(points) // _POINTS_PER_CHUNK + 1)
+    return np.concatenate([(chunk @ normals.T <= levels).all(axis=1) for chunk in chunks])
+
+
+def _gradient(grid: Floats, cells: Ints, corner_masses: Floats) -> Floats:
+    """Differentiate the distortion, given the mass that each cell sends to each of its corners."""
+    occupied = corner_masses.any(axis=1)
+    cells = cells[occupied]
+    # Relative to a cell's first corner, its circumcentre z solves 2 e . z = |e|^2 for each edge e.
+    edges = grid[cells[:, 1:]] - grid[cells[:, :1]]
+    squared_lengths = (edges**2).sum(axis=2, keepdims=True)
+    circumcentres = grid[cells[:, 0]] + np.linalg.solve(2 * edges, squared_lengths)[..., 0]
+    radii = grid[cells] - circumcentres[:, None]
     gradient = np.zeros_like(grid)
-    np.add.at(gradient, used, 2 * held[held.any(axis=1), :, None] * (grid[used] - centres[:, None]))
-    np.add.at(gradient, owners, 2 * left[:, None] * moves)
-    return Split(
-        masses.astype(float), float(distortion + left @ (moves**2).sum(axis=1)), gradient, inside
-    )
+    np.add.at(gradient, cells, 2 * corner_masses[occupied, :, None] * radii)
+    return gradient
 
 
 def improve(grid: Floats, pinned: Bools, points: Floats, weights: Floats) -> Floats:
-    """Gradient descent with momentum on the nodes that are not pinned. It never does worse.
+    """Lower the distortion by gradient descent with momentum. The result is never worse.
 
-    If any are pinned, the others stay within their hull.
+    The `pinned` nodes do not move. If there are any, the others stay within their hull.
     """
-    fence = ConvexHull(grid[pinned]).equations if pinned.any() else np.empty((0, grid.shape[1] + 1))
-    here, rate, velocity = split_points(grid, points, weights), 0.5, np.zeros_like(grid)
-    for _ in range(_ROUNDS):
-        step = -rate * here.gradient / (2 * np.maximum(here.weights, 1e-300))[:, None]
-        velocity = 0.7 * velocity + step
-        # A sliver's circumcentre is far away: no node may jump past its neighbours.
-        room = 0.5 * KDTree(grid).query(grid, 2)[0][:, 1]
-        velocity *= (room / np.maximum(np.linalg.norm(velocity, axis=1), room))[:, None]
-        velocity[pinned | ((grid + velocity) @ fence[:, :-1].T + fence[:, -1] >= 0).any(axis=1)] = 0
-        there = split_points(grid + velocity, points, weights)
-        if there.distortion < here.distortion:
-            grid, here, rate = grid + velocity, there, min(1.1 * rate, 1.0)
+    facets = np.empty((0, grid.shape[1] + 1))
+    if pinned.any():
+        facets = ConvexHull(grid[pinned]).equations
+    current = split_points(grid, points, weights)
+    rate = _FIRST_RATE
+    velocity = np.zeros_like(grid)
+    for _ in range(_MAX_ROUNDS):
+        curvature = 2 * np.maximum(current.weights, _LEAST_WEIGHT)
+        step = -rate * current.gradient / curvature[:, None]
+        velocity = _shortened(_MOMENTUM * velocity + step, grid)
+        leaves_hull = ((grid + velocity) @ facets[:, :-1].T + facets[:, -1] >= 0).any(axis=1)
+        velocity[pinned | leaves_hull] = 0
+        trial = split_points(grid + velocity, points, weights)
+        if trial.distortion < current.distortion:
+            grid = grid + velocity
+            current = trial
+            rate = min(_RATE_GROWTH * rate, 1.0)
         else:
-            rate, velocity = rate / 2, 0 * velocity
-        if rate < 0.01:
+            velocity = np.zeros_like(grid)
+            rate /= 2
+        if rate < _LEAST_RATE:
             break
     return grid
 
 
-def enclosure(points: Floats, size: int) -> Floats:
-    """The outer nodes of a grid of `size` points: a few, whose hull holds `points` snugly."""
+def _shortened(moves: Floats, grid: Floats) -> Floats:
+    """Keep each node from jumping past a neighbour, as a sliver's far circumcentre would ask."""
+    distances, _ = KDTree(grid).query(grid, 2)  # the nearest node is the node itself
+    limits = _MAX_MOVE * distances[:, 1]
+    factors = limits / np.maximum(np.linalg.norm(moves, axis=1), limits)
+    return np.asarray(moves * factors[:, None])
+
+
+def outer_nodes(points: Floats, size: int) -> Floats:
+    """Choose a few nodes, for a grid of `size` in all, whose hull holds `points` snugly.
+
+    The corners of the cloud that stick out most are taken one by one. Their hull is then inflated
+    about its centre until it holds the others.
+    """
     d = points.shape[1]
-    most, snug = int(np.clip(2 * size ** (1 - 1 / d), d + 1, size)), 1 + 0.3 * size ** (-1 / d)
+    max_count = int(np.clip(_OUTER_NODES_FACTOR * size ** (1 - 1 / d), d + 1, size))
+    snug_inflation = 1 + _SNUG_SPACINGS * size ** (-1 / d)
     hull = ConvexHull((points - points.mean(axis=0)) / np.ptp(points, axis=0))
     corners = points[hull.vertices]
-    # Take the corners that stick out most, and blow their hull up until it holds the rest.
-    centre = corners.mean(axis=0)
-    whitened = np.linalg.svd(corners - centre, full_matrices=False)[0]
-    chosen = [int(np.linalg.norm(whitened, axis=1).argmax())]
-    offsets = whitened - whitened[chosen[0]]
-    chosen += (offsets @ widest_directions(offsets, 0.0)[0].T).argmax(axis=0).tolist()
-    while True:
-        middle = whitened[chosen].mean(axis=0)
-        planes = ConvexHull(whitened[chosen] - middle).equations
-        excess = ((whitened - middle) @ planes[:, :d].T / -planes[:, d]).max(axis=1)
-        if len(chosen) == most or excess.max() <= snug:
-            if len(chosen) == len(corners):
-                return np.asarray(corners)
-            middle = corners[chosen].mean(axis=0)
-            return np.asarray(middle + (1 + 1e-9) * excess.max() * (corners[chosen] - middle))
-        chosen.append(int(excess.argmax()))
+    whitened = np.linalg.svd(corners - corners.mean(axis=0), full_matrices=False)[0]
+    chosen = _wide_simplex(whitened)
+    inflations = _inflations(whitened, chosen)
+    while len(chosen) < max_count and inflations.max() > snug_inflation:
+        chosen.append(int(inflations.argmax()))
+        inflations = _inflations(whitened, chosen)
+    if len(chosen) == len(corners):
+        return np.asarray(corners)
+    centre = corners[chosen].mean(axis=0)
+    inflation = (1 + _INFLATION_MARGIN) * inflations.max()
+    return np.asarray(centre + inflation * (corners[chosen] - centre))
+
+
+def _wide_simplex(points: Floats) -> list[int]:
+    """Return the indices of d + 1 centred points that span a large simplex."""
+    farthest = int(np.linalg.norm(points, axis=1).argmax())
+    offsets = points - points[farthest]
+    directions, _ = widest_directions(offsets, 0.0)
+    return [farthest, *(offsets @ directions.T).argmax(axis=0).tolist()]
+
+
+def _inflations(points: Floats, chosen: list[int]) -> Floats:
+    """Return the factor by which the hull of the chosen points must grow to reach each point."""
+    centred = points - points[chosen].mean(axis=0)
+    facets = ConvexHull(centred[chosen]).equations
+    return np.asarray((centred @ facets[:, :-1].T / -facets[:, -1]).max(axis=1))

@@ -1,4 +1,15 @@
-"""Optimal Voronoi quantizers of a normal law, from exact integrals over the cells."""
+"""Optimal Voronoi quantizers of a normal law.
+
+The law is first reduced to a standard form: centred, with independent coordinates whose standard
+deviations s decrease from 1. If the Voronoi cell of the site g_j has the mass p_j and the first
+moment m_j, the distortion is
+
+    |s|^2 + sum_j g_j . (p_j g_j - 2 m_j),    and its gradient in g_j is 2 (p_j g_j - m_j).
+
+In two and three dimensions p and m are integrated exactly, and L-BFGS finds a local minimum.
+Above that, Lloyd's algorithm runs on a fixed sample. For the problem, see Pagès and Printems,
+"Optimal quadratic quantization for numerics: the Gaussian case" (2003).
+"""
 
 import math
 from dataclasses import replace
@@ -10,117 +21,167 @@ from scipy.optimize import minimize
 from sparsemc._base.arrays import Floats, sums_by
 from sparsemc._base.errors import NumericalError
 from sparsemc._base.threads import map_blocks
-from sparsemc._laws.convert import SAMPLES, Normal, as_law, normal_points
+from sparsemc._laws.convert import SAMPLES, Normal, normal_points
 from sparsemc._laws.density import Density
-from sparsemc._laws.quantize.cloud import lloyd, seeds
+from sparsemc._laws.quantize.cloud import initial_sites, lloyd
 from sparsemc._laws.quantize.line import density_voronoi
 from sparsemc._laws.quantize.result import Fit
 from sparsemc._numerics.geometry.voronoi import voronoi_partition
 from sparsemc._numerics.integrate.profile import radial_profile
 from sparsemc._numerics.integrate.simplices import simplex_weights
 
-_RADIUS = 9.0  # the mass beyond it is below rounding error
+_RADIUS = 9.0  # in standard deviations; the mass beyond it is below rounding error
+_MAX_EXACT_DIMENSION = 3  # that of the exact integrals over simplices
+_MOMENT_TOLERANCE = 1e-10  # how far the cells' total mass may be from 1, and their mean from 0
+_CACHE_DIGITS = 14  # laws whose shapes agree to this many decimals share a grid
+
+# The rest are empirical. After editing, run tests/laws, which compares with published grids.
+_THIN_AXIS = 0.3  # an axis whose relative deviation is below this over the size is not split
+_SEEDING_POINTS = 2000
+_SEEDING_POINTS_PER_SITE = 60
+_LLOYD_ROUNDS = 60
+_COORDINATES_OVER_ALL_STARTS = 240  # a smaller grid gets more starts,
+_MAX_STARTS = 12  # up to this many
+_SCREENING_STEPS = 30  # the L-BFGS steps that each start gets before the best is chosen
+_STEPS_BETWEEN_RESCALINGS = (25, 150, 150, 150)
+_LEAST_RELATIVE_MASS = 1e-3  # a lighter cell is scaled as if it had this share of the average
+_GRADIENT_TOLERANCE = 1e-6
+_LBFGS_OPTIONS = {"ftol": 1e-15, "maxcor": 20}
+_SIMPLICES_PER_BLOCK = 1500
+_MAX_BLOCKS = 4
 
 
 def normal_voronoi(law: Normal, size: int) -> Fit:
-    ratios = law.deviations / law.deviations[0]
-    # A direction far thinner than any cell is never split, and adds its whole variance.
-    split = ratios[ratios * size > 0.3]
-    fit = _centred(tuple(np.round(split, 14)), size) if size > 1 else _product(split, [1])
-    unsplit = (ratios[fit.points.shape[1] :] ** 2).sum()
-    return _placed(law, replace(fit, distortion=fit.distortion + unsplit))
+    """Return a locally optimal quantizer with `size` points."""
+    deviations = law.deviations / law.deviations[0]
+    wide = deviations[deviations * size > _THIN_AXIS]
+    if size > 1:
+        fit = _standard_voronoi(tuple(np.round(wide, _CACHE_DIGITS)), size)
+    else:
+        fit = _standard_product(wide, [1])
+    # An axis that is not split adds its whole variance to the distortion.
+    split_axes = fit.points.shape[1]
+    unsplit_variance = (deviations[split_axes:] ** 2).sum()
+    return _from_standard_form(law, replace(fit, distortion=fit.distortion + unsplit_variance))
 
 
 def normal_product(law: Normal, counts: list[int]) -> Fit:
-    """The product of optimal grids along the principal axes."""
-    return _placed(law, _product(law.deviations / law.deviations[0], counts))
+    """Return the product of optimal grids with `counts` points along the principal axes."""
+    deviations = law.deviations / law.deviations[0]
+    return _from_standard_form(law, _standard_product(deviations, counts))
 
 
-def _placed(law: Normal, fit: Fit) -> Fit:
-    points = law.mean + law.deviations[0] * fit.points @ law.axes[: fit.points.shape[1]]
-    return replace(fit, points=points, distortion=fit.distortion * law.deviations[0] ** 2)
+def _from_standard_form(law: Normal, fit: Fit) -> Fit:
+    scale = law.deviations[0]
+    points = law.mean + scale * fit.points @ law.axes[: fit.points.shape[1]]
+    return replace(fit, points=points, distortion=fit.distortion * scale**2)
 
 
 @lru_cache(maxsize=256)
-def _on_a_line(size: int) -> Fit:
+def _scalar_voronoi(size: int) -> Fit:
+    """Return the optimal quantizer of N(0, 1), made exactly symmetric."""
     from scipy.stats import norm  # slow to import, and few runs need it
 
-    law = as_law(norm())
-    assert isinstance(law, Density)
-    fit = density_voronoi(law, size)
-    points, weights = (fit.points - fit.points[::-1]) / 2, (fit.weights + fit.weights[::-1]) / 2
+    fit = density_voronoi(Density(norm()), size)
+    points = (fit.points - fit.points[::-1]) / 2
+    weights = (fit.weights + fit.weights[::-1]) / 2
     return Fit(points, weights, fit.distortion)
 
 
-def _product(deviations: Floats, counts: list[int]) -> Fit:
-    lines = [_on_a_line(count) for count in counts]
-    points, weights = np.empty((1, 0)), np.ones(1)
-    for line in lines:  # NumPy's own products stop at 32 axes
-        later = np.tile(line.points, (len(points), 1))
-        points = np.hstack([np.repeat(points, len(line.points), axis=0), later])
-        weights = np.outer(weights, line.weights).ravel()
-    points *= deviations[: len(lines)]
-    errors = [line.distortion for line in lines]
-    return Fit(points, weights, float(deviations[: len(lines)] ** 2 @ errors))
+def _standard_product(deviations: Floats, counts: list[int]) -> Fit:
+    factors = [_scalar_voronoi(count) for count in counts]
+    deviations = deviations[: len(factors)]
+    points = np.empty((1, 0))
+    weights = np.ones(1)
+    for factor in factors:  # NumPy's own products stop at 32 axes
+        earlier_columns = np.repeat(points, len(factor.points), axis=0)
+        new_column = np.tile(factor.points, (len(points), 1))
+        points = np.hstack([earlier_columns, new_column])
+        weights = np.outer(weights, factor.weights).ravel()
+    distortions = [factor.distortion for factor in factors]
+    return Fit(points * deviations, weights, float(deviations**2 @ distortions))
 
 
 @lru_cache(maxsize=64)
-def _centred(ratios: tuple[float, ...], size: int) -> Fit:
-    deviations, d = np.array(ratios), len(ratios)
-    if d == 1:
-        return _on_a_line(size)
-    sample = deviations * normal_points(SAMPLES if d > 3 else 2000 + 60 * size, d)
-    equal = np.full(len(sample), 1 / len(sample))
-    if d > 3:
-        return replace(lloyd(sample, equal, seeds(sample, equal, size, 0), 60), sampled=True)
-    # Small grids have local optima that differ by more than 1%, so several starts compete.
-    starts = [seeds(sample, equal, size, seed) for seed in range(min(1 + 240 // (d * size), 12))]
-    if len(starts) > 1:
-        starts = [_descend(sites, deviations, 30)[0] for sites in starts]
-    sites = min(starts, key=lambda sites: _distortion(sites, deviations)[0])
-    for steps in (25, 150, 150, 150):
-        sites, settled = _descend(sites, deviations, steps)
-        if settled:
+def _standard_voronoi(shape: tuple[float, ...], size: int) -> Fit:
+    """Quantize a law in standard form. `shape` is its deviations, as a key for the cache."""
+    deviations = np.array(shape)
+    if len(deviations) == 1:
+        return _scalar_voronoi(size)
+    if len(deviations) > _MAX_EXACT_DIMENSION:
+        sample, weights = _sample(deviations, SAMPLES)
+        sites = initial_sites(sample, weights, size, seed=0)
+        return replace(lloyd(sample, weights, sites, _LLOYD_ROUNDS), sampled=True)
+    sites = _best_start(deviations, size)
+    for steps in _STEPS_BETWEEN_RESCALINGS:
+        sites, converged = _descend(sites, deviations, steps)
+        if converged:
             break
     mass, moment = _cell_moments(sites, deviations)
-    if abs(mass.sum() - 1) > 1e-10 or np.abs(moment.sum(axis=0)).max() > 1e-10:
+    mass_error = abs(mass.sum() - 1)
+    mean_error = np.abs(moment.sum(axis=0)).max()
+    if mass_error > _MOMENT_TOLERANCE or mean_error > _MOMENT_TOLERANCE:
         raise NumericalError("the Voronoi cells of the normal law failed their recheck")
-    points = moment / mass[:, None]
-    return Fit(points, mass, float(deviations @ deviations - (moment * points).sum()))
+    means = moment / mass[:, None]
+    return Fit(means, mass, float(deviations @ deviations - (moment * means).sum()))
+
+
+def _sample(deviations: Floats, count: int) -> tuple[Floats, Floats]:
+    points = deviations * normal_points(count, len(deviations))
+    return points, np.full(len(points), 1 / len(points))
+
+
+def _best_start(deviations: Floats, size: int) -> Floats:
+    """Let several starts compete, since the local optima of small grids differ by over 1%."""
+    sample, weights = _sample(deviations, _SEEDING_POINTS + _SEEDING_POINTS_PER_SITE * size)
+    count = min(1 + _COORDINATES_OVER_ALL_STARTS // (len(deviations) * size), _MAX_STARTS)
+    starts = [initial_sites(sample, weights, size, seed) for seed in range(count)]
+    if count == 1:
+        return starts[0]
+    screened = [_descend(sites, deviations, _SCREENING_STEPS)[0] for sites in starts]
+    return min(screened, key=lambda sites: _distortion_and_gradient(sites, deviations)[0])
 
 
 def _cell_moments(sites: Floats, deviations: Floats) -> tuple[Floats, Floats]:
-    vertices, cells, labels = voronoi_partition(sites, _RADIUS)
-    corners, profile = vertices[cells], radial_profile(_RADIUS, len(deviations), len(deviations))
+    """Return the mass ``(n,)`` and the first moment ``(n, d)`` of each Voronoi cell."""
+    d = len(deviations)
+    vertices, simplices, labels = voronoi_partition(sites, _RADIUS)
+    corners = vertices[simplices]
+    profile = radial_profile(_RADIUS, d, d)
 
-    def work(start: int, stop: int) -> Floats:
+    def integrate(start: int, stop: int) -> Floats:
         return simplex_weights(corners[start:stop] / deviations, profile)
 
-    weights = np.concatenate(list(map_blocks(work, len(cells), min(len(cells) // 1500, 4))))
-    parts = np.column_stack([weights.sum(axis=1), np.einsum("cv,cvd->cd", weights, corners)])
-    totals = sums_by(labels, parts, len(sites))
+    blocks = min(len(simplices) // _SIMPLICES_PER_BLOCK, _MAX_BLOCKS)
+    corner_weights = np.concatenate(list(map_blocks(integrate, len(simplices), blocks)))
+    masses = corner_weights.sum(axis=1)
+    moments = np.einsum("cv,cvd->cd", corner_weights, corners)
+    totals = sums_by(labels, np.column_stack([masses, moments]), len(sites))
     return totals[:, 0], totals[:, 1:]
 
 
-def _distortion(sites: Floats, deviations: Floats) -> tuple[float, Floats, Floats]:
-    """The distortion, its gradient, and the masses of the cells."""
+def _distortion_and_gradient(sites: Floats, deviations: Floats) -> tuple[float, Floats]:
     mass, moment = _cell_moments(sites, deviations)
-    pull = mass[:, None] * sites - moment
-    return float(deviations @ deviations + (sites * (pull - moment)).sum()), 2 * pull, mass
+    half_gradient = mass[:, None] * sites - moment
+    distortion = deviations @ deviations + (sites * (half_gradient - moment)).sum()
+    return float(distortion), 2 * half_gradient
 
 
 def _descend(sites: Floats, deviations: Floats, steps: int) -> tuple[Floats, bool]:
-    """L-BFGS, in units in which a plain gradient step is one of Lloyd's."""
-    unit = (
-        1 / np.sqrt(2 * np.maximum(_distortion(sites, deviations)[2], 1e-3 / len(sites)))[:, None]
-    )
+    """Take at most `steps` steps of L-BFGS. Return the sites, and whether it stopped sooner.
+
+    Each site is measured in a unit of its own, in which a plain gradient step is one of Lloyd's.
+    """
+    mass, _ = _cell_moments(sites, deviations)
+    mass = np.maximum(mass, _LEAST_RELATIVE_MASS / len(sites))
+    units = 1 / np.sqrt(2 * mass)[:, None]
 
     def objective(flat: Floats) -> tuple[float, Floats]:
-        value, gradient, _ = _distortion(flat.reshape(sites.shape) * unit, deviations)
-        return value, (gradient * unit).ravel()
+        value, gradient = _distortion_and_gradient(flat.reshape(sites.shape) * units, deviations)
+        return value, (gradient * units).ravel()
 
-    options = {"maxiter": steps, "ftol": 1e-15, "gtol": 1e-6 / math.sqrt(len(sites)), "maxcor": 20}
-    found = minimize(
-        objective, (sites / unit).ravel(), jac=True, method="L-BFGS-B", options=options
-    )
-    return found.x.reshape(sites.shape) * unit, found.nit < steps
+    tolerance = _GRADIENT_TOLERANCE / math.sqrt(len(sites))
+    options = _LBFGS_OPTIONS | {"maxiter": steps, "gtol": tolerance}
+    start = (sites / units).ravel()
+    result = minimize(objective, start, jac=True, method="L-BFGS-B", options=options)
+    return result.x.reshape(sites.shape) * units, result.nit < steps

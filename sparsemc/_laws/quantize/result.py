@@ -8,7 +8,7 @@ from sparsemc._laws.measure import Measure
 
 @dataclass(frozen=True)
 class Fit:
-    """A quantizer under construction, with points ``(n, d)``."""
+    """A quantizer under construction. Its points are ``(n, d)``; the rest is as in `Quantizer`."""
 
     points: Floats
     weights: Floats
@@ -33,11 +33,12 @@ class Quantizer(Measure):
 
     def __init__(self, fit: Fit, shape: tuple[int, ...]) -> None:
         super().__init__(fit.points.reshape(-1, *shape), fit.weights / fit.weights.sum())
-        self.distortion, self.sampled = float(fit.distortion), fit.sampled
+        self.distortion = float(fit.distortion)
+        self.sampled = fit.sampled
         self.outside = float(fit.outside)
 
     def __repr__(self) -> str:
-        notes = ", sampled" * self.sampled
+        notes = ", sampled" if self.sampled else ""
         if self.outside:
             notes += f", mass {self.outside:.1e} moved in from outside the hull"
         return (
