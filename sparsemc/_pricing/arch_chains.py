@@ -29,9 +29,9 @@ from sparsemc._laws.noise.base import lost_variance
 from sparsemc._laws.noise.gaussian import TruncatedGaussian
 from sparsemc._models.access import model_shape, theta_at
 from sparsemc._models.discrete import ARCH
-from sparsemc._pricing.discretisations.discretisation import Budget, TooLarge
+from sparsemc._pricing.budget import Budget, TooLarge
 from sparsemc._pricing.result import Price
-from sparsemc._pricing.today import differences
+from sparsemc._pricing.today import central_differences
 
 log = logging.getLogger(__name__)
 
@@ -243,7 +243,7 @@ class _Refinement:
             )
             return np.array([self._value(moved, len(self.values) - 1)])
 
-        return np.array(differences(worth, spot, bumps)[0])
+        return np.array(central_differences(worth, spot, bumps)[0])
 
 
 def _deviations(prices: Floats, masses: Floats) -> Floats:

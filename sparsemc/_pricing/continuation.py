@@ -1,7 +1,9 @@
-"""A smooth value function of the price and the memory, as a table that can be read anywhere.
+"""The continuation value, as a table that can be read at any price and any memory.
 
-An interpolated entry of the memory has panels, each with a Chebyshev polynomial. A panel is cut
-until its last coefficients, weighted by its probability, are small.
+Along the prices it is interpolated by Lagrange stencils. A continuous entry of the memory is
+covered by panels, each with a polynomial through its Chebyshev points. The last two Chebyshev
+coefficients estimate a panel's error (Trefethen, Approximation Theory and Approximation Practice,
+2013). A panel is cut until that error, weighted by the panel's probability, is small.
 """
 
 import math
@@ -13,141 +15,230 @@ from numpy.polynomial.chebyshev import chebvander
 
 from sparsemc._base.arrays import Bools, Floats, Ints
 from sparsemc._contracts.payoff import Memory
-from sparsemc._pricing.discretisations.discretisation import Budget
+from sparsemc._pricing.budget import check_size
 from sparsemc._pricing.discretisations.stencils import NO_EDGES, NO_MEMORY, ORDER, read
-from sparsemc._pricing.reach import ROUNDING, Few, Range, Reach, combinations
+from sparsemc._pricing.reach import ROUNDING, FiniteSet, MemoryRange, Reach, cartesian_product
 
-_NODES = (1 - np.cos(np.pi * np.arange(ORDER) / (ORDER - 1))) / 2
-_FIT = np.linalg.inv(chebvander(2 * _NODES - 1, ORDER - 1))
+_NODES = (1 - np.cos(np.pi * np.arange(ORDER) / (ORDER - 1))) / 2  # Chebyshev points on [0, 1]
+_TO_COEFFICIENTS = np.linalg.inv(chebvander(2 * _NODES - 1, ORDER - 1))
+
+# Guards against rounding, each a share of the quantity beside it.
+_LEAST_SPREAD = 1e-9  # of the median of an entry's typical values
+_NARROWEST = 1e-10  # of the place of a panel
+_NEAR_ZERO = 1e-3  # of the entry's scale; a place nearer 0 counts as this
+_COEFFICIENT_NOISE = 1e-13  # of a panel's mean value
+_MATCH = 4 * ROUNDING  # of an exact entry's largest value
+
+# These are empirical. After editing, run benchmarks/error_coverage.py.
+_SCALES_IN_RANGE = 8  # for an entry whose typical values are all the same
+_ATOM_REPEATS = 4  # a typical value that recurs this often has a probability of its own
+_TAIL_WIDTH = 1.3  # that of the heavy-tailed law which weights the panels, in scales
+_CUT_IN_THREE = 100  # a panel whose error is this many thresholds is cut in three, not two
+_OVERHANG = 50  # an end panel is extrapolated by its width over this
 
 
-class Escaped(Exception):
-    """An entry of the memory took values that its axis does not have."""
+class OutOfReach(Exception):
+    """An entry of the memory took sorted `values` that its axis, `exact` or not, lacks."""
 
     def __init__(self, entry: int, values: Floats, exact: bool) -> None:
-        self.entry, self.values, self.exact = entry, values, exact
+        self.entry = entry
+        self.values = values
+        self.exact = exact
 
 
-class Panels:
-    """They start `width` apart in ``asinh((memory - centre) / scale)``."""
+class ChebyshevPanels:
+    """The panels of one entry. They start `width` apart in ``asinh((memory - centre) / scale)``."""
 
-    def __init__(self, reach: Range, width: float, atoms: bool) -> None:
-        low, high, self._typical = reach.low, reach.high, reach.typical
-        first, centre, last = (float(reach.typical[len(reach.typical) * k // 6]) for k in (1, 3, 5))
-        scale = (last - first) / 2
-        if scale <= 1e-9 * abs(centre) or scale == 0:
-            scale = float(reach.typical.std()) if np.ptp(reach.typical) > 1e-9 * abs(centre) else 0
-        self._centre, self._scale = centre, scale or (high - low) / 8
-        a, b = (math.asinh((end - centre) / self._scale) for end in (low, high))
-        count = math.ceil((b - a) / width)
-        self.edges = centre + self._scale * np.sinh(a + (b - a) / count * np.arange(count + 1))
-        self.edges[0], self.edges[-1] = low, high
-        if atoms:  # a value with a probability of its own is likely to be a kink too
-            heavy = reach.typical[4:][reach.typical[4:] == reach.typical[:-4]]
-            self.edges = np.unique(np.append(self.edges, heavy))
+    def __init__(self, reach: MemoryRange, width: float, split_at_atoms: bool) -> None:
+        self._typical = typical = reach.typical
+        self._centre, self._scale = _centre_and_scale(reach)
+        first = math.asinh((reach.low - self._centre) / self._scale)
+        last = math.asinh((reach.high - self._centre) / self._scale)
+        count = math.ceil((last - first) / width)
+        stretched = first + (last - first) / count * np.arange(count + 1)
+        self.edges = self._centre + self._scale * np.sinh(stretched)
+        self.edges[0] = reach.low
+        self.edges[-1] = reach.high
+        if split_at_atoms:  # a value with a probability of its own is likely to be a kink too
+            later = typical[_ATOM_REPEATS:]
+            atoms = later[later == typical[:-_ATOM_REPEATS]]
+            self.edges = np.unique(np.append(self.edges, atoms))
 
     def nodes(self) -> Floats:
         return np.ravel(self.edges[:-1, None] * (1 - _NODES) + self.edges[1:, None] * _NODES)
 
-    def chances(self) -> Floats:
-        """Roughly, with heavy tails: the probability of each panel."""
+    def probabilities(self) -> Floats:
+        """Each panel's rough probability: by a heavy-tailed law, or by the sample if more."""
         z = (self.edges - self._centre) / self._scale
-        below = z / np.hypot(1.3, z) / 2
+        distribution = z / np.hypot(_TAIL_WIDTH, z) / 2
         inside = self._typical.searchsorted(self.edges[1:])
         inside -= self._typical.searchsorted(self.edges[:-1], "right")
-        return np.asarray(np.maximum(below[1:] - below[:-1], (inside - 2) / len(self._typical)))
+        sampled = (inside - 2) / len(self._typical)  # two paths may be there by chance
+        return np.asarray(np.maximum(distribution[1:] - distribution[:-1], sampled))
 
-    def cut(self, excess: Floats) -> Bools:
-        """Cut the panels whose error is over the threshold. Returns which nodes are new."""
+    def cut(self, excess: Floats) -> tuple[Bools, Bools]:
+        """Cut the panels whose `excess`, the error over the threshold, is above 1.
+
+        Returns which of the nodes are now new, and which of the old nodes are kept.
+        """
         widths = np.diff(self.edges)
-        wide = widths > 1e-10 * np.maximum(np.abs(self.edges[1:]), 1e-3 * self._scale)
-        pieces = np.where(wide, 1 + (excess > 1) + (excess > 100), 1)
-        parts = np.arange(pieces.sum()) - np.repeat(np.cumsum(pieces) - pieces, pieces)
-        lefts = np.repeat(self.edges[:-1], pieces) + parts * np.repeat(widths / pieces, pieces)
-        self.edges, self.kept = np.append(lefts, self.edges[-1]), np.repeat(pieces == 1, ORDER)
-        return np.repeat(pieces > 1, pieces * ORDER)
+        places = np.maximum(np.abs(self.edges[1:]), _NEAR_ZERO * self._scale)
+        pieces = np.ones(len(widths), np.int64)
+        pieces[excess > 1] = 2
+        pieces[excess > _CUT_IN_THREE] = 3
+        pieces[widths <= _NARROWEST * places] = 1
+        within = np.arange(pieces.sum()) - np.repeat(np.cumsum(pieces) - pieces, pieces)
+        lefts = np.repeat(self.edges[:-1], pieces) + within * np.repeat(widths / pieces, pieces)
+        self.edges = np.append(lefts, self.edges[-1])
+        return np.repeat(pieces > 1, pieces * ORDER), np.repeat(pieces == 1, ORDER)
+
+    def check_covers(self, entry: int, values: Floats) -> None:
+        edges = self.edges
+        low = values.min()
+        high = values.max()
+        below = (edges[1] - edges[0]) / _OVERHANG
+        above = (edges[-1] - edges[-2]) / _OVERHANG
+        if low < edges[0] - below or high > edges[-1] + above:
+            raise OutOfReach(entry, np.array([low, high]), exact=False)
 
 
-class Table:
-    """`columns` maps memories, one flat array an entry that has an axis, to the values
-    ``(columns, lines, nodes)``. `chances` are the probabilities of the states."""
+def _centre_and_scale(reach: MemoryRange) -> tuple[float, float]:
+    """The median, and about one standard deviation: half the range of the middle two thirds."""
+    typical = reach.typical
+    lower, centre, upper = (float(typical[len(typical) * sixths // 6]) for sixths in (1, 3, 5))
+    negligible = _LEAST_SPREAD * abs(centre)
+    scale = (upper - lower) / 2
+    if scale <= negligible:
+        scale = float(typical.std()) if np.ptp(typical) > negligible else 0
+    return centre, scale or (reach.high - reach.low) / _SCALES_IN_RANGE
+
+
+class ContinuationValue:
+    """A function of the memory and the state, with an axis for each entry but copied prices.
+
+    Parameters
+    ----------
+    reach
+        The values of each entry of the memory.
+    compute
+        Maps memories, as one flat array for each axis, to values ``(memories, lines, nodes)``.
+    state_probabilities
+        Gives the weights of the states in the error. It is called only if there are panels.
+    width, split_at_atoms
+        As for `ChebyshevPanels`.
+    threshold
+        The weighted error allowed in one panel. The attribute `error` is that of the worst.
+    """
 
     def __init__(
         self,
         reach: list[Reach],
-        columns: Callable[[list[Floats]], Floats],
-        chances: Callable[[], Floats],
+        compute: Callable[[list[Floats]], Floats],
+        state_probabilities: Callable[[], Floats],
         width: float,
-        atoms: bool,
+        split_at_atoms: bool,
         threshold: float,
     ) -> None:
-        self._axes = {
-            e: entry.values if isinstance(entry, Few) else Panels(entry, width, atoms)
-            for e, entry in enumerate(reach)
-            if isinstance(entry, Few | Range)
+        self._axes: dict[int, FiniteSet | ChebyshevPanels] = {}
+        self._panels: dict[int, ChebyshevPanels] = {}
+        for e, entry in enumerate(reach):
+            if isinstance(entry, FiniteSet):
+                self._axes[e] = entry
+            elif isinstance(entry, MemoryRange):
+                self._axes[e] = self._panels[e] = ChebyshevPanels(entry, width, split_at_atoms)
+        self.error = 0.0
+        self.coefficients_per_read = ORDER ** len(self._panels)
+
+        table = compute(self._memories())
+        if self._panels:
+            table = self._refined(table, compute, state_probabilities().ravel(), threshold)
+        self._table = np.ascontiguousarray(table).reshape(-1, table.shape[2])
+        lines = len(self._table) // math.prod(self._sizes)
+        self._strides = {
+            e: lines * math.prod(self._sizes[k + 1 :]) for k, e in enumerate(self._axes)
         }
-        self._panels = {e: axis for e, axis in self._axes.items() if isinstance(axis, Panels)}
-        self._steady = [
-            e for e, entry in enumerate(reach) if isinstance(entry, Few) and entry.steady
+        self._panel_strides = np.array([self._strides[e] for e in self._panels], np.int64)
+
+    def _memories(self) -> list[Floats]:
+        """All the memories at which the value is computed. This also sets the axes' sizes."""
+        nodes = [
+            axis.values if isinstance(axis, FiniteSet) else axis.nodes()
+            for axis in self._axes.values()
         ]
-        self.error = 0.0  # that of the worst panel
-        nodes = self._nodes()
-        values = columns(combinations(nodes))
-        self._lines, size = values.shape[1], values[0].size
-        states = chances().ravel() if self._panels else values
+        self._sizes = [len(each) for each in nodes]
+        return cartesian_product(nodes)
+
+    def _refined(
+        self,
+        values: Floats,
+        compute: Callable[[list[Floats]], Floats],
+        probabilities: Floats,
+        threshold: float,
+    ) -> Floats:
+        """Cut panels until all are within the threshold, and return the coefficients."""
         while True:
-            self._sizes = [len(axis) for axis in nodes]
-            fitted, errors = self._fit(values, states)
-            self.error = max((float(error.max()) for error in errors.values()), default=0.0)
+            coefficients, errors = self._fit(values, probabilities)
+            self.error = max(float(error.max()) for error in errors.values())
             if self.error <= threshold:
                 break
-            new: Bools = np.zeros(1, np.bool_)
-            kept = ~new
-            for e, axis in self._axes.items():
-                if isinstance(axis, Panels):
-                    fresh, old = axis.cut(errors[e] / threshold), axis.kept
-                else:
-                    fresh, old = np.zeros(len(axis), np.bool_), np.ones(len(axis), np.bool_)
-                new, kept = new[..., None] | fresh, kept[..., None] & old
+            new, kept = self._cut(errors, threshold)
             if not new.any():
                 break
-            Budget().spend(0, new.size * size)
-            nodes, new = self._nodes(), new.ravel()
-            before, values = values[kept.ravel()], np.empty((len(new), *values.shape[1:]))
-            values[~new] = before
-            values[new] = columns([entry[new] for entry in combinations(nodes)])
-        self._table = np.ascontiguousarray(fitted).reshape(-1, values.shape[2])
-        strides = [self._lines * math.prod(self._sizes[k + 1 :]) for k in range(len(nodes))]
-        self._strides = dict(zip(self._axes, strides, strict=True))
-        self._apart = np.array([self._strides[e] for e in self._panels], np.int64)
-        self.terms = ORDER ** len(self._panels)
+            check_size(new.size * values[0].size)
+            old_values = values[kept]
+            values = np.empty((len(new), *values.shape[1:]))
+            values[~new] = old_values
+            values[new] = compute([entry[new] for entry in self._memories()])
+        return coefficients.reshape(values.shape)
 
-    def _nodes(self) -> list[Floats]:
-        return [axis.nodes() if isinstance(axis, Panels) else axis for axis in self._axes.values()]
+    def _cut(self, errors: dict[int, Floats], threshold: float) -> tuple[Bools, Bools]:
+        """As `ChebyshevPanels.cut`, for the flattened product of all the axes."""
+        new: Bools = np.zeros(1, np.bool_)
+        kept: Bools = np.ones(1, np.bool_)
+        for e, axis in self._axes.items():
+            if isinstance(axis, ChebyshevPanels):
+                new_on_axis, kept_on_axis = axis.cut(errors[e] / threshold)
+            else:
+                new_on_axis = np.zeros(len(axis.values), np.bool_)
+                kept_on_axis = ~new_on_axis
+            new = new[..., None] | new_on_axis
+            kept = kept[..., None] & kept_on_axis
+        return new.ravel(), kept.ravel()
 
-    def _fit(self, values: Floats, states: Floats) -> tuple[Floats, dict[int, Floats]]:
+    def _fit(self, values: Floats, probabilities: Floats) -> tuple[Floats, dict[int, Floats]]:
         """The Chebyshev coefficients, and for each axis the weighted errors of its panels."""
-        fitted, errors = values, {}
-        chances = {e: axis.chances() for e, axis in self._panels.items()}
+        coefficients = values
+        errors = {}
+        weights = {e: axis.probabilities() for e, axis in self._panels.items()}
         for k, e in enumerate(self._axes):
-            if e not in chances:
+            if e not in weights:
                 continue
-            shape = (math.prod(self._sizes[:k]) * len(chances[e]), ORDER, -1)
-            own = _FIT @ values.reshape(shape)
-            fitted = own if fitted is values else _FIT @ fitted.reshape(shape)
-            tails = np.abs(own[:, -1]) + np.abs(own[:, -2]) - 1e-13 * np.abs(own[:, 0])
-            tails = tails.reshape(-1, len(states)) @ states
+            by_panel = (math.prod(self._sizes[:k]) * len(weights[e]), ORDER, -1)
+            along = _TO_COEFFICIENTS @ values.reshape(by_panel)
+            if coefficients is values:
+                coefficients = along
+            else:
+                coefficients = _TO_COEFFICIENTS @ coefficients.reshape(by_panel)
+            tails = np.abs(along[:, -1]) + np.abs(along[:, -2])
+            tails -= _COEFFICIENT_NOISE * np.abs(along[:, 0])
+            tails = tails.reshape(-1, len(probabilities)) @ probabilities
             tails = tails.reshape(*self._sizes[:k], -1, *self._sizes[k + 1 :])
-            for j, other in reversed(list(enumerate(self._axes))):
-                if other not in chances:
-                    tails = tails.max(axis=j)
-                elif other != e:
-                    tails = np.tensordot(tails, np.repeat(chances[other] / ORDER, ORDER), (j, 0))
-            errors[e] = tails * chances[e]
-        return fitted, errors
+            errors[e] = self._over_other_axes(tails, e, weights) * weights[e]
+        return coefficients, errors
+
+    def _over_other_axes(self, errors: Floats, entry: int, weights: dict[int, Floats]) -> Floats:
+        """The worst error over the exact entries, and the mean over the other interpolated ones."""
+        for k, other in reversed(list(enumerate(self._axes))):
+            if other not in weights:
+                errors = errors.max(axis=k)
+            elif other != entry:
+                errors = np.tensordot(errors, np.repeat(weights[other] / ORDER, ORDER), (k, 0))
+        return errors
 
     @cached_property
-    def _edges(self) -> Floats:
+    def _padded_edges(self) -> Floats:
+        if not self._panels:
+            return NO_EDGES
         most = max(len(axis.edges) for axis in self._panels.values())
         edges = np.full((len(self._panels), most + 1), np.inf)
         for row, axis in zip(edges, self._panels.values(), strict=True):
@@ -155,28 +246,35 @@ class Table:
         return edges
 
     def read(self, memory: Memory, lines: Ints, starts: Floats, step: float, count: int) -> Floats:
-        bases, out = lines[:, None], np.empty((len(lines), count))
-        places = np.empty((len(self._panels), *out.shape)) if self._panels else NO_MEMORY
-        row = 0
+        """The values ``(len(lines), count)`` at evenly spaced places from each start.
+
+        Raises `OutOfReach` for a memory that the axes do not cover.
+        """
+        out = np.empty((len(lines), count))
+        continuous = np.empty((len(self._panels), *out.shape)) if self._panels else NO_MEMORY
+        filled = 0
+        first_rows = lines[:, None]
         for e, axis in self._axes.items():
-            values = memory[e]
-            if isinstance(axis, Panels):
-                edges = axis.edges
-                low, high = values.min(), values.max()
-                below, above = (edges[1] - edges[0]) / 50, (edges[-1] - edges[-2]) / 50
-                if low < edges[0] - below or high > edges[-1] + above:
-                    raise Escaped(e, np.array([low, high]), False)
-                places[row], row = values, row + 1
-                continue
-            if len(axis) == 1 and (e in self._steady or (values == axis[0]).all()):
-                continue
-            codes = ((axis[1:] + axis[:-1]) / 2).searchsorted(values)
-            missed = np.abs(axis[codes] - values) > 4 * ROUNDING * max(-axis[0], axis[-1])
-            if missed.any():
-                raise Escaped(e, np.unique(values[missed]), True)
-            bases = bases + codes * self._strides[e]
-        edges = self._edges if self._panels else NO_EDGES
-        read(
-            self._table, np.ascontiguousarray(bases), starts, step, places, edges, self._apart, out
-        )
+            if isinstance(axis, ChebyshevPanels):
+                axis.check_covers(e, memory[e])
+                continuous[filled] = memory[e]
+                filled += 1
+            elif not _is_only_value(axis, memory[e]):
+                first_rows = first_rows + _positions(axis.values, e, memory[e]) * self._strides[e]
+        first_rows = np.ascontiguousarray(first_rows)
+        edges = self._padded_edges
+        read(self._table, first_rows, starts, step, continuous, edges, self._panel_strides, out)
         return out
+
+
+def _is_only_value(axis: FiniteSet, values: Floats) -> bool:
+    return len(axis.values) == 1 and (axis.constant or bool((values == axis.values[0]).all()))
+
+
+def _positions(axis: Floats, entry: int, values: Floats) -> Ints:
+    """The position of each value on an exact axis."""
+    positions = ((axis[1:] + axis[:-1]) / 2).searchsorted(values)
+    absent = np.abs(axis[positions] - values) > _MATCH * max(-axis[0], axis[-1])
+    if absent.any():
+        raise OutOfReach(entry, np.unique(values[absent]), exact=True)
+    return positions

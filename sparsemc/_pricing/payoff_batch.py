@@ -1,65 +1,99 @@
-"""Payoffs as `price` works on them: one of any kind, or a strip of strikes together."""
+"""Payoffs as `price` works on them: one of any kind, or a strip of strikes together.
 
-from abc import ABC, abstractmethod
-from typing import Any
+A batch is one set of `Rules` that starts from a different memory for each of its contracts. One
+backward induction then values them all.
+"""
+
+from abc import abstractmethod
+from collections.abc import Hashable
+from typing import NamedTuple
 
 import numpy as np
 
 from sparsemc._base.arrays import Floats
 from sparsemc._base.errors import InputError
 from sparsemc._contracts.automaton import Automaton
-from sparsemc._contracts.builtin import Asian, Barrier, Bermudan, European, Lookback
-from sparsemc._contracts.payoff import Memory, Payoff, checked_dates, for_shape, schedule, traits_of
-from sparsemc._contracts.vanilla import Vanilla
+from sparsemc._contracts.payoff import (
+    Memory,
+    Payoff,
+    checked_dates,
+    for_shape,
+    overrides,
+    schedule,
+    traits_of,
+)
+from sparsemc._contracts.step import Rules
+from sparsemc._contracts.traits import Statistic, Traits
+
+_TODAY_ROUNDING = 1e-14  # a date within this share of the last one from 0 is today
 
 
-class Terms(ABC):
-    """An automaton that starts from one memory for each of `size` contracts.
+class PayoffBatch(Rules):
+    """Contracts that differ only in the memory that they start from.
 
-    Prices have the shape ``(rows, points, d)``, and the memory broadcasts against the first two.
+    The methods take prices of shape ``(rows, points, d)``, even for a scalar model. The memory
+    broadcasts against the first two axes.
+
+    Attributes
+    ----------
+    size : int
+        The number of contracts.
+    initial : tuple of ndarray
+        The starting memory, with `size` values in each entry.
+    first : int
+        The index of the first date after today: 1 if today is a date, and otherwise 0.
+    times : ndarray
+        The dates after today.
+    constant : float or ndarray
+        A sure payment at the last date, on top of `value`.
+    piecewise_linear : bool
+        Whether the payments are calls or puts, with no narrow feature that sampling could miss.
+    smooth_sum : bool
+        Whether the memory is a running sum that adds no kink to the value before the last date.
+    summarises_price : bool
+        Whether the memory is the running sum or extreme of the only asset's price.
+    few_memories : bool
+        Whether the memory is known to need no interpolation.
+    remembers : bool
+        Whether the memory ever changes.
     """
 
     initial: Memory
     size = 1
-    known = False  # whether it is known to have no narrow feature that sampling could miss
-    rebates: Any = 0.0  # a sure payment at the last date, on top of `value`
+    constant: Floats | float = 0.0
+    piecewise_linear = False
 
     def __init__(self, payoff: Payoff, shape: tuple[int, ...], times: Floats | None) -> None:
         if times is None:
             dates = np.array(checked_dates(payoff.dates))
         else:
             dates = times[schedule(payoff, times)]
-        self.first = int(abs(dates[0]) <= 1e-14 * dates[-1] or dates[0] == 0)
-        if dates[0] < 0 and not self.first:
+        starts_today = dates[0] == 0 or abs(dates[0]) <= _TODAY_ROUNDING * dates[-1]
+        if dates[0] < 0 and not starts_today:
             raise InputError(
                 f"the date {dates[0]:g} is in the past; give past prices as fixings, or drop it"
             )
-        self.n, self.times = len(dates), dates[self.first :]  # the times are those after today
-        self._payoff, self._shape, self._dates = for_shape(payoff, shape), shape, dates
-        kind, direct = type(payoff), getattr(payoff, "on", None) is None
-        # Between its dates an Asian's value is smooth, unless `on` spoils that.
-        self.sums = kind is Asian and (direct or shape > (1,))
-        self.summarises = kind in (Asian, Lookback) and direct  # the only asset's own price
-        levels = (vars(payoff)[side] for side in ("lower", "upper") if kind is Barrier and direct)
-        self.barriers = [level for level in levels if level is not None]
-        self.light = type(payoff) in (European, Bermudan, Barrier)  # nothing to interpolate
-        self.paths = traits_of(payoff).remembers_paths
-        self.still = type(payoff).update is Payoff.update  # the memory never changes
+        self.n = len(dates)
+        self.first = int(starts_today)
+        self.times = dates[self.first :]
+        self._dates = dates
+        self._shape = shape
+        self._payoff = for_shape(payoff, shape)
 
-    def _seen(self, s: Floats) -> Floats:
+        self.traits = traits = traits_of(self._payoff)
+        # A user's function of a single price is likely to be there for its kinks or jumps.
+        watches_smoothly = traits.watches_price or shape > (1,)
+        self.smooth_sum = traits.statistic is Statistic.SUM and watches_smoothly
+        self.summarises_price = traits.summarises and traits.watches_price
+        self.few_memories = traits.few_memories
+        self.remembers = overrides(payoff, "update")
+
+    def _in_model_shape(self, s: Floats) -> Floats:
+        """The prices as the payoff expects them: a scalar model has no axis of assets."""
         return s if self._shape else s[..., 0]
 
-    @abstractmethod
-    def update(self, i: int, memory: Memory, s: Floats) -> Memory: ...
 
-    @abstractmethod
-    def value(self, memory: Memory, s: Floats) -> Floats: ...
-
-    @abstractmethod
-    def exercise(self, i: int, memory: Memory, s: Floats) -> Floats | None: ...
-
-
-class Single(Terms):
+class SinglePayoff(PayoffBatch):
     """Any payoff, with all that it returns checked."""
 
     def __init__(self, payoff: Payoff, shape: tuple[int, ...], times: Floats | None = None) -> None:
@@ -68,99 +102,158 @@ class Single(Terms):
         self.initial = tuple(np.array([entry]) for entry in self._automaton.initial)
 
     def update(self, i: int, memory: Memory, s: Floats) -> Memory:
-        if self.still:
+        if not self.remembers:
             return memory
-        return self._automaton.update(i, memory, self._seen(s))
-
-    def value(self, memory: Memory, s: Floats) -> Floats:
-        return self._automaton.value(memory, self._seen(s))
+        return self._automaton.update(i, memory, self._in_model_shape(s))
 
     def exercise(self, i: int, memory: Memory, s: Floats) -> Floats | None:
-        if not self._automaton.stops or (type(self._payoff) is Bermudan and i == self.n - 1):
+        if self.traits.exercise_is_value and i == self.n - 1:
             return None
-        return self._automaton.exercise(i, memory, self._seen(s))
+        return self._automaton.exercise(i, memory, self._in_model_shape(s))
+
+    def value(self, memory: Memory, s: Floats) -> Floats:
+        return self._automaton.value(memory, self._in_model_shape(s))
 
 
-class Strip(Terms):
-    """Calls, or puts, that differ only in the strike, which becomes part of the memory.
+class StrikeStrip(PayoffBatch):
+    """Calls (`sign` 1) or puts (`sign` -1) that differ only in the strike.
 
-    An Asian's strike is a shift of its sum, and a call on the maximum is the maximum, started at
-    the strike, less the strike. So these need no more memory than one contract does.
+    Each subclass has its own way to put the strike into the memory.
     """
 
-    def __init__(self, payoffs: list[Any], shape: tuple[int, ...], times: Floats | None) -> None:
-        super().__init__(payoff := payoffs[0], shape, times)
-        strikes = np.array([each.f.strike for each in payoffs])
-        self.size, self.sign, self._kind = len(strikes), payoff.f.sign, type(payoff)
-        self.known = getattr(payoff, "on", None) is None
-        self._outward = self._kind is Lookback and (payoff.of == "max") == (self.sign > 0)
-        if self._kind is Asian:
-            self.count = self.n + len(payoff.fixings)
-            self.initial = (payoff.initial[0] - self.count * strikes,)
-        elif self._outward:
-            self._extreme = np.maximum if self.sign > 0 else np.minimum
-            past = payoff.initial[0] if payoff.fixings else strikes
-            self.initial, self.rebates = (self._extreme(strikes, past),), -self.sign * strikes
-        else:
-            self.initial = (strikes, *(np.full(self.size, entry) for entry in payoff.initial))
-            # Paying only between the strike and an extreme so far, it may be narrow.
-            self.known &= self._kind is not Lookback
+    def __init__(self, payoffs: list[Payoff], shape: tuple[int, ...], times: Floats | None) -> None:
+        super().__init__(payoffs[0], shape, times)
+        options = [option for each in payoffs if (option := traits_of(each).vanilla)]
+        self.size = len(payoffs)
+        self.sign = options[0].sign
+        self.piecewise_linear = self.traits.watches_price
+        self.initial = self._starting_memory(np.array([option.strike for option in options]))
 
-    def update(self, i: int, memory: Memory, s: Floats) -> Memory:
-        payoff: Any = self._payoff
-        if self.still:
-            return memory
-        if self._kind is Asian:
-            return (memory[0] + payoff._watched(self._seen(s)),)
-        if self._outward:
-            return (self._extreme(memory[0], payoff._watched(self._seen(s))),)
-        rest = payoff.update(i, self.n, memory[1:], self._seen(s))
-        return (memory[0], *(np.asarray(entry, dtype=float) for entry in rest))
-
-    def _gain(self, x: Floats, strike: Any) -> Floats:
-        gain: Floats = x - strike if self.sign > 0 else strike - x
-        return np.maximum(gain, 0.0, out=gain)
-
-    def value(self, memory: Memory, s: Floats) -> Floats:
-        payoff: Any = self._payoff
-        if self._kind is Asian:
-            return self._gain(memory[0] / self.count, 0.0)
-        if self._outward:
-            return np.asarray(self.sign * memory[0])
-        paid = self._gain(memory[1] if self._kind is Lookback else s[..., 0], memory[0])
-        if self._kind is Barrier:
-            return np.where((memory[1] > 0) == (payoff.knock == "in"), paid, 0.0)
-        return paid
+    @abstractmethod
+    def _starting_memory(self, strikes: Floats) -> Memory: ...
 
     def exercise(self, i: int, memory: Memory, s: Floats) -> Floats | None:
-        stops = self._kind is Bermudan and i < self.n - 1
-        return self._gain(s[..., 0], memory[0]) if stops else None
+        if self.traits.exercise_is_value and i < self.n - 1:
+            return self.value(memory, s)
+        return None
+
+    def _watched(self, s: Floats) -> Floats:
+        assert self.traits.watched is not None
+        return self.traits.watched(self._in_model_shape(s))
+
+    def _intrinsic(self, underlying: Floats, strike: Floats | float) -> Floats:
+        gain: Floats = underlying - strike if self.sign > 0 else strike - underlying
+        return np.maximum(gain, 0.0, out=gain)
+
+
+class AverageStrip(StrikeStrip):
+    """Options on a mean of `count` numbers. The memory is their sum, less `count` strikes."""
+
+    def _starting_memory(self, strikes: Floats) -> Memory:
+        self.count = self.n + len(self.traits.fixings)
+        return (self._payoff.initial[0] - self.count * strikes,)
+
+    def update(self, i: int, memory: Memory, s: Floats) -> Memory:
+        return (memory[0] + self._watched(s),)
+
+    def value(self, memory: Memory, s: Floats) -> Floats:
+        return self._intrinsic(memory[0] / self.count, 0.0)
+
+
+class ExtremeStrip(StrikeStrip):
+    """Calls on a maximum, or puts on a minimum.
+
+    Since ``(M - K)+ = max(M, K) - K``, the memory is the maximum, started at the strike.
+    """
+
+    def _starting_memory(self, strikes: Floats) -> Memory:
+        self.constant = -self.sign * strikes
+        past = self._payoff.initial[0] if self.traits.fixings else strikes
+        return (self._extreme(strikes, past),)
+
+    def _extreme(self, first: Floats, second: Floats) -> Floats:
+        return np.maximum(first, second) if self.sign > 0 else np.minimum(first, second)
+
+    def update(self, i: int, memory: Memory, s: Floats) -> Memory:
+        return (self._extreme(memory[0], self._watched(s)),)
+
+    def value(self, memory: Memory, s: Floats) -> Floats:
+        return np.asarray(self.sign * memory[0])
+
+
+class PlainStrip(StrikeStrip):
+    """Any other strip. The memory is the strike, followed by the contract's own memory."""
+
+    def _starting_memory(self, strikes: Floats) -> Memory:
+        if self.traits.is_extreme:
+            # It pays only between the strike and the extreme so far, which may be a narrow range.
+            self.piecewise_linear = False
+        return (strikes, *(np.full(self.size, entry) for entry in self._payoff.initial))
+
+    def update(self, i: int, memory: Memory, s: Floats) -> Memory:
+        if not self.remembers:
+            return memory
+        own = self._payoff.update(i, self.n, memory[1:], self._in_model_shape(s))
+        return (memory[0], *(np.asarray(entry, dtype=float) for entry in own))
+
+    def value(self, memory: Memory, s: Floats) -> Floats:
+        underlying = memory[1] if self.traits.is_extreme else s[..., 0]
+        paid = self._intrinsic(underlying, memory[0])
+        if self.traits.statistic is Statistic.TOUCHED:
+            touched = memory[1] > 0
+            return np.where(touched == self.traits.pays_if_touched, paid, 0.0)
+        return paid
+
+
+class PayoffGroup(NamedTuple):
+    """A batch, and the places of its contracts in the caller's list."""
+
+    places: list[int]
+    batch: PayoffBatch
 
 
 def grouped(
     payoffs: list[Payoff], shape: tuple[int, ...], times: Floats | None = None
-) -> list[tuple[list[int], Terms]]:
-    """The payoffs in groups that are valued together, each with its places in the list.
+) -> list[PayoffGroup]:
+    """The payoffs in groups that are valued together.
 
     `times` are those of a model in discrete time, and the payoffs' dates must be among them.
     """
-    groups: dict[Any, list[int]] = {}
+    places_of: dict[Hashable, list[int]] = {}
     for place, payoff in enumerate(payoffs):
         if payoff.dates is None and times is None:
             raise InputError(
                 "price needs the payoff's dates, since a diffusion has none of its own: "
                 "European(f, expiry), for instance, or Bermudan(f, dates)"
             )
-        key: Any = place
-        f, kind = getattr(payoff, "f", None), type(payoff)
-        plain = kind in (European, Bermudan, Barrier) and not shape
-        if isinstance(f, Vanilla) and (plain or kind in (Asian, Lookback)):
-            settings = vars(payoff) | {"f": f.sign, "on": id(getattr(payoff, "on", None))}
-            key = (kind, *settings.values())
-        groups.setdefault(key, []).append(place)
-    return [
-        (places, Single(payoffs[key], shape, times))
-        if isinstance(key, int)
-        else (places, Strip([payoffs[place] for place in places], shape, times))
-        for key, places in groups.items()
-    ]
+        strip = _strip_key(payoff, shape)
+        places_of.setdefault(place if strip is None else strip, []).append(place)
+
+    groups = []
+    for key, places in places_of.items():
+        members = [payoffs[place] for place in places]
+        batch: PayoffBatch
+        if isinstance(key, int):
+            batch = SinglePayoff(members[0], shape, times)
+        else:
+            batch = _strip_class(traits_of(members[0]))(members, shape, times)
+        groups.append(PayoffGroup(places, batch))
+    return groups
+
+
+def _strip_key(payoff: Payoff, shape: tuple[int, ...]) -> Hashable | None:
+    """What the members of a strip have in common, or None if the payoff is valued alone."""
+    traits = traits_of(payoff)
+    if traits.strip is None:
+        return None
+    if shape and not traits.summarises:  # a call on a vector of prices means nothing
+        return None
+    return traits.strip, tuple(payoff.initial)
+
+
+def _strip_class(traits: Traits) -> type[StrikeStrip]:
+    assert traits.vanilla is not None
+    if traits.statistic is Statistic.SUM:
+        return AverageStrip
+    outward = Statistic.MAXIMUM if traits.vanilla.sign > 0 else Statistic.MINIMUM
+    return ExtremeStrip if traits.statistic is outward else PlainStrip

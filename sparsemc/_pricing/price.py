@@ -1,14 +1,16 @@
 """The price of a payoff under a diffusion or an ARCH model, to a tolerance."""
 
 import math
+from collections.abc import Sequence
+from concurrent.futures import Executor
 from functools import partial
 from itertools import groupby
-from typing import Any, overload
+from typing import overload
 
 import numpy as np
 
 from sparsemc._base import checks
-from sparsemc._base.arrays import Floats, frozen
+from sparsemc._base.arrays import Floats, Function
 from sparsemc._base.errors import InputError, ToleranceNotMet
 from sparsemc._base.executors import checked_executor, ordered_results
 from sparsemc._contracts.builtin import on_a_model
@@ -18,35 +20,40 @@ from sparsemc._models.access import model_shape
 from sparsemc._models.diffusion import Diffusion
 from sparsemc._models.discrete import ARCH, MartingaleKernel
 from sparsemc._pricing.arch_chains import chain_prices
-from sparsemc._pricing.asian_convolution import mean_prices
 from sparsemc._pricing.discretisations.arch_line import ArchHierarchy, fits_a_line
-from sparsemc._pricing.discretisations.diffusion_hierarchy import Ladder
-from sparsemc._pricing.discretisations.discretisation import TooLarge
+from sparsemc._pricing.discretisations.diffusion_hierarchy import DiffusionHierarchy
 from sparsemc._pricing.discretisations.hierarchy import GridHierarchy
-from sparsemc._pricing.payoff_batch import Terms, grouped
-from sparsemc._pricing.refine import Run, refine
+from sparsemc._pricing.from_spot import prices_from_spot
+from sparsemc._pricing.payoff_batch import PayoffGroup, grouped
 from sparsemc._pricing.result import Price
-from sparsemc._pricing.today import differences, follows_spot, opening
 
 
 @overload
 def price(
-    diffusion: Diffusion | ARCH, payoff: Payoff, tol: float = ..., *, executor: Any = ...
+    diffusion: Diffusion | ARCH,
+    payoff: Payoff | Function,
+    tol: float = ...,
+    *,
+    executor: Executor | None = ...,
 ) -> Price: ...
 @overload
 def price(
     diffusion: Diffusion | ARCH,
-    payoff: list[Any] | tuple[Any, ...],
+    payoff: Sequence[Payoff | Function],
     tol: float = ...,
     *,
-    executor: Any = ...,
+    executor: Executor | None = ...,
 ) -> list[Price]: ...
 def price(
-    diffusion: Diffusion | ARCH, payoff: Any, tol: float = 1e-4, *, executor: Any = None
+    diffusion: Diffusion | ARCH,
+    payoff: Payoff | Function | Sequence[Payoff | Function],
+    tol: float = 1e-4,
+    *,
+    executor: Executor | None = None,
 ) -> Price | list[Price]:
     """The discounted expectation of a payoff under the model itself, with its Greeks.
 
-    It is found by backward induction on ever finer chains, until they agree to within `tol`.
+    It is put by backward induction on ever finer chains, until they agree to within `tol`.
     Exercise and monitoring are at the payoff's dates only.
 
     Parameters
@@ -76,8 +83,8 @@ def price(
     --------
     >>> P = sm.payoffs
     >>> model = sm.BlackScholes(36, 0.2, rate=0.06)
-    >>> found = sm.price(model, P.Bermudan(P.put(40), np.arange(1, 51) / 50), tol=1e-5)
-    >>> round(found.value, 4), round(found.delta, 3), found.error <= 1e-5
+    >>> put = sm.price(model, P.Bermudan(P.put(40), np.arange(1, 51) / 50), tol=1e-5)
+    >>> round(put.value, 4), round(put.delta, 3), put.error <= 1e-5
     (4.4778, -0.696, True)
     >>> round(sm.price(model.euler(horizon=1, steps=50), P.Bermudan(P.put(40))).value, 3)
     4.478
@@ -85,69 +92,18 @@ def price(
     check_model(diffusion)
     tol = checks.positive(tol, "tol")
     many = isinstance(payoff, list | tuple)
-    payoffs = [on_a_model(each) for each in (payoff if many else [payoff])]
+    given = payoff if isinstance(payoff, list | tuple) else [payoff]
+    payoffs = [on_a_model(each) for each in given]
     executor = checked_executor(executor)
     if isinstance(diffusion, ARCH) and not fits_a_line(diffusion):
-        results = chain_prices(diffusion, payoffs, tol, executor)
+        prices = chain_prices(diffusion, payoffs, tol, executor)
     else:
-        results = _projected_prices(diffusion, payoffs, tol, executor)
-    for place, result in enumerate(results):
-        if not result.error <= tol:
-            known = (
-                f"an error of {result.error:.1e}" if result.error < math.inf else "no known error"
-            )
-            raise ToleranceNotMet(
-                f"{f'payoff[{place}]: ' * many}tol={tol:g} is out of reach; the best value is "
-                f"{result.value:.10g}, with {known}. Ask for a larger tol, or use fewer dates",
-                results if many else result,
-            )
-    return results if many else results[0]
+        prices = _projected_prices(diffusion, payoffs, tol, executor)
+    _check_tolerance(prices, tol, many)
+    return prices if many else prices[0]
 
 
-def _projected_prices(
-    model: Diffusion | ARCH, payoffs: list[Payoff], tol: float, executor: Any
-) -> list[Price]:
-    """On smooth grids, onto which the payoffs' kinks and jumps are projected."""
-    groups = grouped(payoffs, model_shape(model), model.times if isinstance(model, ARCH) else None)
-    groups.sort(key=lambda group: group[1].times.tobytes())
-    # Each task has the groups that share their chains, or on an executor one group.
-    tasks = [[*same] for _, same in groupby(groups, lambda group: group[1].times.tobytes())]
-    tasks = tasks if executor is None else [[group] for group in groups]
-    work = partial(_book, model, _starts(model), tol)
-    found = {
-        place: each
-        for prices in ordered_results(work, tasks, executor, "prices")
-        for place, each in prices.items()
-    }
-    return [found[place] for place in range(len(payoffs))]
-
-
-def _hierarchy(model: Diffusion | ARCH, spot: Floats, times: Floats, tol: float) -> GridHierarchy:
-    if isinstance(model, ARCH):
-        return ArchHierarchy(model, spot, times, tol)
-    return Ladder(model, spot, times, tol)
-
-
-def _book(
-    diffusion: Diffusion | ARCH,
-    starts: tuple[Floats, Floats],
-    tol: float,
-    groups: list[tuple[list[int], Terms]],
-) -> dict[int, Price]:
-    """The prices of groups of payoffs that have the same dates, by their places in the list."""
-    found: dict[int, list[Price]] = {place: [] for places, _ in groups for place in places}
-    times = groups[0][1].times
-    for spot in starts[0]:
-        ladder = _hierarchy(diffusion, spot, times, tol) if len(times) else None
-        for places, terms in groups:
-            for place, each in zip(
-                places, _prices(terms, spot, ladder, diffusion._shape), strict=True
-            ):
-                found[place].append(each)
-    return {place: _mixed(prices, starts[1]) for place, prices in found.items()}
-
-
-def check_model(model: Any) -> None:
+def check_model(model: object) -> None:
     """Refuse a model that `price` cannot take."""
     if isinstance(model, MartingaleKernel):
         raise InputError(
@@ -168,73 +124,85 @@ def check_model(model: Any) -> None:
         )
 
 
-def _starts(model: Diffusion | ARCH) -> tuple[Floats, Floats]:
-    """The spots ``(n, d)`` and their probabilities."""
-    d, x0 = math.prod(model_shape(model)), model.x0
-    if isinstance(x0, Measure):
-        return x0.points.reshape(-1, d)[x0.weights > 0], x0.weights[x0.weights > 0]
-    return np.reshape(x0, (1, d)), np.ones(1)
+def _check_tolerance(prices: list[Price], tol: float, many: bool) -> None:
+    for place, best in enumerate(prices):
+        if best.error <= tol:
+            continue
+        which = f"payoff[{place}]: " if many else ""
+        error = f"an error of {best.error:.1e}" if best.error < math.inf else "no known error"
+        raise ToleranceNotMet(
+            f"{which}tol={tol:g} is out of reach; the best value is {best.value:.10g}, with "
+            f"{error}. Ask for a larger tol, or use fewer dates",
+            prices if many else best,
+        )
 
 
-def _prices(
-    terms: Terms, spot: Floats, ladder: GridHierarchy | None, shape: tuple[int, ...]
+def _projected_prices(
+    model: Diffusion | ARCH, payoffs: list[Payoff], tol: float, executor: Executor | None
 ) -> list[Price]:
-    """`ladder` is None if today is the only date."""
-    if isinstance(ladder, Ladder) and (found := mean_prices(terms, ladder, shape)) is not None:
-        return found
-    (initial, paid), d = opening(terms, spot), len(spot)
-    numbers, errors = np.full((terms.size, 1 + d + d * d), -np.inf), np.zeros(terms.size)
-    levels, states = np.empty((terms.size, 0)), 1
-    small = 1e-4 * np.where(spot == 0, 1, np.abs(spot))
-    if ladder is not None:
-        run = Run(terms, initial, ladder)
-        level, errors = refine(run)
-        if level < 0:
-            raise InputError(
-                "even the coarsest chain for this payoff is too large: it remembers too many "
-                "numbers, two dates are too close, or the variance is too great. Use fewer dates "
-                "or assets"
-            )
-        numbers, states = run.estimates[level].copy(), run.states
-        levels = np.array([each.numbers[:, 0] for each in run.solutions[: level + 1]]).T
-        bumps = np.linalg.norm(ladder.moves, axis=1) / 20
-        bumps = np.where(bumps > 0, np.minimum(bumps, 500 * small), small)
-        if ladder.blind or follows_spot(terms, spot, bumps):
-            numbers[:, 1:] = _repriced(terms, ladder, max(level - 1, min(level, 1)), bumps)
-        numbers[:, (1, 1 + d, 1 + d + d * d)[ladder.derivatives] :] = math.nan
-    if (stops := paid > numbers[:, 0]).any():
-        greeks = differences(lambda s: np.nan_to_num(opening(terms, s)[1], neginf=0), spot, small)
-        numbers[stops] = np.column_stack([paid, greeks])[stops]
-    deltas, gammas = numbers[:, 1 : 1 + d], numbers[:, 1 + d :].reshape(-1, d, d)
-    greeks_of = (
-        zip(frozen(deltas), frozen(gammas), strict=True)
-        if shape
-        else zip(deltas.ravel().tolist(), gammas.ravel().tolist(), strict=True)
-    )
-    rows = zip(numbers[:, 0].tolist(), errors.tolist(), greeks_of, levels.tolist(), strict=True)
-    return [Price(value, error, *pair, tuple(seen), states) for value, error, pair, seen in rows]
+    """The prices on smooth grids, onto which the payoffs' kinks and jumps are projected."""
+    times = model.times if isinstance(model, ARCH) else None
+    groups = sorted(grouped(payoffs, model_shape(model), times), key=_dates_key)
+    if executor is None:  # groups with the same dates share their chains
+        tasks = [list(same_dates) for _, same_dates in groupby(groups, _dates_key)]
+    else:
+        tasks = [[group] for group in groups]
+    by_place: dict[int, Price] = {}
+    for prices in ordered_results(partial(_price_groups, model, tol), tasks, executor, "prices"):
+        by_place.update(prices)
+    return [by_place[place] for place in range(len(payoffs))]
 
 
-def _repriced(terms: Terms, ladder: GridHierarchy, level: int, bumps: Floats) -> Floats | float:
-    """The Greeks from prices at nearby spots, all on the same level; NaN if that is too large."""
-
-    def worth(spot: Floats) -> Floats:
-        run = Run(terms, opening(terms, spot)[0], ladder.moved(spot))
-        return run.at(level)[:, 0]
-
-    try:
-        return differences(worth, ladder.spot, bumps)
-    except TooLarge:
-        return math.nan
+def _dates_key(group: PayoffGroup) -> bytes:
+    return group.batch.times.tobytes()
 
 
-def _mixed(prices: list[Price], weights: Floats) -> Price:
-    """For a random start. The Greeks are for a move of all its points together."""
+def _price_groups(
+    model: Diffusion | ARCH, tol: float, groups: list[PayoffGroup]
+) -> dict[int, Price]:
+    """The prices of groups of payoffs that have the same dates, by their places in the list."""
+    spots, weights = _starting_law(model)
+    by_spot: dict[int, list[Price]] = {}
+    for spot in spots:
+        hierarchy = _hierarchy(model, spot, groups[0].batch.times, tol)
+        for places, batch in groups:
+            prices = prices_from_spot(batch, spot, hierarchy, model_shape(model))
+            for place, each in zip(places, prices, strict=True):
+                by_spot.setdefault(place, []).append(each)
+    return {place: _mixture(prices, weights) for place, prices in by_spot.items()}
+
+
+def _hierarchy(
+    model: Diffusion | ARCH, spot: Floats, times: Floats, tol: float
+) -> GridHierarchy | None:
+    """The chains for the dates after today, or None if there are no such dates."""
+    if not len(times):
+        return None
+    if isinstance(model, ARCH):
+        return ArchHierarchy(model, spot, times, tol)
+    return DiffusionHierarchy(model, spot, times, tol)
+
+
+def _starting_law(model: Diffusion | ARCH) -> tuple[Floats, Floats]:
+    """The spots ``(n, d)`` and their probabilities."""
+    d = math.prod(model_shape(model))
+    start = model.x0
+    if isinstance(start, Measure):
+        possible = start.weights > 0
+        return start.points.reshape(-1, d)[possible], start.weights[possible]
+    return np.reshape(start, (1, d)), np.ones(1)
+
+
+def _mixture(prices: list[Price], weights: Floats) -> Price:
+    """The price for a random start. The Greeks are for a move of all its points together."""
     if len(prices) == 1:
         return prices[0]
-
-    def mean(name: str) -> Any:
-        return sum(w * getattr(p, name) for w, p in zip(weights.tolist(), prices, strict=True))
-
-    states = max(each.states for each in prices)
-    return Price(mean("value"), mean("error"), mean("delta"), mean("gamma"), (), states)
+    weighted = list(zip(weights.tolist(), prices, strict=True))
+    return Price(
+        value=sum(weight * each.value for weight, each in weighted),
+        error=sum(weight * each.error for weight, each in weighted),
+        delta=sum(weight * each.delta for weight, each in weighted),
+        gamma=sum(weight * each.gamma for weight, each in weighted),
+        levels=(),
+        states=max(each.states for each in prices),
+    )

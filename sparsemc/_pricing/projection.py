@@ -2,8 +2,9 @@
 
 A chain's probabilities p are smooth along a line, so ``p(y) = sum_j p_j L_j(y)`` to high order,
 for the Lagrange stencils L. Hence the integral of ``p g`` is ``sum_j p_j g_j``, whatever g, if
-``g_j`` is the integral of ``L_j g``. Those integrals are taken adaptively. What remains converges
-as if g were smooth, wherever its kinks lie between the nodes.
+``g_j`` is the integral of ``L_j g``. Those integrals are taken by adaptive quadrature. What remains
+converges as if g were smooth, wherever its kinks lie between the nodes. This is the transpose of
+interpolation, which multigrid methods call anterpolation.
 """
 
 import math
@@ -14,96 +15,143 @@ from typing import TypeAlias
 import numpy as np
 
 from sparsemc._base.arrays import Bools, Floats, Ints
-from sparsemc._pricing.discretisations.discretisation import Budget
-from sparsemc._pricing.discretisations.stencils import scatter, screen
+from sparsemc._pricing.budget import Budget
+from sparsemc._pricing.discretisations.stencils import PANEL, SPARE, scatter, screen
 
-# From rows of the table, starts, a step and a count, to the values at those places.
+# From rows of the table, their starts, a step and a count, to the values at those places.
 Sampler: TypeAlias = Callable[[Ints, Floats, float, int], Floats]
 
-BATCH = 1 << 16  # points sampled at once
-_FINEST = 1e-12
+_BATCH = 1 << 16  # the points that are sampled at once, few enough to stay in the cache
+_FINEST_STEP = 1e-12  # in cells; a finer one is lost in the rounding of a place
+
+# These are empirical, and affect the work more than the result.
+_SEARCH_SAMPLES = 32  # to a cell, in the search for narrow features
+_MOST_PIECES_AT_ONCE = 50  # a panel that needs more pieces gets them in two rounds,
+_TWO_ROUND_MARGIN = 1.5  # with this margin on the first
+_CHEAP_PANELS = 2048  # so many panels cost little more than the call of the payoff does
+_PIECES_WHEN_MANY = 4
 
 
 @dataclass(frozen=True)
 class Projection:
-    """Row r of a table lies on line ``r % len(heights)``. States on the `rim` keep their own
-    values. `marks` are places where a feature is known to lie, however narrow.
+    """The projection of one table. Its row r lies on the line ``r % len(density)``.
 
-    Both methods return the table ``(rows, nodes)``, and the errors left in each row, weighted by
-    the heights.
+    Both public methods return the table ``(rows, nodes)``, and the error left in each row.
+
+    Attributes
+    ----------
+    density : ``(lines, nodes)``, the weight of an error at each state.
+    boundary : the states that keep their own values, since p is not smooth there.
+    marks : places where a feature is known to lie, however narrow.
+    threshold : the weighted error allowed in one panel of the quadrature.
     """
 
     sample: Sampler
     rows: int
-    heights: Floats
-    rim: Bools | None
+    density: Floats
+    boundary: Bools | None
     marks: Floats
     threshold: float
     budget: Budget
 
     def everywhere(self, samples: int) -> tuple[Floats, Floats]:
-        """From `samples` samples in every cell."""
-        rows, nodes = self.rows, self.heights.shape[1]
-        out, errors = np.zeros((rows, nodes + 8)), np.zeros(rows)
+        """Integrate over every cell, starting from this many samples in each."""
+        nodes = self.density.shape[1]
+        out, errors = self._zeros(self.rows)
         count = (nodes - 1) * samples + 1
-        self._integrate(np.arange(rows), np.zeros(rows), 1 / samples, count, out, errors)
-        plain = None if self.rim is None else at_nodes(self.sample, rows, nodes, self.budget)
-        return self._trimmed(out, plain), errors
+        self._integrate(np.arange(self.rows), np.zeros(self.rows), 1 / samples, count, out, errors)
+        table = out[:, SPARE:-SPARE]
+        if self.boundary is not None:
+            table = self._with_boundary(table, at_nodes(self.sample, self.rows, nodes, self.budget))
+        return table, errors
 
-    def where_rough(self, scouts: bool) -> tuple[Floats, Floats]:
-        """From the nodes, and samples in only the cells where those show a need.
+    def where_rough(self, seek_narrow: bool) -> tuple[Floats, Floats]:
+        """Start from the values at the nodes, and integrate only where those are not smooth.
 
-        With `scouts`, a narrow feature of the first or the last row is sought in all of them.
+        With `seek_narrow`, the first and the last row are also sampled densely. A cell in which
+        either is rough is then integrated in all the rows.
         """
-        rows, nodes = self.rows, self.heights.shape[1]
-        out, errors = np.zeros((rows, nodes + 8)), np.zeros(rows)
-        plain, suspect = at_nodes(self.sample, rows, nodes, self.budget), np.zeros(nodes, np.bool_)
+        nodes = self.density.shape[1]
+        out, errors = self._zeros(self.rows)
+        nodal = at_nodes(self.sample, self.rows, nodes, self.budget)
+        suspect = np.zeros(nodes, np.bool_)
         suspect[self.marks.astype(int)] = True
-        if scouts:
-            ends, count = np.array([0, rows - 1]), 32 * (nodes - 1) + 1
-            values = self.sample(ends, np.zeros(2), 1 / 32, count)
-            limits = self.heights, self.threshold, self.marks[:0], np.zeros((2, nodes + 8))
-            found = scatter(values, np.arange(2), np.zeros(2), 1 / 32, *limits, np.zeros(2))
-            suspect[found[1].astype(int)] = True
-        owners, starts = screen(plain, self.heights, self.threshold, suspect, out, errors)
+        if seek_narrow:
+            suspect[self._rough_cells_of_outer_rows()] = True
+        rows, starts = screen(nodal, self.density, self.threshold, suspect, out, errors)
         order = starts.argsort(kind="stable")  # segments with one start share their stencils
-        self._integrate(owners[order], starts[order], 1 / 8, 9, out, errors)
-        return self._trimmed(out, plain), errors
+        self._integrate(rows[order], starts[order], 1 / PANEL, PANEL + 1, out, errors)
+        return self._with_boundary(out[:, SPARE:-SPARE], nodal), errors
+
+    def _zeros(self, rows: int) -> tuple[Floats, Floats]:
+        """An empty table with its spare nodes, and its errors."""
+        return np.zeros((rows, self.density.shape[1] + 2 * SPARE)), np.zeros(rows)
+
+    def _rough_cells_of_outer_rows(self) -> Ints:
+        step = 1 / _SEARCH_SAMPLES
+        count = _SEARCH_SAMPLES * (self.density.shape[1] - 1) + 1
+        starts = np.zeros(2)
+        values = self.sample(np.array([0, self.rows - 1]), starts, step, count)
+        out, errors = self._zeros(2)
+        no_marks = self.marks[:0]
+        _, places, _ = scatter(
+            values, np.arange(2), starts, step, self.density, self.threshold, no_marks, out, errors
+        )
+        return places.astype(int)
 
     def _integrate(
-        self, owners: Ints, starts: Floats, step: float, count: int, out: Floats, errors: Floats
+        self, rows: Ints, starts: Floats, step: float, count: int, out: Floats, errors: Floats
     ) -> None:
-        while len(owners):
-            self.budget.spend(len(owners) * count, len(owners))
-            limit, size = self.threshold if step > _FINEST else math.inf, BATCH // count + 1
-            parts = []
-            for at in range(0, len(owners), size):
-                segments = owners[at : at + size], starts[at : at + size], step
-                values = self.sample(*segments, count)
-                parts.append(
-                    scatter(values, *segments, self.heights, limit, self.marks, out, errors)
-                )
-            owners, starts, worst = parts[0]
-            if len(parts) > 1:
-                owners = np.concatenate([part[0] for part in parts])
-                starts = np.concatenate([part[1] for part in parts])
-                worst = max(part[2] for part in parts)
-            # A kink's error falls with the square of the step. A call of the payoff costs as much
-            # as many points, so a few panels are cut finer than many, but twice rather than once.
-            needed = 2 * math.sqrt(worst / self.threshold)
-            needed = needed if needed < 50 else 1.5 * math.sqrt(needed)
-            pieces = max(int(min(needed, max(2048 // max(len(owners), 1), 4))), 2)
-            step, count = step / pieces, 8 * pieces + 1
+        """Add the integrals over some segments to `out`, subdividing their rough panels."""
+        while len(rows):
+            self.budget.spend(len(rows) * count, len(rows))
+            rows, starts, worst = self._one_round(rows, starts, step, count, out, errors)
+            pieces = _pieces(worst / self.threshold, len(rows))
+            step /= pieces
+            count = PANEL * pieces + 1
 
-    def _trimmed(self, out: Floats, plain: Floats | None) -> Floats:
-        if plain is None or self.rim is None:
-            return out[:, 4:-4]
-        return np.where(np.tile(self.rim, (self.rows // len(self.rim), 1)), plain, out[:, 4:-4])
+    def _one_round(
+        self, rows: Ints, starts: Floats, step: float, count: int, out: Floats, errors: Floats
+    ) -> tuple[Ints, Floats, float]:
+        """Sample and `scatter` the segments in batches, and return what `scatter` leaves."""
+        limit = self.threshold if step > _FINEST_STEP else math.inf
+        size = _BATCH // count + 1
+        parts = []
+        for first in range(0, len(rows), size):
+            segments = (rows[first : first + size], starts[first : first + size], step)
+            values = self.sample(*segments, count)
+            parts.append(scatter(values, *segments, self.density, limit, self.marks, out, errors))
+        if len(parts) == 1:
+            return parts[0]
+        rough_rows, rough_starts, worst = zip(*parts, strict=True)
+        return np.concatenate(rough_rows), np.concatenate(rough_starts), max(worst)
+
+    def _with_boundary(self, table: Floats, nodal: Floats) -> Floats:
+        if self.boundary is None:
+            return table
+        columns = self.rows // len(self.boundary)
+        return np.where(np.tile(self.boundary, (columns, 1)), nodal, table)
+
+
+def _pieces(excess: float, panels: int) -> int:
+    """Into how many pieces to cut these panels, of which the worst has `excess` thresholds.
+
+    A kink's error falls with the square of the step. A call of the payoff costs as much as many
+    points, so a few panels are cut finer than many.
+    """
+    needed = 2 * math.sqrt(excess)
+    if needed >= _MOST_PIECES_AT_ONCE:
+        needed = _TWO_ROUND_MARGIN * math.sqrt(needed)
+    affordable = max(_CHEAP_PANELS // max(panels, 1), _PIECES_WHEN_MANY)
+    return max(int(min(needed, affordable)), 2)
 
 
 def at_nodes(sample: Sampler, rows: int, nodes: int, budget: Budget) -> Floats:
+    """The table ``(rows, nodes)`` of a function's own values, with no projection."""
     budget.spend(rows * nodes / 2)
-    size = BATCH // nodes + 1
-    batches = (np.arange(at, min(at + size, rows)) for at in range(0, rows, size))
-    parts = [sample(some, np.zeros(len(some)), 1.0, nodes) for some in batches]
+    size = _BATCH // nodes + 1
+    parts = []
+    for first in range(0, rows, size):
+        some = np.arange(first, min(first + size, rows))
+        parts.append(sample(some, np.zeros(len(some)), 1.0, nodes))
     return parts[0] if len(parts) == 1 else np.concatenate(parts)

@@ -1,7 +1,11 @@
-"""The values that each entry of a payoff's memory can take after each date.
+"""The values that each entry of a payoff's memory can take after each date: its reach.
 
-They are found by running the automaton on prices across each grid, and on some typical paths.
-An entry with a few values is tracked exactly, and any other is interpolated.
+They are found by applying the contract to prices across each grid, and to some typical paths. An
+entry with a few values is tracked exactly, and any other is interpolated. This is only sampling, so
+the induction may meet a value that was missed. It then records it in `MissedValues`, and restarts.
+
+Paths are followed past the point where the contract ends. Leaving them out would put the edge of a
+range at a barrier, between two probes, and cost a restart for each date.
 """
 
 import math
@@ -11,112 +15,183 @@ import numpy as np
 
 from sparsemc._base.arrays import Floats
 from sparsemc._contracts.payoff import Memory
-from sparsemc._pricing.discretisations.discretisation import Budget, Space
-from sparsemc._pricing.payoff_batch import Terms
+from sparsemc._pricing.budget import check_size
+from sparsemc._pricing.discretisations.discretisation import Discretisation
+from sparsemc._pricing.payoff_batch import PayoffBatch
 
+ROUNDING = 1e-11  # values closer than this share of an entry's largest are the same
+
+# These are empirical, and affect the work more than the result.
 _PATHS = 512
-_MARKS = np.linspace(0, 1, 31)
-ROUNDING = 1e-11  # relative to an entry's largest value: closer values are the same
+_MOST_DISTINCT = _PATHS - 50  # an entry that differs on more paths than this is continuous
+_GROWTH = 3  # an exact entry may have this many times the values of the date before,
+_NEW_VALUES = 20  # and this many more
+_MOST_MISSED = 2  # an exact entry that misses more values at once becomes a range
+_PROBES = np.linspace(0, 1, 31)  # the places in a range at which the next date is probed
+_PROBE_STRIDES = (1, 1, 1, 3, 6)  # by the number of ranges, so that their product stays small
 
 
 @dataclass(frozen=True)
-class Few:
+class FiniteSet:
+    """The entry takes these values, and is tracked exactly."""
+
     values: Floats
-    steady: bool = False  # whether the entry never changes, so that it can take no other value
+    constant: bool = False  # whether the entry never changes, so that no value can be missed
 
 
 @dataclass(frozen=True)
-class Range:
+class MemoryRange:
+    """The entry is interpolated. `typical` holds its sorted values on the sample paths."""
+
     low: float
     high: float
-    typical: Floats  # sorted
+    typical: Floats
 
 
 @dataclass(frozen=True)
-class Copy:
+class PriceCopy:
     """The entry is the price of an asset at that date, so it needs no axis of its own."""
 
     asset: int
 
 
-Reach = Few | Range | Copy
+Reach = FiniteSet | MemoryRange | PriceCopy
 
 
 @dataclass
-class Surprises:
-    """Values that turned up between the probes, by date and entry. They count as ranges."""
+class MissedValues:
+    """Values that turned up between the probes, by date and entry."""
 
     ranges: dict[tuple[int, int], tuple[float, float]] = field(default_factory=dict)
     values: dict[tuple[int, int], Floats] = field(default_factory=dict)
 
+    def record(self, key: tuple[int, int], values: Floats, exact: bool) -> None:
+        """Note some sorted values. An exact entry that is surprised twice becomes a range."""
+        if exact and key not in self.values and len(values) <= _MOST_MISSED:
+            self.values[key] = values
+            return
+        low, high = self.ranges.get(key, (math.inf, -math.inf))
+        self.ranges[key] = min(low, values[0]), max(high, values[-1])
 
-def combinations(axes: list[Floats]) -> list[Floats]:
+
+def count_continuous(entries: list[Reach]) -> int:
+    """The number of entries that are not tracked exactly."""
+    return sum(not isinstance(entry, FiniteSet) for entry in entries)
+
+
+def cartesian_product(axes: list[Floats]) -> list[Floats]:
     """Every choice of one value from each axis, the last varying fastest."""
     if len(axes) < 2:
         return axes
-    Budget().spend(0, math.prod(map(len, axes)) * len(axes))
+    check_size(math.prod(map(len, axes)) * len(axes))
     return [part.ravel() for part in np.meshgrid(*axes, indexing="ij")]
 
 
-def distinct(values: Floats) -> Floats:
-    values = np.unique(values)
-    gaps = np.diff(values) > ROUNDING * max(-values[0], values[-1])
-    return np.asarray(values[np.append(True, gaps)])
+def reaches(
+    batch: PayoffBatch, initial: Memory, chain: Discretisation, missed: MissedValues
+) -> list[list[Reach]]:
+    """The reach of each entry, for each date after today but the last."""
+    dates = len(batch.times) - 1
+    if not dates or not batch.remembers:
+        return [[FiniteSet(_distinct(entry), constant=True) for entry in initial]] * dates
+    d = chain.outline(0).shape[1]
+    normals = np.random.default_rng(0).standard_normal((dates + 1, _PATHS, d))
+    paths = chain.sample_paths(normals)[:-1]
+    if batch.smooth_sum and batch.summarises_price and not missed.ranges:
+        ranges = _ranges_of_sum(initial[0], chain, paths)
+        if ranges is not None:
+            return ranges
+    return _probed_reaches(batch, initial, chain, paths, missed)
 
 
-def reaches(terms: Terms, initial: Memory, space: Space, seen: Surprises) -> list[list[Reach]]:
-    """For each date after today but the last."""
-    dates = len(terms.times) - 1
-    if not dates or terms.still:
-        return [[Few(distinct(entry), steady=True) for entry in initial]] * dates
-    d = space.outline(0).shape[1]
-    paths = space.pilot(np.random.default_rng(0).standard_normal((dates + 1, _PATHS, d)))
-    if terms.sums and terms.summarises:  # a plain sum needs no probing
-        ends = np.cumsum([space.outline(i)[[0, -1], 0] for i in range(dates)], axis=0)
-        ends += [initial[0].min(), initial[0].max()]
-        sums = np.sort(paths[:-1, :, 0].cumsum(axis=0) + np.resize(initial[0], _PATHS))
-        if (ends[:, 1] - ends[:, 0] > ROUNDING * np.abs(ends).max()).all() and not seen.ranges:
-            return [[Range(a, b, each)] for (a, b), each in zip(ends.tolist(), sums, strict=True)]
-    walked = tuple(np.resize(entry, _PATHS)[:, None] for entry in initial)
-    probes, counts = list(initial), [terms.size] * len(initial)
-    found: list[list[Reach]] = []
+def _ranges_of_sum(
+    initial: Floats, chain: Discretisation, paths: Floats
+) -> list[list[Reach]] | None:
+    """A plain sum of prices needs no probing. Returns None if a range is only a point."""
+    extremes = [chain.outline(i)[[0, -1], 0] for i in range(len(paths))]
+    ends = np.cumsum(extremes, axis=0)
+    ends += [initial.min(), initial.max()]
+    if not (ends[:, 1] - ends[:, 0] > ROUNDING * np.abs(ends).max()).all():
+        return None
+    sums = np.sort(paths[:, :, 0].cumsum(axis=0) + np.resize(initial, _PATHS))
+    return [
+        [MemoryRange(low, high, typical)]
+        for (low, high), typical in zip(ends.tolist(), sums, strict=True)
+    ]
+
+
+def _probed_reaches(
+    batch: PayoffBatch, initial: Memory, chain: Discretisation, paths: Floats, missed: MissedValues
+) -> list[list[Reach]]:
+    dates, _, d = paths.shape
+    # A copy is cheaper than an axis, but needs a value that is smooth in it. A function of three
+    # prices of one asset can afford an axis for each of the first two.
+    affords_axes = batch.traits.remembers_paths and d == 1 and dates == 2
+    on_paths = tuple(np.resize(entry, _PATHS)[:, None] for entry in initial)
+    probes = list(initial)
+    counts = dict.fromkeys(range(len(initial)), batch.size)  # of the values of the exact entries
+    by_date = []
     for i in range(dates):
-        s = space.outline(i)
-        Budget().spend(0, len(s) * max(map(len, probes), default=1))
-        probed = terms.update(terms.first + i, tuple(p[:, None] for p in probes), s[None])
-        walked = terms.update(terms.first + i, walked, paths[i][:, None])
-        entries: list[Reach] = []
-        for e, (values, typical) in enumerate(zip(probed, walked, strict=True)):
-            typical = np.sort(typical, axis=None)
-            low, high = seen.ranges.get((i, e), (typical[0], typical[-1]))
-            low, high = min(low, typical[0], values.min()), max(high, typical[-1], values.max())
-            most = 3 * (counts[e] if e < len(counts) else 0) + 20
-            flat = high - low <= ROUNDING * max(-low, high)
-            spread = np.count_nonzero(typical[1:] != typical[:-1]) > min(most, _PATHS - 50)
-            if flat or not (spread or (i, e) in seen.ranges):
-                few = distinct(
-                    np.concatenate([values.ravel(), typical, seen.values.get((i, e), [])])
-                )
-                if len(few) <= most:
-                    entries.append(Few(few))
-                    continue
-            entries.append(Range(low, high, typical))
-        counts = [len(entry.values) if isinstance(entry, Few) else 0 for entry in entries]
-        marks = _MARKS[:: (1, 1, 1, 3, 6)[min(counts.count(0), 4)]]
-        probes = combinations(
-            [_probes(entry, marks[[0, -1]] if terms.sums else marks) for entry in entries]
-        )
-        # A copy is cheaper than an axis, but must be smooth. Two earlier prices can afford axes.
-        if counts.count(0) > 1 and not (terms.paths and d == 1 and dates == 2):
-            for e, a in np.ndindex(len(entries), d):
-                if not counts[e] and (probed[e] == s[:, a]).all():
-                    entries[e] = Copy(a)
-        found.append(entries)
-    return found
+        prices = chain.outline(i)
+        check_size(len(prices) * max(map(len, probes), default=1))
+        arriving = tuple(probe[:, None] for probe in probes)
+        probed = batch.step(batch.first + i, arriving, prices[None]).memory
+        on_paths = batch.step(batch.first + i, on_paths, paths[i][:, None]).memory
+
+        entries: list[Reach] = [
+            _classify(values, typical, counts.get(e, 0), missed, (i, e))
+            for e, (values, typical) in enumerate(zip(probed, on_paths, strict=True))
+        ]
+        counts = {e: len(one.values) for e, one in enumerate(entries) if isinstance(one, FiniteSet)}
+        probes = _next_probes(entries, ends_only=batch.smooth_sum)
+        if count_continuous(entries) > 1 and not affords_axes:
+            _mark_copies(entries, probed, prices)
+        by_date.append(entries)
+    return by_date
 
 
-def _probes(entry: Reach, marks: Floats) -> Floats:
-    if isinstance(entry, Few):
-        return entry.values
-    assert isinstance(entry, Range)
-    return entry.low * (1 - marks) + entry.high * marks
+def _classify(
+    probed: Floats, on_paths: Floats, count_before: int, missed: MissedValues, key: tuple[int, int]
+) -> FiniteSet | MemoryRange:
+    """One entry's reach. It had `count_before` exact values at the date before, or 0."""
+    typical = np.sort(on_paths, axis=None)
+    low, high = missed.ranges.get(key, (typical[0], typical[-1]))
+    low = min(low, typical[0], probed.min())
+    high = max(high, typical[-1], probed.max())
+
+    most = _GROWTH * count_before + _NEW_VALUES
+    is_point = high - low <= ROUNDING * max(-low, high)
+    is_spread = np.count_nonzero(typical[1:] != typical[:-1]) > min(most, _MOST_DISTINCT)
+    if is_point or not (is_spread or key in missed.ranges):
+        values = _distinct(np.concatenate([probed.ravel(), typical, missed.values.get(key, [])]))
+        if len(values) <= most:
+            return FiniteSet(values)
+    return MemoryRange(low, high, typical)
+
+
+def _next_probes(entries: list[Reach], ends_only: bool) -> list[Floats]:
+    """The memories on which the next date is probed, as one flat array for each entry."""
+    stride = _PROBE_STRIDES[min(count_continuous(entries), len(_PROBE_STRIDES) - 1)]
+    places = _PROBES[[0, -1]] if ends_only else _PROBES[::stride]
+    axes = []
+    for entry in entries:
+        if isinstance(entry, MemoryRange):
+            axes.append(entry.low * (1 - places) + entry.high * places)
+        else:
+            assert isinstance(entry, FiniteSet)
+            axes.append(entry.values)
+    return cartesian_product(axes)
+
+
+def _mark_copies(entries: list[Reach], probed: Memory, prices: Floats) -> None:
+    """Replace each range that equals an asset's price at every probe."""
+    for e, entry in enumerate(entries):
+        for asset in range(prices.shape[1]):
+            if isinstance(entry, MemoryRange) and (probed[e] == prices[:, asset]).all():
+                entries[e] = PriceCopy(asset)
+
+
+def _distinct(values: Floats) -> Floats:
+    values = np.unique(values)
+    apart = np.diff(values) > ROUNDING * max(-values[0], values[-1])
+    return np.asarray(values[np.append(True, apart)])

@@ -1,4 +1,4 @@
-"""Refining until the values of successive chains agree, and judging the error from them."""
+"""Solving on ever finer chains, until the estimate of the error is within the tolerance."""
 
 import logging
 import math
@@ -9,133 +9,193 @@ import numpy as np
 from sparsemc._base.arrays import Floats
 from sparsemc._base.errors import NumericalError
 from sparsemc._contracts.payoff import Memory
-from sparsemc._pricing.discretisations.diffusion_hierarchy import LEVELS
-from sparsemc._pricing.discretisations.discretisation import Budget, TooLarge
-from sparsemc._pricing.discretisations.hierarchy import GridHierarchy
-from sparsemc._pricing.induction import Effort, Solution, solve
-from sparsemc._pricing.payoff_batch import Terms
-from sparsemc._pricing.reach import Surprises
+from sparsemc._pricing.budget import Budget, TooLarge
+from sparsemc._pricing.discretisations.hierarchy import LEVELS, GridHierarchy
+from sparsemc._pricing.error_estimate import Convergence, discretisation_error, richardson_weights
+from sparsemc._pricing.induction import Induction, InductionSettings, LevelResult
+from sparsemc._pricing.payoff_batch import PayoffBatch
+from sparsemc._pricing.reach import MissedValues
 
 log = logging.getLogger(__name__)
 
+# All of these are empirical. After editing, run benchmarks/error_coverage.py.
+# The adaptive parts' share of the tolerance at level 0, and its factor for each level. They tighten
+# with the grids so that the changes between levels show their errors as well.
+_ADAPTIVE_SHARE_EXACT = (0.8, 0.5)
+_ADAPTIVE_SHARE_EXTRAPOLATED = (0.2, 0.6)
+_STANDALONE_SLACK = 3  # no change between levels takes up the rest of the tolerance
+_FIRST_PANEL_WIDTH = 1.1
+_PANEL_REFINEMENT = 1.25
+# The weights of the changes of delta and gamma, over one deviation of the first step.
+_DELTA_WEIGHT_EXACT = 0.3
+_GAMMA_WEIGHT_EXACT = 0.05
+_DELTA_WEIGHT_EXTRAPOLATED = 0.15
+_GAMMA_NOISE = 1e-8  # the rounding of a second difference, as a share of the value
+_ROUNDING = 2e-14  # the relative rounding of one step
+_EXTRAPOLATED_ROUNDING = 10  # extrapolation, and the many slices of a step, magnify it by this
+_TAIL_MARGIN = 100  # the tolerance over this is allowed for the tails beyond the grids
+_COST_GROWTH = 1.5  # a level costs at least this many times the one before
+_PATIENCE = 4  # refinement stops once more levels than this have failed to improve on the best
+
 
 @dataclass
-class Run:
-    """The values of going on from today with the memories `initial`, on successive levels."""
+class Refinement:
+    """The worth of going on from today with the memories `initial`, on successive levels.
 
-    terms: Terms
+    Attributes
+    ----------
+    results : what each level's chain gave.
+    estimates : each level's numbers after extrapolation.
+    states : the most states at one date of the last chain.
+    """
+
+    batch: PayoffBatch
     initial: Memory
-    ladder: GridHierarchy
-    solutions: list[Solution] = field(default_factory=list)
-    estimates: list[Floats] = field(default_factory=list)  # extrapolated, as `Space.today`
+    hierarchy: GridHierarchy
+    results: list[LevelResult] = field(default_factory=list)
+    estimates: list[Floats] = field(default_factory=list)
     states: int = 0
-    budget: Budget = field(default_factory=Budget)
-    seen: Surprises = field(default_factory=Surprises)
+    _changes: list[Floats] = field(default_factory=list)
+    _budget: Budget = field(default_factory=Budget)
+    _missed: MissedValues = field(default_factory=MissedValues)
 
-    def _alone(self, level: int) -> bool:
-        return level < 2 and self.ladder.one_step(self.terms)
+    def run(self) -> tuple[int, Floats] | None:
+        """Advance until the tolerance or a limit is met.
 
-    def _solve(self, level: int) -> Solution:
-        ladder, space = self.ladder, self.ladder.space(level, self.terms)
-        # The adaptive parts tighten too, so that the levels differ by their errors as well.
-        share = 0.8 * 0.5**level if ladder.exact else 0.2 * 0.6**level
-        share *= 3 if self._alone(level) else 1  # no change between levels takes up the rest
-        effort = Effort(ladder.tol * share, 1.1 / 1.25**level, ladder.gentle, self._alone(level))
-        found = solve(
-            self.terms, self.initial, space, ladder.discounts, effort, self.seen, self.budget
-        )
-        if not np.isfinite(found.numbers).all():
-            raise NumericalError("the price overflows; the payoff grows too fast for this model")
-        self.states = max(math.prod(space.shape(i)) for i in range(len(ladder.times)))
-        log.debug("level %d, %d states: %.12g", level, self.states, found.numbers[0, 0])
-        return found
+        Returns the best level and its errors, or None if even the first level is too large.
+        """
+        errors_by_level: list[Floats] = []
+        cost = 0.0
+        for level in range(LEVELS):
+            if not self._budget.affords(_COST_GROWTH * cost):
+                break
+            spent_before = self._budget.spent
+            try:
+                self._advance()
+            except TooLarge:
+                break
+            cost = self._budget.spent - spent_before
+            errors_by_level.append(self._errors())
+            if errors_by_level[-1].max() <= self.hierarchy.tol:
+                return level, errors_by_level[-1]
+            if level > _PATIENCE + np.argmin([errors.max() for errors in errors_by_level]):
+                break
+        return self._best_effort(errors_by_level)
 
-    def at(self, level: int) -> Floats:
+    def _best_effort(self, errors_by_level: list[Floats]) -> tuple[int, Floats] | None:
+        """Convergence is not as assumed, so hold each level to the later ones, and double."""
+        best = None
+        least = math.inf
+        for level, errors in enumerate(errors_by_level):
+            later_values = np.array([numbers[:, 0] for numbers in self.estimates[level:]])
+            cautious = 2 * (errors + np.ptp(later_values, axis=0))
+            if cautious.max() <= least:
+                best = (level, cautious)
+                least = cautious.max()
+        return best
+
+    def estimate_at(self, level: int) -> Floats:
         """The estimate of one level, from only the chains that it needs."""
         weights = self._weights(level)[::-1]
         return np.asarray(sum(w * self._solve(level - k).numbers for k, w in enumerate(weights)))
 
-    def advance(self) -> None:
-        level = len(self.solutions)
-        self.solutions.append(self._solve(level))
-        pairs = zip(self._weights(level)[::-1], self.solutions[::-1], strict=False)
-        self.estimates.append(np.asarray(sum(w * each.numbers for w, each in pairs)))
+    def _advance(self) -> None:
+        level = len(self.results)
+        self.results.append(self._solve(level))
+        finest_first = zip(self._weights(level)[::-1], self.results[::-1], strict=False)
+        self.estimates.append(np.asarray(sum(w * result.numbers for w, result in finest_first)))
+        if level:
+            self._changes.append(self._last_change())
+
+    def _is_standalone(self, level: int) -> bool:
+        return level < 2 and self.hierarchy.is_planar_integral(self.batch)
+
+    def _settings(self, level: int) -> InductionSettings:
+        hierarchy = self.hierarchy
+        first, factor = _ADAPTIVE_SHARE_EXACT if hierarchy.exact else _ADAPTIVE_SHARE_EXTRAPOLATED
+        share = first * factor**level
+        if self._is_standalone(level):
+            share *= _STANDALONE_SLACK
+        return InductionSettings(
+            tolerance=hierarchy.tol * share,
+            panel_width=_FIRST_PANEL_WIDTH / _PANEL_REFINEMENT**level,
+            small_steps=hierarchy.small_steps,
+            standalone=self._is_standalone(level),
+        )
+
+    def _solve(self, level: int) -> LevelResult:
+        hierarchy = self.hierarchy
+        chain = hierarchy.discretisation(level, self.batch)
+        settings = self._settings(level)
+        induction = Induction(self.batch, chain, hierarchy.discounts, settings, self._budget)
+        result = induction.solve(self.initial, self._missed)
+        if not np.isfinite(result.numbers).all():
+            raise NumericalError("the price overflows; the payoff grows too fast for this model")
+        self.states = max(math.prod(chain.shape(i)) for i in range(len(hierarchy.times)))
+        log.debug("level %d, %d states: %.12g", level, self.states, result.numbers[0, 0])
+        return result
 
     def _weights(self, level: int) -> list[float]:
-        """Richardson's, for the last levels up to this one."""
-        if self.ladder.exact:
+        """The weights of the last levels up to this one: three on a line, and otherwise two."""
+        if self.hierarchy.exact:
             return [1.0]
-        levels = range(max(level - (2 if self.ladder.rank == 1 else 1), 0), level + 1)
-        squares = [self.ladder.density(k, self.terms) ** 2 for k in levels]
-        return [math.prod(a / (a - b) for b in squares if b != a) for a in squares]
+        earlier = 2 if self.hierarchy.rank == 1 else 1
+        levels = range(max(level - earlier, 0), level + 1)
+        return richardson_weights([self.hierarchy.density(k, self.batch) for k in levels])
 
-    def _change(self, level: int) -> Floats:
-        """From the level before. Values can agree by luck, but hardly at nearby spots as well."""
-        change, moves = self.estimates[level] - self.estimates[level - 1], self.ladder.moves
-        if self.ladder.blind:
-            return np.abs(change[:, 0])
+    def _last_change(self) -> Floats:
+        """The size of the change to the last level.
+
+        Two values can agree by luck, but hardly at nearby spots as well, so the Greeks count too.
+        """
+        change = self.estimates[-1] - self.estimates[-2]
+        of_value = np.abs(change[:, 0])
+        if self.hierarchy.degenerate:
+            return np.asarray(of_value)
+        moves = self.hierarchy.moves
         d = len(moves)
-        slopes = np.abs(change[:, 1 : 1 + d] @ moves).max(axis=1)
-        if not self.ladder.exact:  # gamma converges slowly where sigma has a kink at the spot
-            return np.asarray(np.abs(change[:, 0]) + 0.15 * slopes)
-        bends = np.abs(moves.T @ change[:, 1 + d :].reshape(-1, d, d) @ moves).max(axis=(1, 2))
-        noise = 1e-8 * (np.abs(self.estimates[level][:, 0]) + np.abs(self.terms.rebates))
-        bends = np.maximum(bends - noise, 0)  # second differences magnify rounding
-        return np.asarray(np.abs(change[:, 0]) + 0.3 * slopes + 0.05 * bends)
+        of_delta = np.abs(change[:, 1 : 1 + d] @ moves).max(axis=1)
+        if not self.hierarchy.exact:  # gamma converges slowly where sigma has a kink at the spot
+            return np.asarray(of_value + _DELTA_WEIGHT_EXTRAPOLATED * of_delta)
+        of_gamma = np.abs(moves.T @ change[:, 1 + d :].reshape(-1, d, d) @ moves).max(axis=(1, 2))
+        noise = _GAMMA_NOISE * (np.abs(self.estimates[-1][:, 0]) + np.abs(self.batch.constant))
+        of_gamma = np.maximum(of_gamma - noise, 0)
+        return np.asarray(
+            of_value + _DELTA_WEIGHT_EXACT * of_delta + _GAMMA_WEIGHT_EXACT * of_gamma
+        )
 
-    def errors(self) -> Floats:
-        """Infinite until there are enough levels to judge by."""
-        ladder, last, level = self.ladder, self.solutions[-1], len(self.solutions) - 1
-        # With exact steps on a line, every kink is integrated, and convergence is of high order.
-        swift = ladder.exact and ladder.rank == 1
-        swift &= last.interpolated == 0 or (self.terms.known and self.terms.sums and ladder.gentle)
-        if level < (1 if swift else 2) and not self._alone(level):
-            return np.full(self.terms.size, math.inf)
-        errors = change = self._change(level) if level else np.zeros(self.terms.size)
-        if level > 1:
-            before = self._change(level - 1)
-            simple = ladder.rank == 1 and last.interpolated < 2
-            errors = np.maximum(
-                change * (1 if swift else 2 if simple else 3),
-                before * (0.02 if swift else 0.25 if simple else 0.7),
-            )
-            # Where the changes shrink slowly, those to come add up to more than the last.
-            ratio = np.minimum(change / np.maximum(before, 1e-300), 0.8)
-            errors = np.maximum(errors, 1.5 * change * ratio / (1 - ratio))
-        if level > 4 and not swift:  # so many levels suggest erratic ones, which may stall
-            errors = np.maximum(errors, 0.15 * self._change(level - 2))
+    def _convergence(self) -> Convergence:
+        hierarchy = self.hierarchy
+        interpolated = self.results[-1].interpolated
+        if hierarchy.rank != 1:
+            return Convergence.GENERAL
+        plain_asian = self.batch.piecewise_linear and self.batch.smooth_sum
+        smooth_memory = interpolated == 0 or (plain_asian and hierarchy.small_steps)
+        if hierarchy.exact and smooth_memory:
+            return Convergence.HIGH_ORDER
+        return Convergence.ONE_FACTOR if interpolated < 2 else Convergence.GENERAL
+
+    def _errors(self) -> Floats:
+        """The errors of the last level. They are infinite until enough levels can be compared."""
+        level = len(self.results) - 1
+        convergence = self._convergence()
+        needed = 1 if convergence is Convergence.HIGH_ORDER else 2
+        if level < needed and not self._is_standalone(level):
+            return np.full(self.batch.size, math.inf)
+        if level:
+            of_grids = discretisation_error(self._changes, convergence)
+        else:
+            of_grids = np.zeros(self.batch.size)
         weights = self._weights(level)
-        used = self.solutions[-len(weights) :]
-        left = sum(abs(w) * each.error for w, each in zip(weights, used, strict=True))
-        found = np.abs(self.estimates[-1])  # rounding the prices moves the value by spot * delta
-        size = found[:, 0] + found[:, 1 : 1 + len(ladder.spot)] @ np.abs(ladder.spot)
-        rounding = 2e-14 * ladder.steps**0.5 * size * (1 if ladder.exact else 10)
-        return np.asarray(errors + left + rounding + ladder.tol / 100)
+        used = zip(weights, self.results[-len(weights) :], strict=True)
+        adaptive = sum(abs(weight) * result.error for weight, result in used)
+        tails = self.hierarchy.tol / _TAIL_MARGIN
+        return np.asarray(of_grids + adaptive + self._rounding() + tails)
 
-
-def refine(run: Run) -> tuple[int, Floats]:
-    """Advance until the tolerance or a limit is met. Returns the best level, or -1 if there is
-    none, and its errors."""
-    found: list[Floats] = []
-    cost = 0.0
-    for level in range(LEVELS):
-        before = run.budget.spent
-        try:
-            Budget(before).spend(1.5 * cost)  # do not start a level that cannot finish
-            run.advance()
-        except TooLarge:
-            break
-        cost = run.budget.spent - before
-        found.append(run.errors())
-        if found[-1].max() <= run.ladder.tol:
-            return level, found[-1]
-        if level > 4 + np.argmin([errors.max() for errors in found]):
-            break
-    # Convergence is not as assumed, so be more cautious, and hold each level to the later ones.
-    best = -1, np.full(run.terms.size, math.inf)
-    for level, errors in enumerate(found):
-        later = np.array([each[:, 0] for each in run.estimates[level:]])
-        errors = 2 * (errors + np.ptp(later, axis=0))
-        if errors.max() <= best[1].max():
-            best = level, errors
-    return best
+    def _rounding(self) -> Floats:
+        """The value is rounded, and so are the prices, which moves it by spot times delta."""
+        hierarchy = self.hierarchy
+        numbers = np.abs(self.estimates[-1])
+        size = numbers[:, 0] + numbers[:, 1 : 1 + len(hierarchy.spot)] @ np.abs(hierarchy.spot)
+        rounding = _ROUNDING * hierarchy.steps**0.5 * size
+        return np.asarray(rounding if hierarchy.exact else rounding * _EXTRAPOLATED_ROUNDING)

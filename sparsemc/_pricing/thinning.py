@@ -1,4 +1,8 @@
-"""A smooth function on a line of nodes, from its values at as few of them as will do."""
+"""A smooth function on a line of nodes, from its values at as few of them as will do.
+
+This is adaptive bisection. The middle of each gap between computed nodes is computed too. If
+Lagrange interpolation predicted it well, the rest of the gap is interpolated.
+"""
 
 from collections.abc import Callable
 
@@ -6,45 +10,52 @@ import numpy as np
 
 from sparsemc._base.arrays import Floats, Ints
 
-_STRIDE = 16
-_ORDER = 6
+# These are empirical. There must be enough gaps to fill a stencil.
+_FIRST_STRIDE = 16
+_FEWEST_GAPS = 8
+_STENCIL = 6
 
 
 def thinned(
-    compute: Callable[[Ints], Floats], chances: Floats, threshold: float
+    compute: Callable[[Ints], Floats], probabilities: Floats, threshold: float
 ) -> tuple[Floats, float]:
     """The table ``(columns, nodes)`` that `compute` gives some nodes of, and its mean error.
 
-    The middle of each gap is computed. If interpolation foretold it to within the threshold,
-    weighted by the `chances` of the gap's nodes, the rest of the gap is interpolated.
+    `threshold` limits the miss at the middle of a gap, times the probability of the gap.
     """
-    nodes, below = len(chances), np.append(0, np.cumsum(chances))
-    known = np.unique(np.linspace(0, nodes - 1, max(nodes // _STRIDE, 8) + 1).astype(int))
-    first, error = compute(known), 0.0
-    table = np.empty((len(first), nodes))
-    table[:, known] = first
-    lefts, rights = known[:-1], known[1:]
+    nodes = len(probabilities)
+    cumulative = np.append(0, np.cumsum(probabilities))
+    gaps = max(nodes // _FIRST_STRIDE, _FEWEST_GAPS)
+    known = np.unique(np.linspace(0, nodes - 1, gaps + 1).astype(int))
+    first_values = compute(known)
+    table = np.empty((len(first_values), nodes))
+    table[:, known] = first_values
+
+    error = 0.0
+    lefts = known[:-1]
+    rights = known[1:]
     while (wide := rights - lefts > 1).any():
-        lefts, rights = lefts[wide], rights[wide]
+        lefts = lefts[wide]
+        rights = rights[wide]
         middles = (lefts + rights) // 2
         table[:, middles] = compute(middles)
-        misses = np.abs(table[:, middles] - _between(table, known, middles)).max(axis=0)
-        misses *= below[rights + 1] - below[lefts]
-        known, poor = np.union1d(known, middles), misses > threshold
+        misses = np.abs(table[:, middles] - _interpolated(table, known, middles)).max(axis=0)
+        misses *= cumulative[rights + 1] - cumulative[lefts]
+        known = np.union1d(known, middles)
+        poor = misses > threshold
         error += float(misses[~poor].sum()) / 2
-        lefts, rights = (
-            np.append(lefts[poor], middles[poor]),
-            np.append(middles[poor], rights[poor]),
-        )
+        lefts = np.append(lefts[poor], middles[poor])
+        rights = np.append(middles[poor], rights[poor])
     rest = np.setdiff1d(np.arange(nodes), known)
-    table[:, rest] = _between(table, known, rest)
+    table[:, rest] = _interpolated(table, known, rest)
     return table, error
 
 
-def _between(table: Floats, known: Ints, places: Ints) -> Floats:
-    firsts = (known.searchsorted(places) - _ORDER // 2).clip(0, len(known) - _ORDER)
-    near = known[firsts[:, None] + np.arange(_ORDER)]
-    gaps = (places[:, None] - near).astype(float)
-    apart = near[:, :, None] - near[:, None] + np.eye(_ORDER)
-    weights = gaps.prod(axis=1, keepdims=True) / gaps / apart.prod(axis=2)
-    return np.asarray((table[:, near] * weights).sum(axis=2))
+def _interpolated(table: Floats, known: Ints, places: Ints) -> Floats:
+    """Lagrange interpolation from the nearest `known` nodes, at places that are not among them."""
+    firsts = (known.searchsorted(places) - _STENCIL // 2).clip(0, len(known) - _STENCIL)
+    stencils = known[firsts[:, None] + np.arange(_STENCIL)]
+    distances = (places[:, None] - stencils).astype(float)
+    separations = stencils[:, :, None] - stencils[:, None] + np.eye(_STENCIL)
+    weights = distances.prod(axis=1, keepdims=True) / distances / separations.prod(axis=2)
+    return np.asarray((table[:, stencils] * weights).sum(axis=2))

@@ -1,49 +1,92 @@
-"""Date 0, and the Greeks where a chain's own differences do not give them."""
+"""Date 0. The spot is known, so a contract's rules apply to it directly, with no chain.
+
+The numbers of a contract are a row ``[value, gradient, Hessian]``, of length ``1 + d + d * d``.
+"""
 
 from collections.abc import Callable
+from functools import partial
 from itertools import combinations
 
 import numpy as np
 
 from sparsemc._base.arrays import Floats
 from sparsemc._contracts.payoff import Memory
-from sparsemc._pricing.payoff_batch import Terms
+from sparsemc._contracts.step import Outcome
+from sparsemc._pricing.payoff_batch import PayoffBatch
+
+_PROBE = 1e-6  # the share of a bump that tells whether the memory follows the spot; any tiny one
 
 
-def opening(terms: Terms, spot: Floats) -> tuple[Memory, Floats]:
-    """The memories with which the contracts leave today, and the most that they pay today."""
-    nothing = np.full(terms.size, -np.inf)
-    if not terms.first:
-        return terms.initial, nothing
-    s = spot[None, None]
-    memory = terms.update(0, tuple(entry[:, None] for entry in terms.initial), s)
-    paid = terms.exercise(0, memory, s)
-    paid = nothing if paid is None else np.maximum(nothing, paid[:, 0])
-    if terms.n == 1:
-        paid = np.maximum(paid, terms.value(memory, s)[:, 0] + terms.rebates)
-    return tuple(np.broadcast_to(entry, (terms.size, 1))[:, 0] for entry in memory), paid
+def _step_today(batch: PayoffBatch, spot: Floats) -> Outcome:
+    """The outcome of date 0, with a row for each contract and one column."""
+    memory = tuple(entry[:, None] for entry in batch.initial)
+    if not batch.first:
+        return Outcome(memory, cash_flow=None, ends=None, exercise=None, final=None)
+    return batch.step(0, memory, spot[None, None])
 
 
-def follows_spot(terms: Terms, spot: Floats, bumps: Floats) -> bool:
+def _by_contract(batch: PayoffBatch, column: Floats) -> Floats:
+    return np.broadcast_to(column, (batch.size, 1))[:, 0]
+
+
+def memory_after_today(batch: PayoffBatch, spot: Floats) -> Memory:
+    """The memories with which the contracts leave today."""
+    if not batch.first:
+        return batch.initial
+    return tuple(_by_contract(batch, entry) for entry in _step_today(batch, spot).memory)
+
+
+def _worth_of_stopping(batch: PayoffBatch, spot: Floats) -> Floats:
+    """What each contract pays if it goes no further than today; -inf if it has to go on."""
+    outcome = _step_today(batch, spot)
+    worth = _by_contract(batch, outcome.worth(later=np.array(-np.inf)))
+    return worth if outcome.final is None else worth + batch.constant
+
+
+def with_today(batch: PayoffBatch, spot: Floats, later: Floats, bumps: Floats) -> Floats:
+    """The contracts' numbers, from those of going on after today, which are -inf if none can."""
+    if not batch.first:
+        return later
+    numbers = later.copy()
+    stopping = _worth_of_stopping(batch, spot)
+    stops = stopping > numbers[:, 0]
+    if stops.any():
+        greeks = central_differences(partial(_finite_worth_of_stopping, batch), spot, bumps)
+        numbers[stops] = np.column_stack([stopping, greeks])[stops]
+    return numbers
+
+
+def _finite_worth_of_stopping(batch: PayoffBatch, spot: Floats) -> Floats:
+    return np.nan_to_num(_worth_of_stopping(batch, spot), neginf=0)
+
+
+def memory_follows_spot(batch: PayoffBatch, spot: Floats, bumps: Floats) -> bool:
     """Whether a small move of the spot changes the memory, as it does with a fixing today."""
-    if not terms.first:
+    if not batch.first:
         return False
-    held = opening(terms, spot)[0]
-    return any(
-        not np.array_equal(entry, moved)
-        for move in np.vstack([np.diag(bumps), -np.diag(bumps)])
-        for entry, moved in zip(held, opening(terms, spot + 1e-6 * move)[0], strict=True)
-    )
+    memory = memory_after_today(batch, spot)
+    for move in np.vstack([np.diag(bumps), -np.diag(bumps)]):
+        moved = memory_after_today(batch, spot + _PROBE * move)
+        if not all(map(np.array_equal, memory, moved)):
+            return True
+    return False
 
 
-def differences(worth: Callable[[Floats], Floats], spot: Floats, bumps: Floats) -> Floats:
-    """``(contracts, d + d * d)``: the gradient and the Hessian, by central differences."""
-    moves, middle, d = np.diag(bumps), worth(spot), len(spot)
-    ups, downs = (np.array([worth(spot + side * move) for move in moves]) for side in (1, -1))
-    bends = np.zeros((d, d, len(middle)))
-    bends[range(d), range(d)] = ups + downs - 2 * middle
+def central_differences(worth: Callable[[Floats], Floats], spot: Floats, bumps: Floats) -> Floats:
+    """The gradient and the Hessian of each contract's worth, as ``(contracts, d + d * d)``."""
+    d = len(spot)
+    moves = np.diag(bumps)
+    middle = worth(spot)
+    ups = np.array([worth(spot + move) for move in moves])
+    downs = np.array([worth(spot - move) for move in moves])
+    gradient = (ups - downs) / (2 * bumps[:, None])
+
+    hessian = np.zeros((d, d, len(middle)))
+    hessian[range(d), range(d)] = ups + downs - 2 * middle
     for a, b in combinations(range(d), 2):
-        both = worth(spot + moves[a] + moves[b]) + worth(spot - moves[a] - moves[b]) - 2 * middle
-        bends[a, b] = bends[b, a] = (both - bends[a, a] - bends[b, b]) / 2
-    bends /= np.outer(bumps, bumps)[..., None]
-    return np.vstack([(ups - downs) / (2 * bumps[:, None]), bends.reshape(d * d, -1)]).T
+        both_up = worth(spot + moves[a] + moves[b])
+        both_down = worth(spot - moves[a] - moves[b])
+        diagonal = both_up + both_down - 2 * middle
+        hessian[a, b] = hessian[b, a] = (diagonal - hessian[a, a] - hessian[b, b]) / 2
+    hessian /= np.outer(bumps, bumps)[..., None]
+    return np.vstack([gradient, hessian.reshape(d * d, -1)]).T

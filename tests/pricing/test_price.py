@@ -10,9 +10,9 @@ from scipy.stats import norm
 
 import sparsemc as sm
 from sparsemc import payoffs as P
-from sparsemc._pricing.discretisations import discretisation as space
-from sparsemc._pricing.discretisations.diffusion_hierarchy import Ladder
-from sparsemc._pricing.payoff_batch import Single
+from sparsemc._pricing import budget
+from sparsemc._pricing.discretisations.diffusion_hierarchy import DiffusionHierarchy
+from sparsemc._pricing.payoff_batch import SinglePayoff
 
 MODEL = sm.BlackScholes(100, 0.2, 0.05)
 LOCAL = sm.Diffusion(lambda t, s: 0.2 * s, 100, 0.05)
@@ -80,11 +80,11 @@ def test_the_error_covers_the_true_one(family):
 @pytest.mark.parametrize("model", [MODEL, LOCAL, sm.CEV(100, 10, 0.5, 0.05)])
 def test_the_chains_are_stochastic_martingales(model):
     times = np.array([0.3, 0.4, 1])
-    chain = Ladder(model, np.array([100.0]), times, 1e-6).space(
-        1, Single(P.Bermudan(abs, times), ())
+    chain = DiffusionHierarchy(model, np.array([100.0]), times, 1e-6).discretisation(
+        1, SinglePayoff(P.Bermudan(abs, times), ())
     )
     x = [chain.nodes(i).ravel() * np.exp(-0.05 * t) for i, t in enumerate(times)]
-    matrix = chain.back(2, np.eye(len(x[2]))[:, None], space.Budget())[:, 0].T
+    matrix = chain.step_back(2, np.eye(len(x[2]))[:, None], budget.Budget())[:, 0].T
     assert matrix.min() > -1e-13
     assert matrix.sum(axis=1) == pytest.approx(1, abs=1e-12)
     inner = np.abs(np.log(x[1] / 100 + 1e-9)) < 0.4
@@ -111,7 +111,7 @@ def test_cev_with_much_absorbed():
     ],
 )
 def test_the_error_covers_absorption_that_no_grid_follows(monkeypatch, beta, vol, assets, tol):
-    monkeypatch.setattr(space, "LIMIT", 4e7)
+    monkeypatch.setattr(budget, "MOST_WORK", 4e7)
     model = sm.CEV(1, vol, beta) if assets == 1 else sm.CEV([1, 1], [0.1, vol], beta)
     payoff = P.European(lambda s: 1.0 * ((s if assets == 1 else s[..., 1]) == 0), 1)
     try:
@@ -185,7 +185,7 @@ def test_a_narrow_corridor_is_not_missed():
 def test_one_grid_in_the_plane_knows_its_error(seed):
     rng, pair = np.random.default_rng(seed), sm.BlackScholes([100, 100], 0.2)
     # Even seeds put the sides of the box along the grid's lines, which is the worst case.
-    turn = Ladder(pair, pair.spot, np.ones(1), 1.0).factor / 0.2
+    turn = DiffusionHierarchy(pair, pair.spot, np.ones(1), 1.0).factor / 0.2
     turn = np.linalg.qr(rng.normal(size=(2, 2)))[0] if seed % 2 else turn
     lows, power = rng.normal(size=2), rng.uniform(-12, 12)
     highs = lows + rng.uniform(0.12, 0.4, 2)

@@ -12,7 +12,7 @@ from scipy.stats import norm
 
 import sparsemc as sm
 from sparsemc._cli.main import main
-from sparsemc._pricing.discretisations import discretisation as space
+from sparsemc._pricing import budget
 from sparsemc._pricing.discretisations.grading import GRADING, GradedGrid
 
 P = sm.payoffs
@@ -94,7 +94,7 @@ def test_a_tolerance_out_of_reach_gives_the_best_value():
 
 
 def test_two_assets_stop_at_the_limit_on_work(monkeypatch):
-    monkeypatch.setattr(space, "LIMIT", 2e6)
+    monkeypatch.setattr(budget, "MOST_WORK", 2e6)
     contract = known.contract(known.two_normal_assets, 2)
     with pytest.raises(sm.ToleranceNotMet) as caught:
         sm.price(contract.model, contract.payoff, 1e-6)

@@ -10,11 +10,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from sparsemc._base.arrays import Floats
-from sparsemc._pricing.discretisations.volatility_profile import Survey
+from sparsemc._pricing.discretisations.volatility_profile import VolatilityProfile
 
 
 @dataclass(frozen=True)
-class Wall:
+class AbsorbingBoundary:
     """Times are shares of the horizon."""
 
     asset: int
@@ -35,7 +35,9 @@ class Wall:
         return 1.0 if self.depth > 1 else min(share, 1.0)
 
 
-def doubtful(survey: Survey, asset: int, side: int, z: Floats, grid: Floats) -> Wall | None:
+def doubtful(
+    survey: VolatilityProfile, asset: int, side: int, z: Floats, grid: Floats
+) -> AbsorbingBoundary | None:
     """The wall at one end of an asset's grid, unless the chain reaches it on time."""
     scale, depth = survey.scales[asset], 1
     assert scale is not None
@@ -47,4 +49,4 @@ def doubtful(survey: Survey, asset: int, side: int, z: Floats, grid: Floats) -> 
         depth = int(np.flatnonzero(slow).max(initial=-1)) + 2
     if depth == 1 and scale.lags[side] < 1e-13:
         return None
-    return Wall(asset, side, abs(scale.ends[side]), scale.lags[side], depth)
+    return AbsorbingBoundary(asset, side, abs(scale.ends[side]), scale.lags[side], depth)

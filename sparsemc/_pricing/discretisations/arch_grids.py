@@ -15,7 +15,7 @@ from sparsemc._base.arrays import Floats, Sparse
 from sparsemc._models.access import theta_at
 from sparsemc._models.discrete import ARCH
 from sparsemc._numerics.integrate.line import line_rows
-from sparsemc._pricing.discretisations.discretisation import Budget, TooLarge
+from sparsemc._pricing.budget import Budget, TooLarge
 from sparsemc._pricing.discretisations.grading import GRADING, MOST_CELLS, GradedGrid
 
 RADIUS = 9.0  # the noise beyond it has the mass 2e-19, which is lost in the rounding of a row

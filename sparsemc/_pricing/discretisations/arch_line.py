@@ -20,6 +20,7 @@ from sparsemc._chain.expectation.lattice import matrix_product
 from sparsemc._laws.measure import Measure
 from sparsemc._models.access import forward_map, model_shape
 from sparsemc._models.discrete import ARCH
+from sparsemc._pricing.budget import MOST_ENTRIES, Budget
 from sparsemc._pricing.discretisations.arch_grids import (
     ENTRY_WORK,
     RADIUS,
@@ -30,17 +31,10 @@ from sparsemc._pricing.discretisations.arch_grids import (
     pilot_chain,
     step_rows,
 )
-from sparsemc._pricing.discretisations.diffusion_hierarchy import DENSITIES
-from sparsemc._pricing.discretisations.discretisation import (
-    MOST_ENTRIES,
-    Budget,
-    Space,
-    derivatives,
-    roughness,
-)
-from sparsemc._pricing.discretisations.hierarchy import GridHierarchy
+from sparsemc._pricing.discretisations.discretisation import Discretisation, derivatives, roughness
+from sparsemc._pricing.discretisations.hierarchy import DENSITIES, GridHierarchy
 from sparsemc._pricing.discretisations.stencils import ORDER, along_line
-from sparsemc._pricing.payoff_batch import Terms
+from sparsemc._pricing.payoff_batch import PayoffBatch
 
 # What the tails, and the cells that do not resolve theta, may take of the tolerance, for a payoff
 # of the spot's size; and the most mass for each. After editing, run benchmarks/arch_coverage.py.
@@ -80,22 +74,24 @@ class ArchHierarchy(GridHierarchy):
         theta = np.array([deviations(model, k, spot)[0] for k in range(self.steps)])
         variances = np.add.reduceat(theta**2, np.append(0, self._dates[:-1]))
         self.moves = np.sqrt(variances[:1, None])
-        self.blind = not theta[0]
+        self.degenerate = not theta[0]
         self.derivatives = _derivatives_of_theta(model, float(spot[0]), _BUMP * theta[0])
-        self.gentle = bool(0 < variances.min() <= variances.max() < (_GENTLE * spot[0]) ** 2)
+        self.small_steps = bool(0 < variances.min() <= variances.max() < (_GENTLE * spot[0]) ** 2)
         self._size = max(abs(float(spot[0])), math.sqrt(variances.sum()), 1.0)
         self._pilots: dict[bool, list[PilotStep]] = {}
 
-    def density(self, level: int, terms: Terms) -> int:
+    def density(self, level: int, batch: PayoffBatch) -> int:
         return DENSITIES[level]
 
-    def space(self, level: int, terms: Terms) -> Space:
-        if terms.known not in self._pilots:
-            accuracy = self._accuracy(terms.known)
+    def discretisation(self, level: int, batch: PayoffBatch) -> Discretisation:
+        if batch.piecewise_linear not in self._pilots:
+            accuracy = self._accuracy(batch.piecewise_linear)
             spot = float(self.spot[0])
-            self._pilots[terms.known] = pilot_chain(self.model, spot, self.steps, accuracy)
-        pilot = self._pilots[terms.known]
-        return ArchLine(self.model, self.spot, self._dates, pilot, self.density(level, terms))
+            self._pilots[batch.piecewise_linear] = pilot_chain(
+                self.model, spot, self.steps, accuracy
+            )
+        pilot = self._pilots[batch.piecewise_linear]
+        return ArchLine(self.model, self.spot, self._dates, pilot, self.density(level, batch))
 
     def _accuracy(self, known: bool) -> Accuracy:
         relative = self.tol / self._size
@@ -104,7 +100,7 @@ class ArchHierarchy(GridHierarchy):
         return Accuracy(max(tail, _LEAST_MASS), 1 if known else 2, max(cell, _LEAST_MASS))
 
     def moved(self, spot: Floats) -> "ArchHierarchy":
-        if self.blind:
+        if self.degenerate:
             return ArchHierarchy(self.model, spot, self.times, self.tol)
         moved = copy.copy(self)  # on the same grids, the errors cancel in differences
         moved.spot = spot
@@ -162,7 +158,7 @@ def _beyond_rounding(first: Floats, second: Floats) -> Floats:
     return np.asarray(np.maximum(np.abs(first - second) - _ROUNDING * np.abs(first), 0))
 
 
-class ArchLine(Space):
+class ArchLine(Discretisation):
     """`dates` are numbers of steps, and `density` is the number of parts to a cell of the pilot."""
 
     def __init__(
@@ -200,7 +196,7 @@ class ArchLine(Space):
         prices = along_line(self._prices[i], starts[:1] if shared else starts, step, count)
         return np.broadcast_to(prices, (len(starts), count))[..., None]
 
-    def heights(self, i: int) -> tuple[Floats, float]:
+    def relative_density(self, i: int) -> tuple[Floats, float]:
         masses = self._masses(self._dates[i])
         steps = self._dates[i] - (self._dates[i - 1] if i else 0)
         peak = 1 / (self._density * math.sqrt(2 * math.pi * steps))
@@ -210,7 +206,7 @@ class ArchLine(Space):
         # The masses are only interpolated, so their own roughness must not count.
         return float(self._masses(self._dates[i]) @ roughness(values[0]))
 
-    def rim(self, i: int) -> Bools:
+    def boundary_mask(self, i: int) -> Bools:
         rim = np.ones(self.shape(i), np.bool_)
         rim[:, ORDER // 2 : -(ORDER // 2)] = False
         return rim
@@ -250,7 +246,7 @@ class ArchLine(Space):
             values = self._apply(k, transition, values, budget)
         return values
 
-    def back(self, i: int, table: Floats, budget: Budget) -> Floats:
+    def step_back(self, i: int, table: Floats, budget: Budget) -> Floats:
         return np.ascontiguousarray(self._back_to(self._dates[i - 1], i, table, budget).T)[:, None]
 
     def today(self, table: Floats, budget: Budget) -> Floats:
@@ -271,7 +267,7 @@ class ArchLine(Space):
         prices = self._prices[i]
         return prices[np.linspace(0, len(prices) - 1, _OUTLINE).astype(int), None]
 
-    def pilot(self, normals: Floats) -> Floats:
+    def sample_paths(self, normals: Floats) -> Floats:
         x = np.full(normals.shape[1], self._spot[0])
         paths = np.empty_like(normals)
         rng = np.random.default_rng(1)  # one normal a date is too few for the steps between dates

@@ -2,35 +2,16 @@
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
 
 import numpy as np
 
 from sparsemc._base.arrays import Bools, Floats, Ints
+from sparsemc._pricing.budget import Budget
 
-LIMIT = 6e8  # in evaluations of a payoff at a point; about half a minute
-MOST_ENTRIES = 2.5e7  # of one table
 _DIFFERENCE = np.array([(-1) ** k * math.comb(24, k) / 2**24 for k in range(25)])
 
 
-class TooLarge(Exception):
-    """A chain or a table is beyond the limit on work or on memory."""
-
-
-@dataclass
-class Budget:
-    spent: float = 0.0
-
-    def affords(self, work: float) -> bool:
-        return self.spent + work <= LIMIT
-
-    def spend(self, work: float, entries: float = 0) -> None:
-        self.spent += work
-        if self.spent > LIMIT or entries > MOST_ENTRIES:
-            raise TooLarge
-
-
-class Space(ABC):
+class Discretisation(ABC):
     """A chain on the dates after today, numbered from 0.
 
     The states of a date lie on parallel lines, evenly spaced in a coordinate in which the chain's
@@ -47,12 +28,12 @@ class Space(ABC):
         """``(len(lines), count, d)``: S at evenly spaced places from each start."""
 
     @abstractmethod
-    def heights(self, i: int) -> tuple[Floats, float]:
+    def relative_density(self, i: int) -> tuple[Floats, float]:
         """Roughly, each state's probability over the largest; and the most that one step puts
         on a cell of a line. They only say where accuracy matters."""
 
     @abstractmethod
-    def back(self, i: int, table: Floats, budget: Budget) -> Floats:
+    def step_back(self, i: int, table: Floats, budget: Budget) -> Floats:
         """The conditional expectation at date i - 1 of a table at date i."""
 
     @abstractmethod
@@ -60,7 +41,7 @@ class Space(ABC):
         """``(columns, 1 + d + d * d)``: the expectation of a table at date 0, with its gradient
         and its Hessian in the spot."""
 
-    def rim(self, i: int) -> Bools | None:
+    def boundary_mask(self, i: int) -> Bools | None:
         """The states near an absorbing edge, where probabilities are not smooth."""
         return None
 
@@ -68,7 +49,7 @@ class Space(ABC):
         """The likely error of summing a projected table over its lines, if that can be told."""
         return 0.0
 
-    def wall_error(self, i: int, table: Floats, negligible: float, budget: Budget) -> float:
+    def absorption_error(self, i: int, table: Floats, negligible: float, budget: Budget) -> float:
         """The likely error from paths that the chain absorbs at the wrong time, which a finer
         chain may not reveal. A bound below `negligible` need not be sharpened."""
         return 0.0
@@ -80,7 +61,7 @@ class Space(ABC):
 
     def roughness_error(self, i: int, values: Floats) -> float:
         """The likely error of averaging values ``(1, nodes)`` on a line without projecting them."""
-        heights = self.heights(i)[0]
+        heights = self.relative_density(i)[0]
         return float(summing_error(values * heights / heights.sum())[0])
 
     def own_error(self, table: Floats) -> float:
@@ -96,7 +77,7 @@ class Space(ABC):
         """``(n, d)``: a modest number of prices that reach to the edges of the grid."""
 
     @abstractmethod
-    def pilot(self, normals: Floats) -> Floats:
+    def sample_paths(self, normals: Floats) -> Floats:
         """Roughly typical paths of S, from standard normals; both ``(dates, paths, d)``."""
 
 

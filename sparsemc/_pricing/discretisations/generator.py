@@ -10,7 +10,7 @@ from scipy.special import ive
 
 from sparsemc._base.arrays import Floats, Ints
 from sparsemc._base.jit import kernel
-from sparsemc._pricing.discretisations.discretisation import Budget
+from sparsemc._pricing.budget import Budget
 
 # Lobatto's rule, a hair inside the cell, and its difference from Simpson's.
 _PLACES = 0.5 + np.array([-1, -math.sqrt(3 / 7), 0, math.sqrt(3 / 7), 1]) * (0.5 - 1e-9)
@@ -19,13 +19,13 @@ _CHECK = _LOBATTO - np.array([1, 0, 4, 0, 1]) / 6
 
 
 @dataclass(frozen=True)
-class Jumps:
+class Generator:
     """State n of the flattened grid moves to ``n + offsets[m]`` at the rate ``rates[m, n]``."""
 
     offsets: Ints
     rates: Floats
 
-    def multiple(self, other: "Jumps") -> float | None:
+    def multiple(self, other: "Generator") -> float | None:
         """c, if these rates are c times the other's."""
         total = float(np.abs(other.rates).sum())
         if self.rates.shape != other.rates.shape or not total:
@@ -56,7 +56,7 @@ class Jumps:
         return table
 
 
-def line_jumps(grid: Floats, variance: Callable[[Floats], Floats], walls: list[bool]) -> Jumps:
+def line_jumps(grid: Floats, variance: Callable[[Floats], Floats], walls: list[bool]) -> Generator:
     """A birth-death chain that stays at each node as long as the diffusion takes, on average, to
     reach a neighbour. That time is an integral of ``1 / variance``, which irons out its kinks."""
     gaps = np.diff(grid)
@@ -80,10 +80,10 @@ def line_jumps(grid: Floats, variance: Callable[[Floats], Floats], walls: list[b
     stay = 2 * ((right * gaps)[:-1] + (left * gaps)[1:])
     rates = np.zeros((2, len(grid)))
     rates[0, 1:-1], rates[1, 1:-1] = 1 / stay / gaps[:-1], 1 / stay / gaps[1:]
-    return Jumps(np.array([-1, 1]), rates)
+    return Generator(np.array([-1, 1]), rates)
 
 
-def tensor_jumps(grids: list[Floats], covariance: Floats) -> Jumps:
+def tensor_jumps(grids: list[Floats], covariance: Floats) -> Generator:
     """Jumps along the axes and their diagonals, with no drift and the covariances ``(N, d, d)``.
 
     An asset at an end of its grid stays there. A correlation that is too strong for the shape of
@@ -110,7 +110,7 @@ def tensor_jumps(grids: list[Floats], covariance: Floats) -> Jumps:
                     moves[side * (strides[a] + sign * strides[b])] = rate
                     moves[side * strides[a]] -= rate
                     moves[side * strides[b]] -= rate
-    return Jumps(np.array(list(moves)), np.array([rate.ravel() for rate in moves.values()]))
+    return Generator(np.array(list(moves)), np.array([rate.ravel() for rate in moves.values()]))
 
 
 @kernel

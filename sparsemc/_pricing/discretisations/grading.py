@@ -15,7 +15,7 @@ from scipy.interpolate import BSpline
 from scipy.special import exprel
 
 from sparsemc._base.arrays import Floats
-from sparsemc._pricing.discretisations.discretisation import TooLarge
+from sparsemc._pricing.budget import TooLarge
 
 # The largest slope of h(x). A smaller one gives smoother grids with more nodes. After editing, run
 # benchmarks/arch_coverage.py.

@@ -3,8 +3,11 @@
 from abc import ABC, abstractmethod
 
 from sparsemc._base.arrays import Floats
-from sparsemc._pricing.discretisations.discretisation import Space
-from sparsemc._pricing.payoff_batch import Terms
+from sparsemc._pricing.discretisations.discretisation import Discretisation
+from sparsemc._pricing.payoff_batch import PayoffBatch
+
+DENSITIES = (2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512)
+LEVELS = len(DENSITIES) - 2
 
 
 class GridHierarchy(ABC):
@@ -17,8 +20,8 @@ class GridHierarchy(ABC):
     exact : whether the steps have the exact law, so that there is nothing to extrapolate.
     rank : the dimension of the grids.
     moves : ``(d, rank)``, what one deviation of each noise does to the spot by the first date.
-    gentle : whether every step is small beside the spot.
-    blind : whether the grids miss some direction in which the spot can be moved.
+    small_steps : whether every step is small beside the spot.
+    degenerate : whether the grids miss some direction in which the spot can be moved.
     derivatives : how many of delta and gamma, in that order, the model allows at the spot.
     """
 
@@ -30,20 +33,20 @@ class GridHierarchy(ABC):
     exact: bool
     rank: int
     moves: Floats
-    gentle: bool
-    blind: bool
+    small_steps: bool
+    degenerate: bool
     derivatives = 2
 
-    def one_step(self, terms: Terms) -> bool:
+    def is_planar_integral(self, batch: PayoffBatch) -> bool:
         """Whether the price is one integral in the plane, whose error a single grid can tell."""
         return False
 
     @abstractmethod
-    def density(self, level: int, terms: Terms) -> float:
+    def density(self, level: int, batch: PayoffBatch) -> float:
         """Nodes to a step's deviation."""
 
     @abstractmethod
-    def space(self, level: int, terms: Terms) -> Space:
+    def discretisation(self, level: int, batch: PayoffBatch) -> Discretisation:
         """The chain of one level. Raises `TooLarge` if it is beyond the limits."""
 
     @abstractmethod

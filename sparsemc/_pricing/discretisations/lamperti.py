@@ -19,7 +19,7 @@ _BLUR = 0.3  # in deviations, near the spot
 _FARTHEST = 150.0  # in logarithms
 
 
-class Scale:
+class LampertiTransform:
     """`deviation` is v; where it is 0 or undefined, the asset can go no further.
 
     Attributes

@@ -13,21 +13,22 @@ import numpy as np
 
 from sparsemc._base.arrays import Bools, Floats, Ints
 from sparsemc._base.errors import InputError
-from sparsemc._pricing.discretisations.absorbing_boundary import Wall, doubtful
-from sparsemc._pricing.discretisations.discretisation import Budget, Space, TooLarge, derivatives
-from sparsemc._pricing.discretisations.generator import Jumps, line_jumps, tensor_jumps
-from sparsemc._pricing.discretisations.lamperti import Scale
-from sparsemc._pricing.discretisations.volatility_profile import Survey
+from sparsemc._pricing.budget import Budget, TooLarge
+from sparsemc._pricing.discretisations.absorbing_boundary import AbsorbingBoundary, doubtful
+from sparsemc._pricing.discretisations.discretisation import Discretisation, derivatives
+from sparsemc._pricing.discretisations.generator import Generator, line_jumps, tensor_jumps
+from sparsemc._pricing.discretisations.lamperti import LampertiTransform
+from sparsemc._pricing.discretisations.volatility_profile import VolatilityProfile
 
 # A line moves this many cells of each asset at a time, so that it crosses the usual kinks of
 # payoffs. It wraps around at the ends of the grids.
 _SHEAR = (1, 2, -1)
 
 
-class Local(Space):
+class LocalVolatilityChain(Discretisation):
     """`density` is the number of nodes to the deviation of the shortest step."""
 
-    def __init__(self, survey: Survey, density: int, radius: float) -> None:
+    def __init__(self, survey: VolatilityProfile, density: int, radius: float) -> None:
         self._survey, self._density, d = survey, density, len(survey.spot)
         self._scales = [scale for scale in survey.scales if scale is not None]
         self._z: list[Floats] = []
@@ -86,11 +87,11 @@ class Local(Space):
             doubtful(survey, a, side, self._z[a], self._grids[a]) for a, side in self._reached
         )
         self._walls = [wall for wall in walls_seen if wall is not None]
-        self._chances: dict[tuple[Wall, int, int, float], float] = {}
+        self._chances: dict[tuple[AbsorbingBoundary, int, int, float], float] = {}
         lines, nodes = self.shape(0)
         self._places = self._indices(np.arange(lines), np.arange(nodes)[None])
         self._states = np.ravel_multi_index(np.broadcast_arrays(*self._places), self._sizes).ravel()
-        self._slices: tuple[int, list[tuple[float, Jumps]]] = -1, []
+        self._slices: tuple[int, list[tuple[float, Generator]]] = -1, []
 
     def _close(self, asset: int, side: int) -> None:
         """Decide what happens at an end of the scale that the asset can reach."""
@@ -142,7 +143,7 @@ class Local(Space):
         size = 10 * (abs(survey.spot[a]) + survey.units[a])  # Markov's inequality, roughly
         return np.asarray(np.minimum(own, size / (size + np.abs(self._grids[a]))) * ~self._steep[a])
 
-    def heights(self, i: int) -> tuple[Floats, float]:
+    def relative_density(self, i: int) -> tuple[Floats, float]:
         survey, heights = self._survey, np.ones(self.shape(i))
         for a, places in enumerate(self._places):
             heights = np.minimum(heights, self._heights(i, a)[places.astype(int)])
@@ -158,10 +159,10 @@ class Local(Space):
             rim |= near[own.astype(int)]
         return rim
 
-    def rim(self, i: int) -> Bools:
+    def boundary_mask(self, i: int) -> Bools:
         return self._rim
 
-    def wall_error(self, i: int, table: Floats, negligible: float, budget: Budget) -> float:
+    def absorption_error(self, i: int, table: Floats, negligible: float, budget: Budget) -> float:
         """The table's jump at a wall, times the chance that a path is on the wrong side of it."""
         total, last = 0.0, len(self._survey.times) - 1
         for wall in self._walls:
@@ -181,7 +182,9 @@ class Local(Space):
             total += error
         return total
 
-    def _chance(self, wall: Wall, depth: int, i: int, pace: float, budget: Budget) -> float:
+    def _chance(
+        self, wall: AbsorbingBoundary, depth: int, i: int, pace: float, budget: Budget
+    ) -> float:
         """That of the first `depth` nodes from a wall on date i, if time runs at this pace."""
         if (key := (wall, depth, i, pace)) not in self._chances:
             values = np.zeros((1, *self._sizes))
@@ -191,7 +194,7 @@ class Local(Space):
             self._chances[key] = abs(float(values[0, *self._spots]))
         return self._chances[key]
 
-    def _jumps(self, time: float, budget: Budget) -> Jumps:
+    def _jumps(self, time: float, budget: Budget) -> Generator:
         covariance, states = self._survey.covariance, math.prod(self._sizes)
         budget.spend(8000 + states * 8 * len(self._sizes))
         if len(self._grids) == 1:
@@ -225,7 +228,7 @@ class Local(Space):
             ]
         return found[::-1]
 
-    def _steps(self, i: int, budget: Budget) -> Iterator[tuple[float, Jumps]]:
+    def _steps(self, i: int, budget: Budget) -> Iterator[tuple[float, Generator]]:
         """The slices, with those merged that differ only in pace. The last date's are kept."""
         times, (date, known) = self._survey.times, self._slices
         if self._survey.steady:
@@ -269,7 +272,7 @@ class Local(Space):
             view[-side] = view[-2 if side else 1]
         return values
 
-    def back(self, i: int, table: Floats, budget: Budget) -> Floats:
+    def step_back(self, i: int, table: Floats, budget: Budget) -> Floats:
         values = self._expect(i, table, budget).reshape(len(table), -1)
         return values[:, self._states].reshape(table.shape)
 
@@ -285,7 +288,7 @@ class Local(Space):
         points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
         return np.asarray(points.reshape(-1, len(axes)) * self._survey.growth[i])
 
-    def pilot(self, normals: Floats) -> Floats:
+    def sample_paths(self, normals: Floats) -> Floats:
         values, vectors = np.linalg.eigh(self._survey.corr)
         moves = normals @ (vectors * np.sqrt(values.clip(min=0))).T
         z = np.cumsum(moves * np.sqrt(self._survey.steps)[:, None], axis=0)
@@ -293,7 +296,7 @@ class Local(Space):
         return np.asarray(np.stack(levels, axis=-1) * self._survey.growth[:, None])
 
 
-def _tame(scale: Scale, step: float, count: int) -> int:
+def _tame(scale: LampertiTransform, step: float, count: int) -> int:
     """How many of `count` cells from the spot come before one is twice or half the last."""
     gaps = np.abs(np.diff(scale(step * np.arange(count, dtype=np.float64))))
     wild = (gaps[1:] > 2 * gaps[:-1]) | (2 * gaps[1:] < gaps[:-1])

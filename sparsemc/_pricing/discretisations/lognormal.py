@@ -14,14 +14,15 @@ import numpy as np
 
 from sparsemc._base.arrays import Floats, Ints
 from sparsemc._base.jit import kernel
+from sparsemc._pricing.budget import Budget
 from sparsemc._pricing.discretisations.discretisation import (
-    Budget,
-    Space,
+    Discretisation,
     derivatives,
     summing_error,
 )
 from sparsemc._pricing.discretisations.stencils import interpolation_errors
 
+MOST_VARIANCE = 400
 _BLOCK = 256
 _BUMP = 2e-3  # of the first step's deviation
 _TURNS = {q: np.linalg.qr(np.random.default_rng(0).normal(size=(200, q, q)))[0] for q in (2, 3)}
@@ -54,7 +55,7 @@ def loadings(vol: Floats, corr: Floats, spot: Floats) -> Floats:
     return np.asarray(factor @ _TURNS[q][best])
 
 
-class Lognormal(Space):
+class LognormalChain(Discretisation):
     """`density` is the number of nodes to a step's deviation, by date and axis; the last axis is
     that of the lines. The grids reach `radius` deviations, under the pricing measure and under
     each asset's own."""
@@ -113,7 +114,7 @@ class Lognormal(Space):
             self._bells = i, [np.exp(x * x / (-2 * self._times[i])) for x in axes]
         return self._bells[1][a]
 
-    def heights(self, i: int) -> tuple[Floats, float]:
+    def relative_density(self, i: int) -> tuple[Floats, float]:
         heights = self._bell(i, self._q - 1)[None]
         for a in reversed(range(self._q - 1)):
             heights = (self._bell(i, a)[:, None, None] * heights).reshape(-1, heights.shape[1])
@@ -123,7 +124,7 @@ class Lognormal(Space):
         """It comes from corners, and from kinks and jumps that run along the lines."""
         if self._q == 1:
             return 0.0
-        heights = self.heights(i)[0]
+        heights = self.relative_density(i)[0]
         sums = np.einsum("cln,ln->cl", table, heights).reshape(-1, *self._counts[i][:-1])
         found = np.zeros(len(table))
         for a in range(1, self._q):
@@ -180,7 +181,7 @@ class Lognormal(Space):
             table = table.transpose(0, self._q, *range(1, self._q))
         return table
 
-    def back(self, i: int, table: Floats, budget: Budget) -> Floats:
+    def step_back(self, i: int, table: Floats, budget: Budget) -> Floats:
         if self._q == 1 and len(table) < 3:  # too few columns to pay for storing the matrix
             (before, h), root = self._spacings[i - 1 : i + 1, 0].tolist(), float(self._roots[i])
             out = np.empty((len(table), 1, self._counts[i - 1][0]))
@@ -210,7 +211,7 @@ class Lognormal(Space):
         marks = _MARKS[self._q] * (self._spacings[i] * (np.array(self._counts[i]) - 1))
         return np.asarray(self._centres[i] * np.exp((self._lows[i] + marks) @ self._factor.T))
 
-    def pilot(self, normals: Floats) -> Floats:
+    def sample_paths(self, normals: Floats) -> Floats:
         motion = np.cumsum(normals[..., : self._q] * self._roots[:, None, None], axis=0)
         return np.asarray(self._centres[:, None] * np.exp(motion @ self._factor.T))
 

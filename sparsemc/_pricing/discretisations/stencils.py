@@ -13,6 +13,8 @@ from sparsemc._base.jit import inline, kernel
 from sparsemc._base.lanes import add_run, load_run, splat
 
 ORDER = 8  # the nodes of a stencil, and of a panel of the memory
+PANEL = 8
+SPARE = 4
 NO_MEMORY = np.empty((0, 0, 0))  # what `read` takes when no entry is interpolated
 NO_EDGES = np.empty((0, 0))
 _SCALES = np.array([(-1) ** (7 - j) / math.factorial(j) / math.factorial(7 - j) for j in range(8)])

@@ -10,13 +10,13 @@ from sparsemc._base.errors import InputError
 from sparsemc._models.access import forward_map, model_shape, volatility_at
 from sparsemc._models.curves import panels
 from sparsemc._models.diffusion import Diffusion
-from sparsemc._pricing.discretisations.lamperti import Scale
+from sparsemc._pricing.discretisations.lamperti import LampertiTransform
 
 _MOMENTS = 12  # the times over which the volatility is averaged, for the scale
 _PROBES = np.array([0, -0.31, 0.43, -0.93, 1.13, -1.7, 1.9, -2.9, 3.1])
 
 
-class Survey:
+class VolatilityProfile:
     """For a diffusion from `spot`, and the dates `times` after today.
 
     Attributes
@@ -71,7 +71,7 @@ class Survey:
         self._moments, self._spans = marks[1::2], np.diff(marks[::2])
         self._growths = forward_map(model, self._moments).growth.reshape(-1, d)
 
-        self.scales: list[Scale | None] = []
+        self.scales: list[LampertiTransform | None] = []
         self.steady = bool(np.abs(fits - fits[0]).max() <= 1e-14 * np.abs(fits).max())
         self.steady &= bool((self._growths == 1).all())
         self.units = np.array([self._deviation(a, spot[a : a + 1])[0] for a in range(d)])
@@ -81,7 +81,9 @@ class Survey:
                     f"asset {a + 1} has no volatility at the spot, so price cannot scale its grid; "
                     "leave it out of the model, or use BlackScholes"
                 )
-            self.scales.append(Scale(partial(self._deviation, a), spot[a], unit) if unit else None)
+            self.scales.append(
+                LampertiTransform(partial(self._deviation, a), spot[a], unit) if unit else None
+            )
         self.corr = rough / np.outer(units, units)
         np.fill_diagonal(self.corr, 1)
         if self.steady:  # the correlation must be so too, and the volatility far away
