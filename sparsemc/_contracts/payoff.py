@@ -106,10 +106,12 @@ def traits_of(payoff: Payoff) -> Traits:
     """What is known of a payoff.
 
     A subclass may change what its parent pays. So unless it declares traits of its own, it keeps
-    only those that no result's validity rests on.
+    only those that no result's validity rests on. So does a payoff on which a method was replaced.
     """
     traits = payoff._traits()
-    return traits if "_traits" in vars(type(payoff)) else traits.inherited()
+    declared = "_traits" in vars(type(payoff))
+    replaced = vars(payoff).keys() & {"cash_flow", "ends", "update", "exercise", "value"}
+    return traits if declared and not replaced else traits.inherited()
 
 
 def for_shape(payoff: Payoff, shape: tuple[int, ...]) -> Payoff:

@@ -14,6 +14,7 @@ from sparsemc._pricing.refine import Refinement
 from sparsemc._pricing.result import Price
 from sparsemc._pricing.today import (
     central_differences,
+    ends_today,
     memory_after_today,
     memory_follows_spot,
     with_today,
@@ -30,7 +31,7 @@ def prices_from_spot(
 ) -> list[Price]:
     """The best price of each contract. `hierarchy` is None if today is the only date."""
     d = len(spot)
-    if hierarchy is None:
+    if hierarchy is None or ends_today(batch, spot):
         later = np.full((batch.size, 1 + d + d * d), -np.inf)
         numbers = with_today(batch, spot, later, _small_bumps(spot))
         return _as_prices(numbers, np.zeros(batch.size), np.empty((batch.size, 0)), 1, shape)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparsemc._base.arrays import Floats
+from sparsemc._base.arrays import Bools, Floats
 from sparsemc._base.errors import InputError
 from sparsemc._contracts.automaton import Automaton
 from sparsemc._contracts.payoff import (
@@ -100,6 +100,12 @@ class SinglePayoff(PayoffBatch):
         super().__init__(payoff, shape, times)
         self._automaton = Automaton(payoff, self._dates, shape)
         self.initial = tuple(np.array([entry]) for entry in self._automaton.initial)
+
+    def cash_flow(self, i: int, memory: Memory, s: Floats) -> Floats | None:
+        return self._automaton.cash_flow(i, memory, self._in_model_shape(s))
+
+    def ends(self, i: int, memory: Memory, s: Floats) -> Bools | None:
+        return self._automaton.ends(i, memory, self._in_model_shape(s))
 
     def update(self, i: int, memory: Memory, s: Floats) -> Memory:
         if not self.remembers:

@@ -43,11 +43,24 @@ def _worth_of_stopping(batch: PayoffBatch, spot: Floats) -> Floats:
     return worth if outcome.final is None else worth + batch.constant
 
 
+def _cash_flow(batch: PayoffBatch, spot: Floats) -> Floats:
+    return _by_contract(batch, _step_today(batch, spot).settled(np.zeros(())))
+
+
+def ends_today(batch: PayoffBatch, spot: Floats) -> bool:
+    """Whether all the contracts end today, so that the later dates need no chain."""
+    ends = _step_today(batch, spot).ends
+    return ends is not None and bool(ends.all())
+
+
 def with_today(batch: PayoffBatch, spot: Floats, later: Floats, bumps: Floats) -> Floats:
     """The contracts' numbers, from those of going on after today, which are -inf if none can."""
     if not batch.first:
         return later
     numbers = later.copy()
+    if _step_today(batch, spot).cash_flow is not None:
+        numbers[:, 0] += _cash_flow(batch, spot)
+        numbers[:, 1:] += central_differences(partial(_cash_flow, batch), spot, bumps)
     stopping = _worth_of_stopping(batch, spot)
     stops = stopping > numbers[:, 0]
     if stops.any():
