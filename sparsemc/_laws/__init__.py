@@ -1,1 +1,1 @@
-"""Probability laws."""
+"""Probability laws: how they are represented, their quantizers, and the noises of chains."""

@@ -1,4 +1,8 @@
-"""From what a user passes as a law to one of the few kinds that the quantizers know."""
+"""Converting what a user passes as a law to one of the four kinds that the package works with.
+
+They are a `Measure` (finitely many atoms), a `Density` (a continuous law on the line), a `Normal`
+(in several dimensions), and a `Sampled` law (any other in several dimensions).
+"""
 
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeAlias
@@ -14,8 +18,18 @@ from sparsemc._base.memory import require_memory
 from sparsemc._laws.density import Density
 from sparsemc._laws.measure import Measure
 
-SAMPLES = 1 << 17
-_MOST_ATOMS = 1 << 23
+SAMPLES = 1 << 17  # the size of the fixed sample that stands in for a law; see docs/quantizers.md
+_BYTES_PER_COORDINATE = 48.0  # six float64 arrays, while normal points are made
+_HALF_SOBOL_CELL = 2.0**-31  # Sobol points are multiples of 2^-30, and 0 has no normal quantile
+_NEGLIGIBLE_VARIANCE = 1e-15  # relative to the largest, an eigenvalue this small is rounding
+
+# A discrete law is listed on a window about its median, which widens until it holds the law.
+_FIRST_HALF_WIDTH = 64
+_MAX_HALF_WIDTH = 1 << 23
+_WINDOW_GROWTH = 4
+_LARGEST_MEDIAN = 2**52  # beyond it, float64 cannot tell whole numbers apart for long
+_NEGLIGIBLE_TAIL = 1e-17  # the second moment that may be cut off: below rounding error
+_MASS_TOLERANCE = 1e-9  # allows for the error of SciPy's pmf (empirical)
 
 
 class ScipyLaw(Protocol):
@@ -30,7 +44,10 @@ LawLike: TypeAlias = Measure | ScipyLaw | ArrayLike
 
 @dataclass(frozen=True)
 class Normal:
-    """``mean + (deviations * Z) @ axes``: orthonormal axes, in decreasing order of deviation."""
+    """The law of ``mean + (deviations * Z) @ axes``, for a standard normal vector Z.
+
+    The rows of `axes` are orthonormal, and the deviations are positive and decreasing.
+    """
 
     mean: Floats
     deviations: Floats
@@ -51,31 +68,38 @@ Law: TypeAlias = Measure | Density | Normal | Sampled
 
 
 def normal_points(count: int, d: int) -> Floats:
-    """Fixed quasi-random standard normal points, in opposite pairs: at least `count` of them."""
+    """Return at least `count` fixed quasi-random standard normal points, in opposite pairs."""
     require_memory(
-        48.0 * count * d, f"{count:,} samples in dimension {d:,}", "use fewer dimensions"
+        _BYTES_PER_COORDINATE * count * d,
+        f"{count:,} samples in dimension {d:,}",
+        "use fewer dimensions",
     )
     from scipy.stats import qmc  # scipy.stats takes 0.4 s to import, and few runs need it
 
-    half = qmc.Sobol(d, rng=0).random_base2(max(count - 1, 2).bit_length() - 1)
-    points = ndtri(half + 2.0**-31)
+    log2_pairs = max(count - 1, 2).bit_length() - 1
+    uniform = qmc.Sobol(d, rng=0).random_base2(log2_pairs)
+    points = ndtri(uniform + _HALF_SOBOL_CELL)
     return np.stack([points, -points], axis=1).reshape(-1, d)
 
 
-def is_scipy_law(value: Any) -> bool:
+def is_scipy_law(value: object) -> bool:
     return hasattr(value, "rvs")
 
 
 def as_law(value: Any, name: str = "law") -> Law:
-    """Samples and discrete scipy.stats laws become Measures."""
+    """Check a user's law. Samples and discrete scipy.stats laws become Measures."""
     if isinstance(value, Measure):
         checks.moderate(value.points, name)
         return value
-    if not is_scipy_law(value):
-        if hasattr(value, "icdf"):
-            raise InputError(f"{name} must be a frozen scipy.stats law, such as norm(0, 1)")
-        return Measure(checks.moderate(checks.points(value, name), name))
-    from scipy import stats
+    if is_scipy_law(value):
+        return _from_scipy(value, name)
+    if hasattr(value, "icdf"):  # one of SciPy's newer random variables, such as stats.Normal()
+        raise InputError(f"{name} must be a frozen scipy.stats law, such as norm(0, 1)")
+    return Measure(checks.moderate(checks.points(value, name), name))
+
+
+def _from_scipy(value: Any, name: str) -> Law:
+    from scipy import stats  # slow to import, and few runs need it
 
     if isinstance(value, stats.rv_continuous | stats.rv_discrete):
         if value.numargs:
@@ -85,45 +109,50 @@ def as_law(value: Any, name: str = "law") -> Law:
     if isinstance(family, stats.rv_continuous):
         return Density(value)
     if isinstance(family, stats.rv_discrete):
-        return _atoms(value, name)
+        return _from_discrete(value, name)
     if isinstance(value, type(stats.multivariate_normal())):
         if value.dim == 1 and value.cov.item() > 0:
             return Density(stats.norm(value.mean.item(), np.sqrt(value.cov.item())))
-        return _normal(checks.finite_array(value.mean, f"the mean of {name}"), value.cov)
+        return _from_covariance(checks.finite_array(value.mean, f"the mean of {name}"), value.cov)
     if callable(value):
         raise InputError(f"{name} must be frozen: call it with its parameters")
     return Sampled(checks.points(value.rvs(SAMPLES, random_state=0), f"the samples of {name}"))
 
 
 def state_shape(law: Law) -> tuple[int, ...]:
-    """``()`` on the line, or ``(d,)``."""
+    """Return the shape of one point of the law: ``()`` on the line, or ``(d,)``."""
     if isinstance(law, Density):
         return ()
     return law.mean.shape if isinstance(law, Normal) else law.points.shape[1:]
 
 
-def _normal(mean: Floats, covariance: Floats) -> Normal | Measure:
-    values, vectors = np.linalg.eigh(covariance)
-    order = np.argsort(-values, kind="stable")
-    order = order[values[order] > 1e-15 * values.max()]
-    if not len(order):
+def _from_covariance(mean: Floats, covariance: Floats) -> Normal | Measure:
+    """Find the principal axes. A law without any variance is one atom."""
+    variances, vectors = np.linalg.eigh(covariance)
+    order = np.argsort(-variances, kind="stable")
+    kept = order[variances[order] > _NEGLIGIBLE_VARIANCE * variances.max()]
+    if not len(kept):
         return Measure(mean[None])
-    return Normal(mean, np.sqrt(values[order]), vectors.T[order])
+    return Normal(mean, np.sqrt(variances[kept]), vectors.T[kept])
 
 
-def _atoms(frozen: Any, name: str) -> Measure:
-    """A discrete law, out to where its tails carry less than rounding error."""
+def _from_discrete(frozen: Any, name: str) -> Measure:
+    """List the atoms of a discrete law, out to where its tails carry less than rounding error."""
     low, high = frozen.support()
-    if hasattr(frozen.dist, "xk"):
-        return Measure(frozen.dist.xk + (low - frozen.dist.xk.min()), frozen.dist.pk)
+    if hasattr(frozen.dist, "xk"):  # it was made from a list of values, and perhaps shifted
+        shift = low - frozen.dist.xk.min()
+        return Measure(frozen.dist.xk + shift, frozen.dist.pk)
     if np.ndim(low) or not low <= high:
         raise InputError(f"the parameters of {name} must be valid scalars")
-    middle, width = frozen.median(), 64
-    while width < _MOST_ATOMS and abs(middle) < 2**52:  # beyond it, whole numbers run together
-        points = np.arange(max(low, middle - width), min(high, middle + width) + 1)
+    median = frozen.median()
+    half_width = _FIRST_HALF_WIDTH
+    while half_width < _MAX_HALF_WIDTH and abs(median) < _LARGEST_MEDIAN:
+        points = np.arange(max(low, median - half_width), min(high, median + half_width) + 1)
         weights = frozen.pmf(points)
-        cut = (points[[0, -1]] != [low, high]) * weights[[0, -1]]
-        if cut.max() * width**3 < 1e-17 and abs(weights.sum() - 1) < 1e-9:
+        is_cut = points[[0, -1]] != [low, high]
+        # The tail is taken for `half_width` more atoms like the last, that far from the median.
+        tail = np.where(is_cut, weights[[0, -1]], 0.0).max() * half_width**3
+        if tail < _NEGLIGIBLE_TAIL and abs(weights.sum() - 1) < _MASS_TOLERANCE:
             return Measure(points[weights > 0], weights[weights > 0] / weights.sum())
-        width *= 4
+        half_width *= _WINDOW_GROWTH
     raise InputError(f"{name} has too many atoms that matter; pass samples of it instead")

@@ -33,11 +33,10 @@ class Measure(Tabular):
     def __init__(self, points: ArrayLike, weights: ArrayLike | None = None) -> None:
         self._points = frozen(checks.points(points, "points"))
         size = len(self._points)
-        self._weights = frozen(
-            np.full(size, 1 / size)
-            if weights is None
-            else checks.probabilities(weights, size, "weights")
-        )
+        if weights is None:
+            self._weights = frozen(np.full(size, 1 / size))
+        else:
+            self._weights = frozen(checks.probabilities(weights, size, "weights"))
 
     @property
     def points(self) -> Floats:
@@ -77,10 +76,12 @@ class Measure(Tabular):
 
 
 def distinct_atoms(measure: Measure) -> tuple[Floats, Floats]:
-    """The distinct points ``(n, d)`` that have mass, in increasing order, and their masses."""
-    keep = measure.weights > 0
-    points = as_columns(measure.points)[keep]
+    """Return the distinct points ``(n, d)`` that have mass, sorted, and their total masses."""
+    has_mass = measure.weights > 0
+    points = as_columns(measure.points)[has_mass]
+    weights = measure.weights[has_mass]
     order = np.lexsort(points.T[::-1])
     points = points[order]
-    starts = np.flatnonzero(np.append(True, (points[1:] != points[:-1]).any(axis=1)))
-    return points[starts], np.add.reduceat(measure.weights[keep][order], starts)
+    differs_from_previous = (points[1:] != points[:-1]).any(axis=1)
+    starts = np.flatnonzero(np.append(True, differs_from_previous))
+    return points[starts], np.add.reduceat(weights[order], starts)

@@ -12,7 +12,7 @@ from sparsemc._models.rates import Rates
 
 
 def model_shape(model: Diffusion | DiscreteModel) -> tuple[int, ...]:
-    """``()`` for a scalar model, and ``(d,)`` for a vector one."""
+    """Return the shape of one state: ``()`` for a scalar model, and ``(d,)`` for a vector one."""
     return model._shape
 
 
@@ -25,23 +25,23 @@ def forward_map(model: Diffusion | DiscreteModel, times: Floats) -> ForwardMap:
 
 
 def theta_at(model: ARCH, k: int, states: Floats) -> Floats:
-    """theta at step k and states ``(N, d)``, checked, with shape ``(N, d, q)``."""
+    """Evaluate theta at step k and states ``(N, d)``. The checked result is ``(N, d, q)``."""
     return model._coefficients(k, states)
 
 
 def kernel_at(model: MartingaleKernel, k: int, states: Floats, z: Floats) -> Floats:
-    """G at step k, for states ``(n, d)`` and noises ``(n, q)``, checked, with shape ``(n, d)``."""
+    """Evaluate and check G at step k, for states ``(n, d)`` and noises ``(n, q)``."""
     return model._images(k, states, z)
 
 
 def volatility_at(model: Diffusion, time: float, states: Floats) -> Floats:
-    """The volatility of X at `states`, checked, with shape ``(N, d, q)``."""
+    """Evaluate the volatility of X at `states`. The checked result is ``(N, d, q)``."""
     return model._volatility(time, states)
 
 
 def has_exact_lipschitz(model: DiscreteModel) -> bool:
     """Whether we know `model.lipschitz` ourselves, in the Frobenius norm too."""
-    return model._exact
+    return model._lipschitz_is_exact
 
 
 def exact_lipschitz(model: Diffusion) -> float | None:

@@ -5,14 +5,15 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from sparsemc._base import checks
 from sparsemc._base.arrays import Floats, Function, frozen, show
 from sparsemc._base.errors import InputError
 from sparsemc._models.correlation import correlation_factor, correlation_matrix
-from sparsemc._models.discrete import ARCH, checked_lipschitz, describe
-from sparsemc._models.rates import Rates, per_asset
-from sparsemc._models.start import checked_start, lowest_start
+from sparsemc._models.discrete import ARCH, checked_lipschitz, describe_shape
+from sparsemc._models.rates import DividendLike, RateLike, Rates, per_asset
+from sparsemc._models.start import StartLike, checked_start, lowest_start
 
 
 class Diffusion:
@@ -42,9 +43,9 @@ class Diffusion:
     def __init__(
         self,
         sigma: Function,
-        x0: Any,
-        rate: Any = 0,
-        dividend: Any = 0,
+        x0: StartLike,
+        rate: RateLike = 0,
+        dividend: DividendLike = 0,
         *,
         lipschitz: float | None = None,
     ) -> None:
@@ -55,10 +56,12 @@ class Diffusion:
 
     @property
     def rate(self) -> Any:
+        """The rate of interest: a float, or the function that was given."""
         return self._rates.rate
 
     @property
     def dividend(self) -> Any:
+        """The dividend yield: a float, an array, or the functions that were given."""
         return self._rates.dividend
 
     def euler(self, horizon: float, steps: int) -> ARCH:
@@ -69,7 +72,7 @@ class Diffusion:
         return EulerScheme(self, checks.positive(horizon, "horizon"), steps)
 
     def _volatility(self, time: float, states: Floats) -> Floats:
-        """The volatility of X at `states`, checked, with shape ``(N, d, q)``."""
+        """Evaluate the volatility of X at `states`. The checked result is ``(N, d, q)``."""
         forward = self._rates.forward_map(np.array([time]))
         prices = forward.prices(0, states)
         values = checks.call(partial(self.sigma, time), [prices], "sigma")
@@ -77,68 +80,89 @@ class Diffusion:
         return checked / np.reshape(forward.growth[0], (-1, 1))
 
     def _exact_lipschitz(self) -> float | None:
-        """That of the volatility of X, in the operator and the Frobenius norm, if it is known."""
+        """Return the Lipschitz constant of the volatility of X, if we can derive it.
+
+        It holds in both the operator and the Frobenius norm.
+        """
         return None
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({describe(self._shape)})"
+        return f"{type(self).__name__}({describe_shape(self._shape)})"
 
 
 class EulerScheme(ARCH):
+    """The ARCH whose theta is ``sqrt(h)`` times the volatility of X, for steps of length h."""
+
     def __init__(self, diffusion: Diffusion, horizon: float, steps: int) -> None:
         super().__init__(self._theta, diffusion.x0, steps)
-        self.diffusion, self._rates = diffusion, diffusion._rates
+        self.diffusion = diffusion
+        self._rates = diffusion._rates
         times = self.times * horizon / self.steps
-        times[-1] = horizon
+        times[-1] = horizon  # exactly, whatever the rounding
         self.times = frozen(times)
-        root = math.sqrt(horizon / self.steps)
-        if (exact := diffusion._exact_lipschitz()) is not None:
-            self.lipschitz, self._exact = frozen(np.full(self.steps, root * exact)), True
+        root_step = math.sqrt(horizon / self.steps)
+        exact = diffusion._exact_lipschitz()
+        if exact is not None:
+            self.lipschitz = frozen(np.full(self.steps, root_step * exact))
+            self._lipschitz_is_exact = True
         elif diffusion.lipschitz is not None:
             # Assets that grow at different rates distort the distances between states.
             growth = self._rates.forward_map(times[:-1]).growth.reshape(self.steps, -1)
             distortion = growth.max(axis=1) / growth.min(axis=1)
-            self.lipschitz = frozen(root * diffusion.lipschitz * distortion)
+            self.lipschitz = frozen(root_step * diffusion.lipschitz * distortion)
 
-    def _theta(self, k: int, x: Any) -> Floats:
+    def _theta(self, k: int, x: ArrayLike) -> Floats:
         states = checks.points(x, "x")
         values = self.diffusion._volatility(float(self.times[k]), states)
         values = values * math.sqrt(self.times[-1] / self.steps)
         return values if states.ndim == 2 else values[:, 0, 0]
 
 
-class _Correlated(Diffusion):
+class _CorrelatedAssets(Diffusion):
     """Assets whose volatilities each depend on their own price, with constant correlation."""
 
-    def __init__(self, spot: Any, vol: Any, rate: Any, dividend: Any, corr: Any) -> None:
-        super().__init__(self._sigma, checked_start(spot, "spot")[0], rate, dividend)
+    def __init__(
+        self,
+        spot: StartLike,
+        vol: ArrayLike,
+        rate: RateLike,
+        dividend: DividendLike,
+        corr: ArrayLike | None,
+    ) -> None:
+        start, _ = checked_start(spot, "spot")  # checked here, so that an error names `spot`
+        super().__init__(self._sigma, start, rate, dividend)
         self.vol = per_asset(vol, "vol", self._shape)
         if np.min(self.vol) < 0:
             raise InputError(f"vol must not be negative, and is {show(self.vol)}")
-        if (lowest := lowest_start(self.x0)) <= 0:
+        lowest = lowest_start(self.x0)
+        if lowest <= 0:
             raise InputError(f"spot must be positive, and it reaches {lowest:g}")
         self.corr = correlation_matrix(corr, self._shape)
 
     @cached_property
-    def _factor(self) -> Floats:
+    def _correlation_factor(self) -> Floats:
         return correlation_factor(self.corr)
 
     @property
     def spot(self) -> Any:
+        """The start, `x0`: a float, an array, or the law that was given."""
         return self.x0
 
-    def _level(self, prices: Floats) -> Floats:
+    def _price_factor(self, prices: Floats) -> Floats:
+        """Return the function of each price by which `vol` is multiplied."""
         return prices
 
     def _exact_lipschitz(self) -> float:
         return float(np.max(self.vol))
 
-    def _sigma(self, time: float, prices: Any) -> Floats:
-        own: Floats = self.vol * self._level(np.asarray(prices, dtype=float))
-        return own[..., None] * self._factor if self._shape else own
+    def _sigma(self, time: float, prices: ArrayLike) -> Floats:
+        volatilities: Floats = self.vol * self._price_factor(np.asarray(prices, dtype=float))
+        if not self._shape:
+            return volatilities
+        return volatilities[..., None] * self._correlation_factor
 
 
-class BlackScholes(_Correlated):
+class BlackScholes(_CorrelatedAssets):
     """``dS_i = (rate - dividend_i) S_i dt + vol_i S_i dW_i``.
 
     Parameters
@@ -157,12 +181,18 @@ class BlackScholes(_Correlated):
     """
 
     def __init__(
-        self, spot: Any, vol: Any, rate: Any = 0, dividend: Any = 0, *, corr: Any = None
+        self,
+        spot: StartLike,
+        vol: ArrayLike,
+        rate: RateLike = 0,
+        dividend: DividendLike = 0,
+        *,
+        corr: ArrayLike | None = None,
     ) -> None:
         super().__init__(spot, vol, rate, dividend, corr)
 
 
-class CEV(_Correlated):
+class CEV(_CorrelatedAssets):
     """Constant elasticity of variance: ``sigma = vol * max(S, 0)**beta``, absorbed at 0.
 
     The Euler scheme stops at its first value at or below 0. It is not moved up to 0, since that
@@ -171,7 +201,14 @@ class CEV(_Correlated):
     """
 
     def __init__(
-        self, spot: Any, vol: Any, beta: Any, rate: Any = 0, dividend: Any = 0, *, corr: Any = None
+        self,
+        spot: StartLike,
+        vol: ArrayLike,
+        beta: ArrayLike,
+        rate: RateLike = 0,
+        dividend: DividendLike = 0,
+        *,
+        corr: ArrayLike | None = None,
     ) -> None:
         super().__init__(spot, vol, rate, dividend, corr)
         self.beta = per_asset(beta, "beta", self._shape)
@@ -181,9 +218,10 @@ class CEV(_Correlated):
                 "unbounded near 0. Use Diffusion, with a sigma that is capped"
             )
 
-    def _level(self, prices: Floats) -> Floats:
+    def _price_factor(self, prices: Floats) -> Floats:
         return np.where(prices > 0, np.maximum(prices, 0) ** self.beta, 0.0)
 
     def _exact_lipschitz(self) -> float:
+        # Any other power is infinitely steep, at 0 or at infinity.
         linear = np.all((np.asarray(self.beta) == 1) | (np.asarray(self.vol) == 0))
         return super()._exact_lipschitz() if linear else math.inf

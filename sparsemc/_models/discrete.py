@@ -1,32 +1,36 @@
 """Martingale models in discrete time."""
 
 from functools import partial
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from sparsemc._base import checks
 from sparsemc._base.arrays import Floats, Function, frozen, show
 from sparsemc._base.errors import InputError
 from sparsemc._base.memory import require_memory
 from sparsemc._models.rates import Rates
-from sparsemc._models.start import checked_start
+from sparsemc._models.start import StartLike, checked_start
+
+_BYTES_PER_STEP = 1e3  # a rough allowance for what any chain of the model keeps for a step
 
 
 class DiscreteModel:
     """What the models in discrete time share."""
 
-    def __init__(self, x0: Any, steps: int, lipschitz: Any) -> None:
+    def __init__(self, x0: StartLike, steps: int, lipschitz: ArrayLike | None) -> None:
         self.x0, self._shape = checked_start(x0)
         self.steps = checks.integer(steps, "steps")
-        require_memory(1e3 * self.steps, f"a model of {self.steps:,} steps", "use fewer steps")
+        what = f"a model of {self.steps:,} steps"
+        require_memory(_BYTES_PER_STEP * self.steps, what, "use fewer steps")
         self.times = frozen(np.arange(self.steps + 1.0))
         self.lipschitz = None if lipschitz is None else checked_lipschitz(lipschitz, self.steps)
-        self._exact = False  # whether we know `lipschitz` ourselves, in the Frobenius norm too
+        # This is true if we derived `lipschitz` ourselves. It then holds in the Frobenius norm too.
+        self._lipschitz_is_exact = False
         self._rates = Rates(0, 0, self._shape)
 
     def _summary(self) -> str:
-        return f"{self.steps} steps to time {self.times[-1]:g}, {describe(self._shape)}"
+        return f"{self.steps} steps to time {self.times[-1]:g}, {describe_shape(self._shape)}"
 
 
 class ARCH(DiscreteModel):
@@ -54,12 +58,14 @@ class ARCH(DiscreteModel):
     ARCH(6 steps to time 6, scalar)
     """
 
-    def __init__(self, theta: Function, x0: Any, steps: int, *, lipschitz: Any = None) -> None:
+    def __init__(
+        self, theta: Function, x0: StartLike, steps: int, *, lipschitz: ArrayLike | None = None
+    ) -> None:
         self.theta = checks.function(theta, "theta")
         super().__init__(x0, steps, lipschitz)
 
     def _coefficients(self, k: int, states: Floats) -> Floats:
-        """theta at step k and states ``(N, d)``, checked, with shape ``(N, d, q)``."""
+        """Evaluate theta at step k and states ``(N, d)``. The checked result is ``(N, d, q)``."""
         states = states.reshape(-1, *self._shape)
         values = checks.call(partial(self.theta, k), [states], "theta")
         return checks.coefficients(values, states, f"theta of step {k}")
@@ -97,11 +103,11 @@ class MartingaleKernel(DiscreteModel):
     def __init__(
         self,
         G: Function,
-        x0: Any,
+        x0: StartLike,
         steps: int,
         *,
         noise_dimension: int | None = None,
-        lipschitz: Any = None,
+        lipschitz: ArrayLike | None = None,
     ) -> None:
         self.G = checks.function(G, "G")
         super().__init__(x0, steps, lipschitz)
@@ -114,10 +120,11 @@ class MartingaleKernel(DiscreteModel):
             raise InputError("a scalar model has a scalar noise; for several, write x0 as [x0]")
 
     def _images(self, k: int, states: Floats, z: Floats) -> Floats:
-        """G at step k, for states ``(n, d)`` and noises ``(n, q)``, checked: ``(n, d)``."""
+        """Evaluate and check G at step k, for states ``(n, d)`` and noises ``(n, q)``."""
         if z.shape[1] > 1:
             self._require_vector()
-        x, noises = (states, z) if self._shape else (states[:, 0], z[:, 0])
+        x = states if self._shape else states[:, 0]
+        noises = z if self._shape else z[:, 0]
         images = checks.call(partial(self.G, k), [x, noises], "G")
         if images.shape != x.shape:
             raise InputError(f"G returned shape {images.shape}; it must return {x.shape}, like x")
@@ -134,14 +141,14 @@ class MartingaleKernel(DiscreteModel):
         return f"MartingaleKernel({self._summary()})"
 
 
-def checked_lipschitz(value: Any, steps: int) -> Floats:
+def checked_lipschitz(value: ArrayLike, steps: int) -> Floats:
+    """Check a user's Lipschitz constant, and return one for each step."""
     constants = checks.real_array(value, "lipschitz")
     if constants.shape not in ((), (steps,)) or not (constants >= 0).all():
-        raise InputError(
-            f"lipschitz must be a non-negative number{', or one a step' * (steps > 1)}"
-        )
+        alternative = ", or one a step" if steps > 1 else ""
+        raise InputError(f"lipschitz must be a non-negative number{alternative}")
     return frozen(np.broadcast_to(constants, steps).copy())
 
 
-def describe(shape: tuple[int, ...]) -> str:
+def describe_shape(shape: tuple[int, ...]) -> str:
     return f"dimension {shape[0]}" if shape else "scalar"

@@ -1,64 +1,116 @@
-"""Sampling the Lipschitz constant of a function that we can only call."""
+"""Estimating the Lipschitz constant of a function that we can only call.
+
+The constant of a matrix-valued f is the supremum of the slopes ``|f(a) - f(b)| / |a - b|``. We take
+the largest slope over random pairs, and zoom in on the steepest of them. The result is a lower
+estimate, and never a proof. Each slope is measured twice: entry 0 of a result is in the operator
+norm, and entry 1 is in the Frobenius norm.
+"""
 
 import math
 from collections.abc import Callable
+from typing import TypeAlias
 
 import numpy as np
 
 from sparsemc._base.arrays import Floats
 from sparsemc._base.errors import InputError
 
-_PAIRS = 2000
-_REFINED = 16
-_MARKS = np.linspace(-1, 2, 13)
+_MatrixFunction: TypeAlias = Callable[[Floats], Floats]
+
+_FROBENIUS = 1
+_VALUE_ROUNDING = 1e-15  # a few units in the last place of f
+
+# The rest are empirical. After editing, run tests/models.
+_LEAST_RELATIVE_SCALE = 1e-6
+_NEAR_PAIRS = 2000
+_LOG10_SEPARATIONS = (-2, 1)  # the range of the distances within near pairs, in typical moves
+_WIDE_PAIRS = 200
+_WIDE_MARGIN = 10  # wide pairs spread this many typical moves beyond the points
+_FAR_FACTORS = (1e3, 1e6, 1e9)  # wide pairs are tried again at these multiples
+_MAX_FAR_GROWTH = 1.2  # a slope that grows more over the last of them is unbounded
+
+_ZOOMED_PAIRS = 16  # in each norm
+# A zoom cuts a pair's segment, and as much again on each side, into quarters of its length.
+_ZOOM_MARKS = np.linspace(-1, 2, 13)
+_LEAST_RELATIVE_SEPARATION = 1e-7  # nearer than this, rounding would hide a slope
+_WATCHED_ZOOMS = 5
+_MAX_ZOOM_GROWTH = 1.5  # a slope that grows more over the last watched zooms is unbounded
 
 
-def sampled_lipschitz(f: Callable[[Floats], Floats], points: Floats, scale: float) -> Floats:
-    """The steepest slopes found, in the operator and the Frobenius norm, or infinity.
+def sampled_lipschitz(f: _MatrixFunction, points: Floats, scale: float) -> Floats:
+    """Return the steepest slopes seen, in the operator and the Frobenius norm.
 
-    f maps ``(n, d)`` to matrices ``(n, a, b)``. It is probed around `points`, on whose scale
-    `scale` is a typical move, and ever further out. The constant is infinite if the slope keeps
-    growing as a pair closes in or as the probes move away, or if f is not finite.
+    f maps ``(n, d)`` to matrices ``(n, a, b)``. It is probed around `points`, where `scale` is a
+    typical move, and ever further out. The result is infinite if the slope keeps growing as a pair
+    closes in or as the probes move away, or if f is not finite.
     """
-    rng, d = np.random.default_rng(0), points.shape[1]
-    scale = max(scale, 1e-6 * float(np.abs(points).max())) or 1.0
-    near = points[rng.integers(len(points), size=_PAIRS)]
-    near = near + scale * rng.normal(size=near.shape) * (rng.random((_PAIRS, 1)) < 0.5)
-    turns = rng.normal(size=near.shape) * (rng.random(near.shape) < 0.5 + 0.5 / d)
-    turns[~turns.any(axis=1), 0] = 1
-    others = near + scale * turns * 10 ** rng.uniform(-2, 1, (_PAIRS, 1))
-    extent = float(np.abs(points).max()) + 10 * scale
-    outer = extent * rng.normal(size=(2, 200, d))
+    rng = np.random.default_rng(0)
+    size = float(np.abs(points).max())
+    scale = max(scale, _LEAST_RELATIVE_SCALE * size) or 1.0
+    near_pairs = _near_pairs(points, scale, rng)
+    extent = size + _WIDE_MARGIN * scale
+    wide_pairs = extent * rng.normal(size=(2, _WIDE_PAIRS, points.shape[1]))
+    starts, ends = np.concatenate([near_pairs, wide_pairs], axis=1)
     try:
-        found = _steepest(f, np.vstack([near, outer[0]]), np.vstack([others, outer[1]]), scale)
-        far = np.array([_slopes(f, *(outer * 1e3**n)).max(axis=1) for n in (1, 2, 3)])
+        steepest = _zoom_in(f, starts, ends, scale)
+        far = np.array([_slopes(f, *(wide_pairs * factor)).max(axis=1) for factor in _FAR_FACTORS])
     except InputError:
         return np.full(2, math.inf)
-    if far[2, 1] > 1.2 * max(found[1], far[1, 1]):
+    before_farthest = max(steepest[_FROBENIUS], far[-2, _FROBENIUS])
+    if far[-1, _FROBENIUS] > _MAX_FAR_GROWTH * before_farthest:
         return np.full(2, math.inf)
-    return np.asarray(np.maximum(found, far.max(axis=0)))
+    return np.asarray(np.maximum(steepest, far.max(axis=0)))
 
 
-def _slopes(f: Callable[[Floats], Floats], a: Floats, b: Floats) -> Floats:
-    """``(2, n)``, less what rounding could explain."""
-    first, second = f(a), f(b)
-    sizes = np.linalg.norm(first, axis=(1, 2)) + np.linalg.norm(second, axis=(1, 2))
-    values = np.linalg.svd(first - second, compute_uv=False)
-    rises = np.stack([values[:, 0], np.linalg.norm(values, axis=1)]) - 1e-15 * sizes
-    return np.asarray(rises.clip(min=0) / np.linalg.norm(a - b, axis=1))
+def _near_pairs(points: Floats, scale: float, rng: np.random.Generator) -> Floats:
+    """Draw pairs ``(2, n, d)``. Half start at one of the points, and half a typical move away."""
+    starts = points[rng.integers(len(points), size=_NEAR_PAIRS)]
+    moves = scale * rng.normal(size=starts.shape)
+    moved = rng.random((_NEAR_PAIRS, 1)) < 0.5
+    starts = starts + np.where(moved, moves, 0.0)
+    # Some directions leave coordinates alone, since f may be steepest along an axis.
+    directions = rng.normal(size=starts.shape)
+    varied = rng.random(starts.shape) < 0.5 + 0.5 / points.shape[1]
+    directions[~varied] = 0
+    directions[~varied.any(axis=1), 0] = 1
+    separations = np.power(10, rng.uniform(*_LOG10_SEPARATIONS, (_NEAR_PAIRS, 1)))
+    return np.stack([starts, starts + scale * directions * separations])
 
 
-def _steepest(f: Callable[[Floats], Floats], a: Floats, b: Floats, scale: float) -> Floats:
+def _slopes(f: _MatrixFunction, starts: Floats, ends: Floats) -> Floats:
+    """Return the slopes ``(2, n)`` between pairs of points, less what rounding could explain."""
+    at_starts = f(starts)
+    at_ends = f(ends)
+    sizes = np.linalg.norm(at_starts, axis=(1, 2)) + np.linalg.norm(at_ends, axis=(1, 2))
+    singular_values = np.linalg.svd(at_starts - at_ends, compute_uv=False)
+    norms = np.stack([singular_values[:, 0], np.linalg.norm(singular_values, axis=1)])
+    rises = (norms - _VALUE_ROUNDING * sizes).clip(min=0)
+    return np.asarray(rises / np.linalg.norm(starts - ends, axis=1))
+
+
+def _zoom_in(f: _MatrixFunction, starts: Floats, ends: Floats, scale: float) -> Floats:
     """Replace each of the steepest pairs, again and again, by the steepest shorter one near it."""
-    slopes, d = _slopes(f, a, b), a.shape[1]
-    chosen = np.unique(slopes.argsort(axis=1)[:, -_REFINED:])
-    a, b, history = a[chosen], b[chosen], [slopes.max(axis=1)]
-    while (wide := np.abs(a - b).max(axis=1) > 1e-7 * (np.abs(a).max(axis=1) + scale)).any():
-        marks = a[wide, None] + _MARKS[:, None] * (b - a)[wide, None]
+    d = starts.shape[1]
+    slopes = _slopes(f, starts, ends)
+    history = [slopes.max(axis=1)]
+    chosen = np.unique(slopes.argsort(axis=1)[:, -_ZOOMED_PAIRS:])
+    starts = starts[chosen]
+    ends = ends[chosen]
+    while True:
+        resolution = _LEAST_RELATIVE_SEPARATION * (np.abs(starts).max(axis=1) + scale)
+        apart = np.abs(starts - ends).max(axis=1) > resolution
+        if not apart.any():
+            break
+        marks = starts[apart, None] + _ZOOM_MARKS[:, None] * (ends - starts)[apart, None]
         slopes = _slopes(f, marks[:, :-1].reshape(-1, d), marks[:, 1:].reshape(-1, d))
-        rows, best = np.arange(len(marks)), slopes[1].reshape(len(marks), -1).argmax(axis=1)
-        a, b = marks[rows, best], marks[rows, best + 1]
         history.append(np.maximum(history[-1], slopes.max(axis=1)))
-    if len(history) > 6 and history[-1][1] > 1.5 * history[-6][1]:
-        return np.full(2, math.inf)
+        pairs = np.arange(len(marks))
+        steepest = slopes[_FROBENIUS].reshape(len(marks), -1).argmax(axis=1)
+        starts = marks[pairs, steepest]
+        ends = marks[pairs, steepest + 1]
+    zooms = len(history) - 1
+    if zooms > _WATCHED_ZOOMS:
+        earlier = history[-1 - _WATCHED_ZOOMS][_FROBENIUS]
+        if history[-1][_FROBENIUS] > _MAX_ZOOM_GROWTH * earlier:
+            return np.full(2, math.inf)
     return np.asarray(history[-1])

@@ -1,4 +1,8 @@
-"""Interest and dividends: what links the price S to the martingale X."""
+"""Interest and dividends, which link the price S to the martingale X.
+
+With the rate of interest r and the dividend yield y, the price grows by ``exp(integral of r - y)``
+and a payment is discounted by ``exp(-integral of r)``.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -20,6 +24,8 @@ RateLike: TypeAlias = float | Curve
 # A dividend yield is one rate for all the assets, or one for each.
 DividendLike: TypeAlias = ArrayLike | Callable[[float], ArrayLike] | Sequence[RateLike]
 
+_MAX_EXPONENT = 300  # its exponential can still be squared in float64
+
 
 class Rates:
     """A rate of interest and a dividend yield, from which the `ForwardMap` follows.
@@ -28,46 +34,52 @@ class Rates:
     may be a function of time, which gives the instantaneous rate.
     """
 
-    def __init__(self, rate: Any, dividend: Any, shape: tuple[int, ...]) -> None:
-        self.rate, self._interest = _accrual(rate, "rate", ())
-        self.dividend, self._yield = _accrual(dividend, "dividend", shape)
+    def __init__(self, rate: RateLike, dividend: DividendLike, shape: tuple[int, ...]) -> None:
+        self.rate, self._integrated_rate = _checked_rate(rate, "rate", ())
+        self.dividend, self._integrated_dividend = _checked_rate(dividend, "dividend", shape)
         self._shape = shape
 
     def forward_map(self, times: Floats) -> ForwardMap:
-        interest = self._interest(times)
-        carry = interest - self._yield(times)
+        interest = self._integrated_rate(times)
+        carry = interest - self._integrated_dividend(times)
         growth = _exponential(carry.reshape(len(times), *self._shape))
         return ForwardMap(growth, _exponential(-interest[:, 0]))
 
 
-def _accrual(
+def _checked_rate(
     value: Any, name: str, shape: tuple[int, ...]
 ) -> tuple[Any, Callable[[Floats], Floats]]:
-    """A rate as it is kept, and the map from times ``(n,)`` to its integrals ``(n, assets)``."""
-    listed = isinstance(value, list | tuple) and any(map(callable, value))
-    if not (listed or callable(value)):
+    """Check a rate, and return it with its integral, which maps ``(n,)`` to ``(n, assets)``."""
+    if callable(value):
+        curves = [value]
+    elif isinstance(value, list | tuple) and any(map(callable, value)):
+        value = tuple(value)
+        curves = [entry for entry in value if callable(entry)]
+    else:
         constant = per_asset(value, name, shape)
-        return constant, partial(_linear, np.full(math.prod(shape), constant))
-    kept = tuple(value) if listed else value
-    for part in kept if listed else [kept]:
-        if callable(part):
-            checks.arguments(part, 1, "the time")
-    return kept, Integral(partial(_sample, kept, name, shape), name)
+        return constant, partial(_constant_integral, np.full(math.prod(shape), constant))
+    for curve in curves:
+        checks.arguments(curve, 1, "the time")
+    return value, Integral(partial(_rates_at, value, name, shape), name)
 
 
-def _linear(rates: Floats, times: Floats) -> Floats:
+def _constant_integral(rates: Floats, times: Floats) -> Floats:
     return times[:, None] * rates
 
 
-def _sample(curve: Any, name: str, shape: tuple[int, ...], time: float) -> Floats:
-    t = np.float64(time)
+def _rates_at(rate: Any, name: str, shape: tuple[int, ...], time: float) -> Floats:
+    """Evaluate a curve, or a tuple of curves and numbers, to give a rate for each asset."""
+    t = np.float64(time)  # so that a division by 0 gives infinity, which is then refused by name
     with np.errstate(all="ignore"):
-        found = curve(t) if callable(curve) else [f(t) if callable(f) else f for f in curve]
-    return np.full(math.prod(shape), per_asset(found, f"{name} at time {time:g}", shape))
+        if callable(rate):
+            values = rate(t)
+        else:
+            values = [entry(t) if callable(entry) else entry for entry in rate]
+    return np.full(math.prod(shape), per_asset(values, f"{name} at time {time:g}", shape))
 
 
-def per_asset(value: Any, name: str, shape: tuple[int, ...]) -> Any:
-    """A float, or a read-only array with an entry for each asset."""
+def per_asset(value: object, name: str, shape: tuple[int, ...]) -> Any:
+    """Check a parameter. Return a float, or a read-only array with an entry for each asset."""
     array = checks.finite_array(value, name)
     if array.shape not in ((), shape):
         wanted = f"one number or {shape[0]} of them, one an asset" if shape else "one number"
@@ -76,6 +88,8 @@ def per_asset(value: Any, name: str, shape: tuple[int, ...]) -> Any:
 
 
 def _exponential(exponents: Floats) -> Floats:
-    if np.abs(exponents).max() > 300:
-        raise InputError("rate or dividend times the horizon is beyond 300; 5% is written 0.05")
+    if np.abs(exponents).max() > _MAX_EXPONENT:
+        raise InputError(
+            f"rate or dividend times the horizon is beyond {_MAX_EXPONENT}; 5% is written 0.05"
+        )
     return frozen(np.exp(exponents))

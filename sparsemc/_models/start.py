@@ -16,8 +16,11 @@ from sparsemc._laws.measure import Measure
 StartLike: TypeAlias = ArrayLike | Measure | ScipyLaw
 
 
-def checked_start(x0: Any, name: str = "x0") -> tuple[Any, tuple[int, ...]]:
-    """The start as it is kept, and the shape of one state: ``()`` or ``(d,)``."""
+def checked_start(x0: StartLike, name: str = "x0") -> tuple[Any, tuple[int, ...]]:
+    """Check a start. Return it with the shape of one state, which is ``()`` or ``(d,)``.
+
+    A law is returned as it came, a number as a float, and a vector as a read-only array.
+    """
     if isinstance(x0, Measure):
         return x0, x0.points.shape[1:]
     if is_scipy_law(x0):
@@ -28,14 +31,17 @@ def checked_start(x0: Any, name: str = "x0") -> tuple[Any, tuple[int, ...]]:
             f"{name} must be a number or a vector, not an array of shape {point.shape}; "
             "for a random start, pass Measure(points, weights)"
         )
-    return frozen(point) if point.ndim else float(point), point.shape
+    if point.ndim == 0:
+        return float(point), ()
+    return frozen(point), point.shape
 
 
 def lowest_start(x0: Any) -> float:
-    """The least value that any coordinate of a checked start takes, or comes arbitrarily near."""
+    """Return the least value that any coordinate of a checked start can take."""
     if not is_scipy_law(x0):
         return float(np.min(x0.points if isinstance(x0, Measure) else x0))
     law = as_law(x0)
     if isinstance(law, Density):
+        # A density has no atom at the end of its support, so it stays strictly above it.
         return float(np.nextafter(law.loc + law.scale * law.low, np.inf))
     return -np.inf if isinstance(law, Normal) else float(law.points.min())

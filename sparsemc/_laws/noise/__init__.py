@@ -1,1 +1,1 @@
-"""Noises. Each knows how to integrate the hat functions of a mesh."""
+"""The bounded noises that drive a chain. `base` says what a new one must provide."""

@@ -1,4 +1,4 @@
-"""From what a user passes as a noise to a `Noise`."""
+"""Converting what a user passes as a noise to a `Noise`."""
 
 from typing import TypeAlias
 

@@ -21,10 +21,17 @@ from sparsemc._laws.quantize.voronoi import checked_size
 from sparsemc._numerics.geometry.mesh import Mesh
 from sparsemc._numerics.integrate.atoms import atom_rows
 
-_OFF_CENTRE = 1e-12
+_MEAN_ROUNDING = 1e-12  # how far from 0 the mean of a noise may be, relative to ``E |Z|``
+_ROOT_ROUNDING = 1e-9  # so that the cube root of 1000, say, is not rounded down to 9
+_PRODUCTS_PER_CHUNK = 2**18  # bounds the memory of multiplying directions by atoms
+_BYTES_PER_MATRIX_ENTRY = 40.0  # a rough allowance of five float64 arrays
+_BYTES_PER_SIGN = 32  # a rough allowance of four
+_MAX_EXPONENT = 1000  # keeps a power of 2 within float64
 
 
 class FiniteNoise(Noise):
+    """A noise that is a `Measure` in each dimension, so that its expectations are finite sums."""
+
     def measure(self, dimension: int = 1) -> Measure:
         """The law of the noise in this dimension, with points of shape ``(K, dimension)``."""
         return self._measure(checks.integer(dimension, "dimension"))
@@ -37,7 +44,8 @@ class FiniteNoise(Noise):
         points = self._measure(directions.shape[-1]).points
         if points.shape[1] == 1:
             points = np.array([points.min(axis=0), points.max(axis=0)])
-        for chunk in np.array_split(points, 1 + len(points) * reach.size // 2**18):
+        chunks = 1 + len(points) * reach.size // _PRODUCTS_PER_CHUNK
+        for chunk in np.array_split(points, chunks):
             if len(chunk):
                 reach = np.maximum(reach, np.einsum("...q,kq->...k", directions, chunk).max(-1))
         return reach
@@ -53,10 +61,13 @@ class FiniteNoise(Noise):
 
     def _rows(self, sources: Floats, theta: Floats, mesh: Mesh) -> Sparse:
         law = self._measure(theta.shape[2])
-        return atom_rows(partial(_atoms, sources, theta, law), len(sources), len(law), mesh)
+        return atom_rows(partial(_destinations, sources, theta, law), len(sources), len(law), mesh)
 
 
-def _atoms(sources: Floats, theta: Floats, law: Measure, rows: slice) -> tuple[Floats, Floats]:
+def _destinations(
+    sources: Floats, theta: Floats, law: Measure, rows: slice
+) -> tuple[Floats, Floats]:
+    """Return the points ``(n, K, d)`` to which some sources move, and their weights ``(K,)``."""
     moves = np.einsum("ndq,kq->nkd", theta[rows], law.points)
     return sources[rows, None] + moves, law.weights
 
@@ -84,21 +95,23 @@ class QuantizedGaussian(FiniteNoise):
         object.__setattr__(self, "product", checks.flag(self.product, "product"))
 
     def _measure(self, q: int) -> Measure:
-        return _quantized(self.size, self.product, q)
+        return _quantized_gaussian(self.size, self.product, q)
 
 
 @lru_cache(maxsize=64)
-def _quantized(size: int, product: bool, q: int) -> Measure:
-    require_memory(40.0 * q * q, f"a noise in dimension {q:,}", "use fewer noises")
-    law, each = Normal(np.zeros(q), np.ones(q), np.eye(q)), math.floor(size ** (1 / q) + 1e-9)
-    if product and each == 1 < size:
+def _quantized_gaussian(size: int, product: bool, q: int) -> Measure:
+    what = f"a noise in dimension {q:,}"
+    require_memory(_BYTES_PER_MATRIX_ENTRY * q * q, what, "use fewer noises")
+    law = Normal(np.zeros(q), np.ones(q), np.eye(q))
+    if not product:
+        return Quantizer(normal_voronoi(law, size), (q,))
+    per_axis = math.floor(size ** (1 / q) + _ROOT_ROUNDING)
+    if per_axis == 1 and size > 1:
         raise InputError(
             f"a product noise in dimension {q} needs a size of at least {2**q}, not {size}: "
             "size counts all its points"
         )
-    return Quantizer(
-        normal_product(law, [each] * q) if product else normal_voronoi(law, size), (q,)
-    )
+    return Quantizer(normal_product(law, [per_axis] * q), (q,))
 
 
 @dataclass(frozen=True)
@@ -112,8 +125,9 @@ class Rademacher(FiniteNoise):
 @lru_cache(maxsize=8)
 def _signs(q: int) -> Measure:
     what = f"Rademacher noise in dimension {q}"
-    require_memory(32 * q * 2.0 ** min(q, 1000), what, "use fewer noises")
-    return Measure(2 * ((np.arange(2**q)[:, None] >> np.arange(q)) & 1) - 1)
+    require_memory(_BYTES_PER_SIGN * q * 2.0 ** min(q, _MAX_EXPONENT), what, "use fewer noises")
+    binary_digits = (np.arange(2**q)[:, None] >> np.arange(q)) & 1
+    return Measure(2 * binary_digits - 1)
 
 
 class MeasureNoise(FiniteNoise):
@@ -121,7 +135,9 @@ class MeasureNoise(FiniteNoise):
 
     def __init__(self, law: Measure) -> None:
         points = as_columns(law.points)
-        if (np.abs(law.weights @ points) > _OFF_CENTRE * (law.weights @ np.abs(points))).any():
+        mean = law.weights @ points
+        mean_size = law.weights @ np.abs(points)
+        if (np.abs(mean) > _MEAN_ROUNDING * mean_size).any():
             raise InputError(
                 f"a noise must be centred, and this Measure has mean {show(law.mean)}; "
                 "use Measure(m.points - m.mean, m.weights)"

@@ -1,4 +1,8 @@
-"""Truncated Gaussian noise."""
+"""Truncated Gaussian noise, ``Z' = Z 1{|Z| <= a}``, as in Jourdain and Pagès (see docs/paper.md).
+
+In dimension q, each coordinate keeps the variance ``P(chi2(q + 2) <= a^2)``. If the coordinates
+are truncated one by one, that holds with q = 1.
+"""
 
 import math
 from dataclasses import KW_ONLY, dataclass
@@ -17,10 +21,16 @@ from sparsemc._numerics.integrate.csr import goes_to_executor
 from sparsemc._numerics.integrate.line import line_rows, sent_line_rows
 from sparsemc._numerics.integrate.rows import ball_rows, box_rows
 
+# The limits of the exact integrals over a mesh.
 MAX_DIMENSION = 3
 MAX_NOISE_DIMENSION = 100
 _MAX_RADIUS = 1e4
-_WIDER = 1.4  # samples come from a wider law and are reweighted, so that they see the tails
+
+# Cubature points come from a normal law that is wider by this factor (empirical), so that they see
+# the tails. That is importance sampling: their weights are the ratio of the two densities.
+_PROPOSAL_WIDTH = 1.4
+_NEGLIGIBLE_RATIO = 0.01  # an error this much smaller than the grid's own goes unnoticed
+_RADIUS_TICKS = 10  # the default radius is rounded up to a tenth
 
 
 @dataclass(frozen=True)
@@ -60,24 +70,32 @@ class TruncatedGaussian(Noise):
             lengths = np.sqrt(np.einsum("...q,...q->...", directions, directions))
         return self.radius * lengths
 
+    def _degrees_of_freedom(self, q: int) -> int:
+        """Return those of the chi-squared law that gives the variance of a coordinate."""
+        truncated_together = q if self.region == "ball" else 1
+        return truncated_together + 2
+
     def _covariance(self, q: int) -> Floats:
-        return float(chdtr(q + 2 if self.region == "ball" else 3, self.radius**2)) * np.eye(q)
+        return float(chdtr(self._degrees_of_freedom(q), self.radius**2)) * np.eye(q)
 
     def _lost(self, q: int) -> Floats:
-        return np.full(q, chdtrc(q + 2 if self.region == "ball" else 3, self.radius**2))
+        return np.full(q, chdtrc(self._degrees_of_freedom(q), self.radius**2))
 
     def _cubature(self, groups: int, count: int, q: int) -> tuple[Floats, Floats]:
-        count += count % 2
-        z = _WIDER * normal_points(groups * count, q)[: groups * count].reshape(groups, count, q)
-        weights = np.exp((z * z).sum(axis=2) * (_WIDER**-2 - 1) / 2)
+        count += count % 2  # each group holds whole pairs of opposite points, and so is centred
+        standard = normal_points(groups * count, q)[: groups * count]
+        z = _PROPOSAL_WIDTH * standard.reshape(groups, count, q)
+        weights = np.exp((z * z).sum(axis=2) * (_PROPOSAL_WIDTH**-2 - 1) / 2)
         sizes = np.abs(z) if self.region == "box" else np.linalg.norm(z, axis=2, keepdims=True)
-        return z * (sizes <= self.radius), weights / weights.sum(axis=1, keepdims=True)
+        kept = sizes <= self.radius
+        return z * kept, weights / weights.sum(axis=1, keepdims=True)
 
     def _rows(self, sources: Floats, theta: Floats, mesh: Mesh) -> Sparse:
         d, q = theta.shape[1:]
         if d == q == 1:
-            line = sent_line_rows if goes_to_executor(len(sources)) else line_rows
-            return line(sources[:, 0], np.abs(theta[:, 0, 0]), mesh.nodes[:, 0], self.radius)
+            rows_on_line = sent_line_rows if goes_to_executor(len(sources)) else line_rows
+            deviations = np.abs(theta[:, 0, 0])
+            return rows_on_line(sources[:, 0], deviations, mesh.nodes[:, 0], self.radius)
         if d > MAX_DIMENSION or (self.region == "box" and q > MAX_DIMENSION):
             raise InputError(
                 f"exact Gaussian rows need a state, and for a box a noise too, of dimension at "
@@ -94,14 +112,14 @@ class TruncatedGaussian(Noise):
 
 
 def negligible_share(size: int, d: int) -> float:
-    """A share of the variance that a grid cannot notice: a hundredth of its ``size^(-2/d)``."""
-    return float(0.01 * size ** (-2 / d))
+    """Return a share of the variance too small to matter beside a grid's ``size^(-2/d)``."""
+    return float(_NEGLIGIBLE_RATIO * size ** (-2 / d))
 
 
 def default_radius(steps: int, size: int, d: int, q: int) -> float:
-    """The paper's ``sqrt(2 log n)``, or more if the grid could notice the variance that is cut.
+    """Return the paper's ``sqrt(2 log steps)``, or more if that would cut too much variance.
 
-    That share, ``P(chi2(q + 2) > a^2)``, is held to `negligible_share`.
+    The share that is cut, ``P(chi2(q + 2) > a^2)``, is held to `negligible_share`.
     """
     squared = max(2 * math.log(steps), chdtri(q + 2, negligible_share(size, d)))
-    return math.ceil(10 * math.sqrt(squared)) / 10
+    return math.ceil(_RADIUS_TICKS * math.sqrt(squared)) / _RADIUS_TICKS
