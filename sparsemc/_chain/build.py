@@ -223,7 +223,7 @@ def _start(model: DiscreteModel, plan: ChainPlan) -> Start:
         quantizer = stationary(law, size)
         return Start(quantizer, quantizer.distortion, quantizer.sampled)
     try:
-        quantizer = dual_quantize(x0 if is_scipy_law(x0) else law, grid=grid)
+        quantizer = dual_quantize(law if isinstance(law, Measure) else x0, grid=grid)
     except InputError as error:
         raise InputError(f"grids[0] cannot carry the start: {error}") from None
     if quantizer.outside:
