@@ -27,11 +27,12 @@ def as_columns(points: Floats) -> Floats:
 
 
 def sums_by(labels: Ints, values: Floats, count: int) -> Floats:
-    """``(count, m)``: the sum of the rows of `values` ``(n, m)`` that have each label."""
-    return np.stack([np.bincount(labels, column, count) for column in values.T], 1, dtype=float)
+    """Sum the rows of `values` ``(n, m)`` that have each label. The result is ``(count, m)``."""
+    sums = [np.bincount(labels, column, count) for column in values.T]
+    return np.stack(sums, axis=1, dtype=float)
 
 
 def show(point: Any) -> str:
-    """A number or a vector, as it appears in messages."""
+    """Format a number or a vector for a message."""
     values = [f"{value:.10g}" for value in np.ravel(point)]
     return values[0] if len(values) == 1 else f"({', '.join(values)})"

@@ -9,15 +9,17 @@ from typing import BinaryIO
 
 from sparsemc._base.errors import InputError
 
+_RANDOM_BYTES = 8  # in the name of a draft, so that two writers do not collide
+
 
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[BinaryIO]:
-    """A new file, which takes the place of `path` only once the block has ended well."""
+    """Open a new file, which takes the place of `path` only if the block ends without an error."""
     try:
         target = Path(os.path.realpath(path))  # through a link, as a plain write would go
         if target.exists() and not target.is_file():
             raise InputError(f"{path} cannot be written: it is not a regular file")
-        draft = target.with_name(f".sparsemc-{os.urandom(8).hex()}.part")
+        draft = target.with_name(f".sparsemc-{os.urandom(_RANDOM_BYTES).hex()}.part")
         try:
             with draft.open("xb") as file:
                 if target.exists():
@@ -33,6 +35,7 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
 
 
 def make_folder(path: Path) -> None:
+    """Make a folder and its parents, unless they exist."""
     try:
         path.mkdir(parents=True, exist_ok=True)
     except OSError as error:

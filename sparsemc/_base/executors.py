@@ -23,8 +23,9 @@ log = logging.getLogger(__name__)
 S = TypeVar("S")
 T = TypeVar("T")
 
+# These words in an error show that a task or its result could not be serialised.
 _UNSENDABLE = re.compile("pickl|serializ|local object", re.IGNORECASE)
-_PATIENCE = 1.0  # seconds between looks at the workers of a process pool
+_POLL_SECONDS = 1.0  # how often we look for a dead worker in a process pool
 
 _current: ContextVar[Executor | None] = ContextVar("executor", default=None)
 _reported: WeakSet[Executor] = WeakSet()
@@ -40,7 +41,7 @@ class DaskClient(Protocol):
 ExecutorLike: TypeAlias = Executor | DaskClient
 
 
-class _Outcome(NamedTuple):
+class _TaskResult(NamedTuple):
     """A task's `value`, or one of our own errors, or else why it must be done again."""
 
     value: Any = None
@@ -49,7 +50,7 @@ class _Outcome(NamedTuple):
 
 
 def checked_executor(value: Any) -> Executor | None:
-    """An executor, or that of a Dask client. None means the one that `using` set, if any."""
+    """Check a user's executor or Dask client. None means the one that `using` set, if any."""
     if value is None:
         return _current.get()
     if hasattr(value, "get_executor"):
@@ -74,9 +75,9 @@ def using(executor: Executor | None) -> Iterator[None]:
 
 
 def ordered_map(
-    function: Callable[[S], T], items: Iterable[S], executor: Any, label: str
+    function: Callable[[S], T], items: Iterable[S], executor: ExecutorLike | None, label: str
 ) -> list[T]:
-    """``[function(item) for item in items]``, with progress under `label`.
+    """Return ``[function(item) for item in items]``, with progress under `label`.
 
     `executor` is the user's argument, unchecked. For a process pool, `function` must be defined at
     the top of a module, or be a ``functools.partial`` of one that is. The first item to fail
@@ -88,14 +89,14 @@ def ordered_map(
 def ordered_results(
     function: Callable[[S], T], items: list[S], executor: Executor | None, label: str
 ) -> Generator[T, None, None]:
-    """As `ordered_map`, one at a time. Close it, to cancel what has not started."""
+    """Yield the results of `ordered_map` one at a time. Closing it cancels the waiting tasks."""
     with progress(label, len(items)) as task:
         if executor is None:
             for item in items:
                 yield function(item)
                 task.advance()
             return
-        waiting: deque[Future[_Outcome]] = deque()
+        waiting: deque[Future[_TaskResult]] = deque()
         try:
             waiting.extend(_submit(executor, function, item) for item in items)
             for item in items:
@@ -114,22 +115,22 @@ def ordered_results(
                 future.cancel()
 
 
-def _run(function: Callable[[S], T], item: S) -> _Outcome:
-    """On the worker. Errors are returned, so whatever a future raises is the executor's own."""
+def _run_on_worker(function: Callable[[S], T], item: S) -> _TaskResult:
+    """Do a task on a worker. It returns its errors, so any that a future raises is the pool's."""
     with using(None), silenced(), one_core():
         try:
-            return _Outcome(function(item))
+            return _TaskResult(function(item))
         except SparsemcError as error:
-            return _Outcome(error=error)
-        except Exception as error:  # it may not survive the journey, so it is met again at home
-            return _Outcome(lost=_described(error))
+            return _TaskResult(error=error)
+        except Exception as error:  # it may not pickle, so the caller repeats the task to raise it
+            return _TaskResult(lost=_described(error))
 
 
-def _submit(executor: Executor, function: Callable[[S], T], item: S) -> Future[_Outcome]:
+def _submit(executor: Executor, function: Callable[[S], T], item: S) -> Future[_TaskResult]:
     try:
-        return executor.submit(_run, function, item)
+        return executor.submit(_run_on_worker, function, item)
     except BrokenExecutor as error:
-        future: Future[_Outcome] = Future()
+        future: Future[_TaskResult] = Future()
         future.set_exception(error)
         return future
     except Exception as error:
@@ -139,27 +140,33 @@ def _submit(executor: Executor, function: Callable[[S], T], item: S) -> Future[_
         ) from error
 
 
-def _collect(executor: Executor, future: Future[_Outcome]) -> _Outcome:
+def _collect(executor: Executor, future: Future[_TaskResult]) -> _TaskResult:
     if isinstance(executor, ProcessPoolExecutor):
-        suspect = False
-        while not future.done() and not wait([future], _PATIENCE).done:
-            workers = list((getattr(executor, "_processes", None) or {}).values())
-            if suspect:
-                _unjam(executor, workers)
-            suspect = any(worker.exitcode for worker in workers)
+        _wait_on_process_pool(executor, future)
     try:
         return future.result()
     except Exception as error:
         if not isinstance(error, BrokenExecutor):
             _refuse_unsendable(error)
-        return _Outcome(lost=_described(error))
+        return _TaskResult(lost=_described(error))
 
 
-def _unjam(pool: Any, workers: list[Any]) -> None:
-    """A pool waits for ever for the rest of a result whose sender died halfway through it.
+def _wait_on_process_pool(pool: ProcessPoolExecutor, future: Future[_TaskResult]) -> None:
+    """Wait for a result. If a worker dies, the pool has one polling period to notice by itself."""
+    worker_died = False
+    while not future.done() and not wait([future], _POLL_SECONDS).done:
+        workers = list((getattr(pool, "_processes", None) or {}).values())
+        if worker_died:
+            _break_pool(pool, workers)
+        worker_died = any(worker.exitcode for worker in workers)
 
-    Ending its other workers is what it does itself on any other death. With no writer left on its
-    pipe, it then finds that it is broken.
+
+def _break_pool(pool: Any, workers: list[Any]) -> None:
+    """Make a stuck process pool notice that it is broken.
+
+    A pool waits for ever for the rest of a result whose sender died halfway through it. We end its
+    other workers, as it does itself on any other death. With no writer left on its pipe, its read
+    then fails.
     """
     for worker in workers:
         worker.terminate()
@@ -168,8 +175,8 @@ def _unjam(pool: Any, workers: list[Any]) -> None:
 
 
 def _report_loss(executor: Executor, cause: str) -> None:
-    """Once an executor: a broken pool loses every task from then on."""
-    with contextlib.suppress(TypeError):  # it cannot be remembered
+    """Log a lost task, but only once for each executor, since a broken pool loses them all."""
+    with contextlib.suppress(TypeError):  # some executors allow no weak reference
         if executor in _reported:
             return
         _reported.add(executor)

@@ -8,7 +8,7 @@ from scipy.sparse import coo_array
 from sparsemc._base.arrays import Floats, Sparse
 from sparsemc._base.memory import require_memory
 
-_BYTES_AN_EDGE = 500
+_BYTES_PER_EDGE = 500  # a rough allowance for NetworkX's dictionaries; a node takes twice that
 
 
 def layered_graph(
@@ -17,14 +17,14 @@ def layered_graph(
     matrices: Sequence[Sparse],
     times: Floats | None = None,
 ) -> Any:
-    """A ``DiGraph`` in which the node ``(k, i)`` is the point ``layers[k][i]``.
+    """Build a ``DiGraph`` in which the node ``(k, i)`` is the point ``layers[k][i]``.
 
     Nodes have `step`, `time` (by default the step), `point` and `mass`. A positive
     ``matrices[k][i, j]`` is the `weight` of an edge from ``(k, i)`` to ``(k + 1, j)``. For a
     coupling, pass the points and the weights of its two measures, and ``[coupling]``.
     """
     edges = sum(matrix.nnz for matrix in matrices)
-    size = _BYTES_AN_EDGE * (edges + 2 * sum(map(len, layers)))
+    size = _BYTES_PER_EDGE * (edges + 2 * sum(map(len, layers)))
     require_memory(size, f"a graph of {edges:,} edges", "use the sparse matrices themselves")
     import networkx  # slow to import, and few runs need it
 
@@ -38,9 +38,9 @@ def layered_graph(
             for node, point, mass in zip(nodes[k], points, weights.tolist(), strict=True)
         )
     for k, matrix in enumerate(matrices):
-        found = coo_array(matrix, copy=True)
-        found.sum_duplicates()
-        entries = zip(found.row.tolist(), found.col.tolist(), found.data.tolist(), strict=True)
+        links = coo_array(matrix, copy=True)
+        links.sum_duplicates()
+        entries = zip(links.row.tolist(), links.col.tolist(), links.data.tolist(), strict=True)
         graph.add_weighted_edges_from(
             (nodes[k][i], nodes[k + 1][j], weight) for i, j, weight in entries if weight > 0
         )

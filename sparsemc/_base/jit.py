@@ -23,8 +23,9 @@ class _Announcer(event.Listener):  # type: ignore[misc]
     """Says that a kernel is being compiled. Numba calls it with its own lock held."""
 
     def __init__(self) -> None:
-        self.cached, self._said = True, False
-        self._open: list[ExitStack] = []
+        self.cached = True
+        self._said = False
+        self._open: list[ExitStack] = []  # one for each compilation under way, since they nest
 
     def on_start(self, started: Any) -> None:
         self._open.append(ExitStack())
@@ -33,12 +34,11 @@ class _Announcer(event.Listener):  # type: ignore[misc]
             return
         if not self._said:
             self._said = True
-            log.info(
-                "compiling kernels, which takes some seconds; %s",
-                "later runs will reuse them"
-                if self.cached
-                else "no cache folder is writable, so set NUMBA_CACHE_DIR to keep them",
-            )
+            if self.cached:
+                outlook = "later runs will reuse them"
+            else:
+                outlook = "no cache folder is writable, so set NUMBA_CACHE_DIR to keep them"
+            log.info("compiling kernels, which takes some seconds; %s", outlook)
         self._open[-1].enter_context(progress("compiling"))
 
     def on_end(self, _: Any) -> None:
@@ -65,25 +65,25 @@ def kernel(function: F) -> F:
 
 
 def fused(function: F) -> F:
-    """An inner loop: fused multiply-adds, and no reference counts, so it cannot allocate."""
+    """Compile an inner loop with fused multiply-adds. It cannot allocate arrays."""
     return _compile(function, fastmath={"contract"}, _nrt=False)
 
 
 def subroutine(function: F) -> F:
-    """As `fused`, for a function that only kernels call: it needs no wrapper for Python."""
+    """Compile as `fused` does, for a function that only kernels call and Python cannot."""
     return _compile(function, fastmath={"contract"}, _nrt=False, no_cpython_wrapper=True)
 
 
 def reduction(function: F) -> F:
-    """As `fused`, and sums may be reordered so that they vectorise."""
+    """Compile as `fused` does, and let sums be reordered so that they vectorise."""
     return _compile(function, fastmath={"contract", "reassoc", "nsz"}, _nrt=False)
 
 
 def lanewise(function: F) -> F:
-    """A helper on `Lanes` or tuples, which LLVM pastes into kernels to keep those in registers."""
+    """Compile a helper on `Lanes` or tuples. LLVM inlines it, to keep those in registers."""
     return _compile(function, fastmath=False, _nrt=False, forceinline=True, no_cpython_wrapper=True)
 
 
 def inline(function: F) -> F:
-    """A small helper that is pasted into its callers, and takes their arithmetic."""
+    """Have Numba inline a small helper, which then follows its caller's rules of arithmetic."""
     return cast(F, numba.njit(inline="always", error_model="numpy")(function))

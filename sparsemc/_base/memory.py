@@ -10,13 +10,14 @@ from sparsemc._base.errors import InputError
 if sys.platform != "win32":
     import resource
 
-_ASSUMED = 64e9  # where the system does not say
-_ALWAYS_FITS = 5e7
+_GIGABYTE = 1e9
+_ASSUMED_LIMIT = 64 * _GIGABYTE  # where the system does not say
+_ALWAYS_FITS = 5e7  # for fewer bytes than this, we save the time of asking the system
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 def memory_limit() -> float:
-    """The least of the machine's memory, the container's limit and the process's, in bytes."""
+    """Return the least of the machine's, the container's and the process's limits, in bytes."""
     limits = []
     if sys.platform != "win32":
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
@@ -24,13 +25,16 @@ def memory_limit() -> float:
     for path in _CONTAINER_LIMITS:
         with contextlib.suppress(OSError, ValueError):
             limits.append(int(Path(path).read_text()))
-    return min((float(limit) for limit in limits if limit > 0), default=_ASSUMED)
+    return min((float(limit) for limit in limits if limit > 0), default=_ASSUMED_LIMIT)
 
 
 def require_memory(size: float, what: str, remedy: str) -> None:
     """Raise unless `size` bytes can fit."""
-    if size > _ALWAYS_FITS and size > (limit := memory_limit()):
+    if size <= _ALWAYS_FITS:
+        return
+    limit = memory_limit()
+    if size > limit:
         raise InputError(
-            f"{what} would need about {size / 1e9:.3g} GB of memory, "
-            f"and there are {limit / 1e9:.3g} GB; {remedy}"
+            f"{what} would need about {size / _GIGABYTE:.3g} GB of memory, "
+            f"and there are {limit / _GIGABYTE:.3g} GB; {remedy}"
         )

@@ -7,10 +7,11 @@ file holds, and only plain numbers and text are read.
 import hashlib
 import math
 import re
+import sys
 import zipfile
 import zlib
 from collections.abc import Mapping
-from typing import IO, Any, BinaryIO, TypeAlias
+from typing import IO, Any, BinaryIO, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,23 +22,30 @@ from sparsemc._base.memory import require_memory
 Arrays: TypeAlias = dict[str, NDArray[Any]]
 
 MOST_INFLATION = 100  # how many times its own size a compressed file may unpack to
-_SMALL = 1 << 20
-_CHUNK = 1 << 22
+_SLACK_BYTES = 1 << 20  # an excess smaller than this is never called absurd
+_CHUNK_BYTES = 1 << 22  # arrays are read in pieces, so that none is in memory twice
+_MEMORY_MARGIN = 1.2  # a rough allowance for the buffers of unpacking
+_ZIP_MAGIC = b"PK\x03\x04"
+# An .npy file of version 1.0 has these bytes, the length of its header, the header, and the data.
+_NPY_MAGIC = b"\x93NUMPY\x01\x00"
+_NPY_PREFIX_BYTES = len(_NPY_MAGIC) + 2
 _HEADER = re.compile(
     rb"\{'descr': '([<>|][biufU]\d{1,6})', 'fortran_order': (False|True), "
     rb"'shape': \(((?:\d{1,30},? ?){0,8})\),? ?\} *\n"
 )
+# For each of NumPy's kinds, its name in messages and the sizes in bytes that we accept, if limited.
 _KINDS: dict[str, tuple[str, tuple[int, ...]]] = {
     "f": ("float64", (8,)),
     "i": ("int32 or int64", (4, 8)),
     "b": ("booleans", ()),
     "U": ("text", ()),
 }
+# These are what reading a damaged zip file can raise.
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, OverflowError, RuntimeError)
 
 
 def digest(arrays: Mapping[str, NDArray[Any]]) -> str:
-    """SHA-256 of the names, types, shapes and values. docs/saving.md gives the recipe."""
+    """Hash the names, types, shapes and values by SHA-256. docs/saving.md gives the recipe."""
     total = hashlib.sha256()
     for name in sorted(arrays):
         array = np.asarray(arrays[name], arrays[name].dtype.newbyteorder("<"), order="C")
@@ -50,11 +58,12 @@ def take(arrays: Arrays, name: str, kind: str, shape: tuple[int | None, ...]) ->
     """Remove an array of this `shape`, where None is any length, and `kind`, a key of `_KINDS`."""
     if name not in arrays:
         raise InputError(f"the array {name!r} is missing")
-    array, (description, widths) = arrays.pop(name), _KINDS[kind]
+    array = arrays.pop(name)
+    description, widths = _KINDS[kind]
     if array.dtype.kind != kind or (widths and array.dtype.itemsize not in widths):
         raise InputError(f"{name} must hold {description}, not {array.dtype}")
     lengths = zip(shape, array.shape, strict=False)
-    if array.ndim != len(shape) or any(wanted not in (None, found) for wanted, found in lengths):
+    if array.ndim != len(shape) or any(wanted not in (None, actual) for wanted, actual in lengths):
         wanted = str(shape).replace("None", "N")
         raise InputError(f"{name} must have the shape {wanted}, not {array.shape}")
     return array
@@ -64,9 +73,11 @@ class Archive:
     """The arrays of an open file of `size` bytes. Every fault is an `InputError`."""
 
     def __init__(self, file: BinaryIO, size: int) -> None:
-        start = file.read(4)
-        if not size or not b"PK\x03\x04".startswith(start):
-            raise InputError("it is not an .npz file" if size else "it is empty")
+        start = file.read(len(_ZIP_MAGIC))
+        if not size:
+            raise InputError("it is empty")
+        if not _ZIP_MAGIC.startswith(start):
+            raise InputError("it is not an .npz file")
         try:
             self._zip = zipfile.ZipFile(file)
         except (*_DAMAGE, ValueError):
@@ -76,57 +87,76 @@ class Archive:
         if len(self._members) < len(members):
             raise InputError("it is damaged or altered: it holds one array twice")
         unpacked = sum(member.file_size for member in members)
-        if unpacked > MOST_INFLATION * size + _SMALL:
+        if unpacked > MOST_INFLATION * size + _SLACK_BYTES:
             raise InputError(f"it claims an absurd size: {unpacked:,} bytes in a file of {size:,}")
-        require_memory(1.2 * unpacked, "it", "load it on a larger machine")
+        require_memory(_MEMORY_MARGIN * unpacked, "it", "load it on a larger machine")
 
     @property
     def names(self) -> list[str]:
         return list(self._members)
 
     def read(self, name: str) -> NDArray[Any]:
-        """A writeable array, in this machine's byte order."""
+        """Return a writeable array, in this machine's byte order."""
         member = self._members[name]
         try:
             if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
                 raise zipfile.BadZipFile("unknown compression")
             with self._zip.open(member) as stream:
-                return _array(stream, member.file_size, f"the array {name!r:.60}")
+                return _read_npy(stream, member.file_size, f"the array {name!r:.60}")
         except InputError:
             raise
         except (*_DAMAGE, ValueError) as error:
             raise InputError(f"it is damaged: reading {name!r:.60} gives {error!r:.100}") from None
 
 
-def _array(stream: IO[bytes], size: int, what: str) -> NDArray[Any]:
-    magic = stream.read(10)
-    length = int.from_bytes(magic[8:], "little")
-    header = _HEADER.fullmatch(stream.read(length))
-    if magic[:8] != b"\x93NUMPY\x01\x00" or header is None:
+def _read_npy(stream: IO[bytes], size: int, what: str) -> NDArray[Any]:
+    """Read one array from a stream of `size` bytes. `what` names it in messages."""
+    header = _read_header(stream, what)
+    count = math.prod(header.shape)
+    claimed = count * header.dtype.itemsize
+    held = size - header.size
+    if claimed != held or not header.dtype.itemsize:
+        adjective = "an absurd" if claimed > held + _SLACK_BYTES else "a wrong"
+        raise InputError(
+            f"it claims {adjective} size: {what} has the shape {header.shape}, "
+            f"and holds {held:,} bytes"
+        )
+    flat = np.empty(count, header.dtype)
+    raw = flat.view(np.uint8)
+    for start in range(0, held, _CHUNK_BYTES):
+        chunk = stream.read(_CHUNK_BYTES)
+        if len(chunk) != min(_CHUNK_BYTES, held - start):
+            raise InputError(f"it is cut short or damaged: {what} ends early")
+        raw[start : start + _CHUNK_BYTES] = np.frombuffer(chunk, np.uint8)
+    array = flat.reshape(header.shape, order="F" if header.fortran_order else "C")
+    array = np.asarray(array, header.dtype.newbyteorder("="), order="C")
+    if array.dtype.kind == "U":
+        code_points = array.reshape(-1).view(np.uint32)
+        if code_points.max(initial=0) > sys.maxunicode:
+            raise InputError(f"it is damaged or altered: {what} is not valid text")
+    return array
+
+
+class _NpyHeader(NamedTuple):
+    dtype: np.dtype[Any]
+    fortran_order: bool
+    shape: tuple[int, ...]
+    size: int  # the bytes before the data
+
+
+def _read_header(stream: IO[bytes], what: str) -> _NpyHeader:
+    prefix = stream.read(_NPY_PREFIX_BYTES)
+    length = int.from_bytes(prefix[len(_NPY_MAGIC) :], "little")
+    fields = _HEADER.fullmatch(stream.read(length))
+    if not prefix.startswith(_NPY_MAGIC) or fields is None:
         raise InputError(
             f"it is damaged or altered: {what} is not plain numbers or text (pickled objects are "
             "never read)"
         )
+    type_code, fortran_order, lengths = fields.groups()
     try:
-        dtype = np.dtype(header[1].decode())
+        dtype = np.dtype(type_code.decode())
     except TypeError:
         raise InputError(f"it is damaged or altered: {what} has an unknown type") from None
-    shape = tuple(map(int, re.findall(rb"\d+", header[3])))
-    claimed, held = math.prod(shape) * dtype.itemsize, size - len(magic) - length
-    if claimed != held or not dtype.itemsize:
-        raise InputError(
-            f"it claims {'an absurd' if claimed > held + _SMALL else 'a wrong'} size: {what} has "
-            f"the shape {shape}, and holds {held:,} bytes"
-        )
-    flat = np.empty(math.prod(shape), dtype)
-    raw = flat.view(np.uint8)
-    for start in range(0, held, _CHUNK):
-        part = stream.read(_CHUNK)
-        if len(part) != min(_CHUNK, held - start):
-            raise InputError(f"it is cut short or damaged: {what} ends early")
-        raw[start : start + _CHUNK] = np.frombuffer(part, np.uint8)
-    array = flat.reshape(shape, order="F" if header[2] == b"True" else "C")
-    array = np.asarray(array, dtype.newbyteorder("="), order="C")
-    if dtype.kind == "U" and array.reshape(-1).view(np.uint32).max(initial=0) > 0x10FFFF:
-        raise InputError(f"it is damaged or altered: {what} is not valid text")
-    return array
+    shape = tuple(map(int, re.findall(rb"\d+", lengths)))
+    return _NpyHeader(dtype, fortran_order == b"True", shape, len(prefix) + length)

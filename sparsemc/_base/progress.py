@@ -19,14 +19,14 @@ from typing import TextIO
 from sparsemc._base.text import printable
 
 DELAY = 1.0  # seconds before the line appears
-PERIOD = 0.2
+PERIOD = 0.2  # seconds between redrawings
 
 _silent = ContextVar("silent", default=False)
 
 
 @dataclass(eq=False)
 class Task:
-    """`label` and `total` may be changed as the work goes on."""
+    """A counter of work done. Its `label` and `total` may be changed as the work goes on."""
 
     label: str
     total: int | None = None
@@ -41,13 +41,15 @@ class Task:
         return f"{self.label} {self.done:,}" if self.done else self.label
 
 
-class _Line:
-    """Its methods other than `_draw` are called with the lock held."""
+class _StatusLine:
+    """The line, and the thread that draws it. Hold `_lock` to call `write` or to change `tasks`."""
 
     def __init__(self, stream: TextIO) -> None:
         self.tasks: list[Task] = []
         self.finished = threading.Event()
-        self._stream, self._width, self._began = stream, 0, time.monotonic()
+        self._stream = stream
+        self._width = 0  # of the text now on the screen
+        self._began = time.monotonic()
         self.thread = threading.Thread(target=self._draw, name="sparsemc-progress", daemon=True)
         self.thread.start()
 
@@ -61,41 +63,47 @@ class _Line:
                     self.write(f"{names} ({time.monotonic() - self._began:.0f} s)")
 
     def write(self, text: str) -> None:
+        """Draw over the line. An empty text erases it, and leaves the cursor at its start."""
         # A line that wrapped could not be drawn over.
         room = max(shutil.get_terminal_size().columns - 1, 1)
         text = printable(text)[:room]
         if text or self._width:
+            ending = "" if text else "\r"
             with contextlib.suppress(OSError, ValueError):  # a closed terminal must not stop work
-                self._stream.write("\r" + text.ljust(self._width) + "\r" * (not text))
+                self._stream.write("\r" + text.ljust(self._width) + ending)
                 self._stream.flush()
         self._width = len(text)
 
 
 _lock = threading.RLock()
-_line: _Line | None = None
+_line: _StatusLine | None = None
 
 
 @contextlib.contextmanager
 def progress(label: str, total: int | None = None) -> Iterator[Task]:
     """Show a task for as long as the block runs. Call its `advance` after each unit of work."""
     global _line
-    task, stream = Task(label, total), _watched_stream()
+    task = Task(label, total)
+    stream = _watched_stream()
     if stream is None:
         yield task
         return
     with _lock:
-        line = _line = _line or _Line(stream)
+        if _line is None:
+            _line = _StatusLine(stream)
+        line = _line
         line.tasks.append(task)
     try:
         yield task
     finally:
         with _lock:
             line.tasks.remove(task)
-            if last := not line.tasks:
+            was_last = not line.tasks
+            if was_last:
                 _line = None
                 line.finished.set()
                 line.write("")
-        if last:
+        if was_last:
             line.thread.join()
 
 
@@ -126,6 +134,7 @@ def on_a_terminal() -> bool:
 
 
 def _watched_stream() -> TextIO | None:
+    """Return the stream on which a person would see the line, if there is one."""
     off = os.environ.get("SPARSEMC_PROGRESS", "").lower() in ("0", "off", "no", "false")
     # The workers of a pool share their parent's terminal.
     if off or _silent.get() or multiprocessing.parent_process() is not None:
@@ -135,11 +144,12 @@ def _watched_stream() -> TextIO | None:
     return sys.stderr if on_a_terminal() and os.environ.get("TERM") != "dumb" else None
 
 
-def _forget() -> None:
+def _reset_after_fork() -> None:
     """A forked child has no drawing thread, which may have been holding the lock."""
     global _line, _lock
-    _line, _lock = None, threading.RLock()
+    _line = None
+    _lock = threading.RLock()
 
 
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_forget)
+    os.register_at_fork(after_in_child=_reset_after_fork)

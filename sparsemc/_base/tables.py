@@ -12,13 +12,15 @@ from sparsemc._base.extras import optional
 
 Columns: TypeAlias = dict[str, Sequence[Any] | NDArray[Any]]
 
-_SHOWN_ROWS, _SHOWN_COLUMNS = 14, 12
+# A larger table is shown by its first and last rows and columns.
+_SHOWN_ROWS = 14
+_SHOWN_COLUMNS = 12
 # Notebooks would take text between dollar signs for mathematics.
 _NO_MATH = "tex2jax_ignore mathjax_ignore"
 
 
 class Tabular:
-    """Define `_columns`, and get `to_frame` and a notebook display."""
+    """A subclass defines `_columns`, and gets `to_frame` and a notebook display."""
 
     def _columns(self) -> Columns:
         """Columns of one length, by name."""
@@ -41,32 +43,35 @@ class Tabular:
 
 
 def point_columns(name: str, points: Floats) -> Columns:
-    """``x`` for points ``(N,)``, and ``x1, x2, ...`` for points ``(N, d)``."""
+    """Name the columns ``x`` for points ``(N,)``, and ``x1, x2, ...`` for points ``(N, d)``."""
     if points.ndim == 1:
         return {name: points}
     return {f"{name}{i}": column for i, column in enumerate(points.T, start=1)}
 
 
 def html_table(caption: str, columns: Columns) -> str:
-    """The first and last rows and columns. All text is escaped."""
-    names, values = list(columns), list(columns.values())
-    across = _ends(len(names), _SHOWN_COLUMNS)
-    head = "".join(f"<th>{'...' if j is None else escape(names[j])}</th>" for j in across)
-    rows = [
-        "".join(
-            f"<td>{'...' if i is None or j is None else _cell(values[j][i])}</td>" for j in across
-        )
-        for i in _ends(len(values[0]), _SHOWN_ROWS)
-    ]
-    body = "".join(f"<tr>{row}</tr>" for row in rows)
+    """Render the first and last rows and columns. All text is escaped."""
+    names = list(columns)
+    values = list(columns.values())
+    shown_columns = _shown_indices(len(names), _SHOWN_COLUMNS)
+    headings = ["..." if j is None else escape(names[j]) for j in shown_columns]
+    body = ""
+    for i in _shown_indices(len(values[0]), _SHOWN_ROWS):
+        cells = ["..." if i is None or j is None else _cell(values[j][i]) for j in shown_columns]
+        body += _html_row("td", cells)
     title = escape(caption).replace("\n", "<br/>")
     return (
         f'<div class="{_NO_MATH}"><p>{title}</p>'
-        f"<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table></div>"
+        f"<table><thead>{_html_row('th', headings)}</thead><tbody>{body}</tbody></table></div>"
     )
 
 
-def _ends(count: int, most: int) -> list[int | None]:
+def _html_row(tag: str, cells: list[str]) -> str:
+    return "<tr>" + "".join(f"<{tag}>{cell}</{tag}>" for cell in cells) + "</tr>"
+
+
+def _shown_indices(count: int, most: int) -> list[int | None]:
+    """Return at most `most` entries: indices from both ends, with None for the gap."""
     if count <= most:
         return list(range(count))
     return [*range(most // 2), None, *range(count - most // 2 + 1, count)]

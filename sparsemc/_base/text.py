@@ -2,5 +2,5 @@
 
 
 def printable(text: object) -> str:
-    """Control characters spelt out, so that a file cannot drive the terminal."""
+    """Spell out control characters, so that a file cannot drive the terminal."""
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(text))

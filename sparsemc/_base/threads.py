@@ -17,12 +17,14 @@ from sparsemc._base.errors import InputError
 
 T = TypeVar("T")
 
+_QUEUED_PER_THREAD = 2  # enough that no thread idles while the caller takes a result
+
 _one_core = ContextVar("one_core", default=False)
 
 
 @contextlib.contextmanager
 def one_core() -> Iterator[None]:
-    """For a task of an executor, whose other tasks have the other cores."""
+    """Use one thread within the block. An executor's task leaves the other cores to its peers."""
     token = _one_core.set(True)
     try:
         yield
@@ -31,7 +33,7 @@ def one_core() -> Iterator[None]:
 
 
 def thread_count() -> int:
-    """``SPARSEMC_THREADS`` if it is set, and otherwise the cores that this process may use."""
+    """Return ``SPARSEMC_THREADS`` if it is set, or else the cores that this process may use."""
     setting = os.environ.get("SPARSEMC_THREADS", "").strip()
     if setting:
         if not setting.isdecimal() or int(setting) < 1:
@@ -60,7 +62,7 @@ def map_blocks(work: Callable[[int, int], T], count: int, blocks: int) -> Iterat
         waiting: deque[Future[T]] = deque()
         for start, stop in ranges:
             waiting.append(pool.submit(work, start, stop))
-            if len(waiting) > 2 * threads:
+            if len(waiting) > _QUEUED_PER_THREAD * threads:
                 yield waiting.popleft().result()
         while waiting:
             yield waiting.popleft().result()

@@ -3,8 +3,11 @@
 A loop that alternates loads with stores to addresses that it has just loaded runs one step at a
 time: the processor holds each load until it knows where the stores before it go. Reading all of a
 cell's entries first lets them overlap. No index is checked, and a negative one does not wrap.
+
+These functions are Numba intrinsics; `lanes` explains their form.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
@@ -12,8 +15,15 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+_INT32 = ir.IntType(32)
 
-def _read_row(_: Any, table: Any, row: Any, columns: Any) -> Any:
+# Numba's decorator has no annotations. This tells a type checker that kernels may pass anything.
+_intrinsic: Callable[[Callable[..., Any]], Any] = intrinsic
+
+
+@_intrinsic
+def read_row(_: Any, table: Any, row: Any, columns: Any) -> Any:
+    """Return ``tuple(table[row, : len(columns)])``. `columns` is any tuple of that length."""
     result = types.UniTuple(table.dtype, len(columns))
 
     def lower(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
@@ -28,7 +38,9 @@ def _read_row(_: Any, table: Any, row: Any, columns: Any) -> Any:
     return result(table, types.intp, columns), lower
 
 
-def _read_at(_: Any, vector: Any, indices: Any, shift: Any) -> Any:
+@_intrinsic
+def read_at(_: Any, vector: Any, indices: Any, shift: Any) -> Any:
+    """Return ``tuple(vector[index + shift] for index in indices)``."""
     result = types.UniTuple(vector.dtype, len(indices))
 
     def lower(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
@@ -43,21 +55,18 @@ def _read_at(_: Any, vector: Any, indices: Any, shift: Any) -> Any:
     return result(vector, indices, types.intp), lower
 
 
-def _prefetch_row(_: Any, table: Any, row: Any) -> Any:
+@_intrinsic
+def prefetch_row(_: Any, table: Any, row: Any) -> Any:
+    """Start to bring ``table[row]`` into the processor's cache."""
+
     def lower(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
         array = context.make_array(table)(context, builder, arguments[0])
         index = [arguments[1], context.get_constant(types.intp, 0)]
         address = cgutils.get_item_pointer(context, builder, table, array, index)
-        word = ir.IntType(32)
-        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, word, word, word])
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INT32, _INT32, _INT32])
         prefetch = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        options = [word(0), word(3), word(1)]  # to be read, kept in every cache, and data
+        options = [_INT32(0), _INT32(3), _INT32(1)]  # to be read, kept in every cache, and data
         builder.call(prefetch, [builder.bitcast(address, cgutils.voidptr_t), *options])
         return context.get_dummy_value()
 
     return types.none(table, types.intp), lower
-
-
-prefetch_row = intrinsic(_prefetch_row)  # start to bring table[row] into the cache
-read_row = intrinsic(_read_row)  # tuple(table[row, : len(columns)]), where columns is any tuple
-read_at = intrinsic(_read_at)  # tuple(vector[index + shift] for index in indices)

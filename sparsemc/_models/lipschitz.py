@@ -73,7 +73,7 @@ def _near_pairs(points: Floats, scale: float, rng: np.random.Generator) -> Float
     varied = rng.random(starts.shape) < 0.5 + 0.5 / points.shape[1]
     directions[~varied] = 0
     directions[~varied.any(axis=1), 0] = 1
-    separations = np.power(10, rng.uniform(*_LOG10_SEPARATIONS, (_NEAR_PAIRS, 1)))
+    separations = 10 ** rng.uniform(*_LOG10_SEPARATIONS, (_NEAR_PAIRS, 1))
     return np.stack([starts, starts + scale * directions * separations])
 
 
