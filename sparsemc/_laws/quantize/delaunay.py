@@ -9,10 +9,11 @@ Wilbertz, "Intrinsic stationarity for vector quantization: foundation of dual qu
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import ConvexHull, KDTree
+from scipy.spatial import KDTree
 
 from sparsemc._base.arrays import EPS, Bools, Floats, Ints, sums_by
 from sparsemc._laws.quantize.cloud import nearest
+from sparsemc._numerics.geometry.hull import convex_hull, hull_facets
 from sparsemc._numerics.geometry.mesh import Mesh
 from sparsemc._numerics.geometry.span import widest_directions
 
@@ -94,9 +95,10 @@ def improve(grid: Floats, pinned: Bools, points: Floats, weights: Floats) -> Flo
 
     The `pinned` nodes do not move. If there are any, the others stay within their hull.
     """
-    facets = np.empty((0, grid.shape[1] + 1))
+    normals = np.empty((0, grid.shape[1]))
+    levels = np.empty(0)
     if pinned.any():
-        facets = ConvexHull(grid[pinned]).equations
+        normals, levels = hull_facets(grid[pinned])
     current = split_points(grid, points, weights)
     rate = _FIRST_RATE
     velocity = np.zeros_like(grid)
@@ -104,7 +106,7 @@ def improve(grid: Floats, pinned: Bools, points: Floats, weights: Floats) -> Flo
         curvature = 2 * np.maximum(current.weights, _LEAST_WEIGHT)
         step = -rate * current.gradient / curvature[:, None]
         velocity = _shortened(_MOMENTUM * velocity + step, grid)
-        leaves_hull = ((grid + velocity) @ facets[:, :-1].T + facets[:, -1] >= 0).any(axis=1)
+        leaves_hull = ((grid + velocity) @ normals.T >= levels).any(axis=1)
         velocity[pinned | leaves_hull] = 0
         trial = split_points(grid + velocity, points, weights)
         if trial.distortion < current.distortion:
@@ -136,7 +138,7 @@ def outer_nodes(points: Floats, size: int) -> Floats:
     d = points.shape[1]
     max_count = int(np.clip(_OUTER_NODES_FACTOR * size ** (1 - 1 / d), d + 1, size))
     snug_inflation = 1 + _SNUG_SPACINGS * size ** (-1 / d)
-    hull = ConvexHull((points - points.mean(axis=0)) / np.ptp(points, axis=0))
+    hull = convex_hull((points - points.mean(axis=0)) / np.ptp(points, axis=0))
     corners = points[hull.vertices]
     whitened = np.linalg.svd(corners - corners.mean(axis=0), full_matrices=False)[0]
     chosen = _wide_simplex(whitened)
@@ -162,5 +164,5 @@ def _wide_simplex(points: Floats) -> list[int]:
 def _inflations(points: Floats, chosen: list[int]) -> Floats:
     """Return the factor by which the hull of the chosen points must grow to reach each point."""
     centred = points - points[chosen].mean(axis=0)
-    facets = ConvexHull(centred[chosen]).equations
+    facets = convex_hull(centred[chosen]).equations
     return np.asarray((centred @ facets[:, :-1].T / -facets[:, -1]).max(axis=1))

@@ -27,6 +27,14 @@ def hull_facets(nodes: Floats) -> tuple[Floats, Floats]:
     return normals, np.array([(outer_nodes @ normal).max() for normal in normals])
 
 
+def convex_hull(points: Floats, options: str | None = None) -> ConvexHull:
+    """Run Qhull on points of a round shape, and turn its failure into a `NumericalError`."""
+    try:
+        return ConvexHull(points, qhull_options=options)
+    except (QhullError, ValueError) as error:
+        raise NumericalError(_UNRESOLVED) from error
+
+
 def _qhull_normals(nodes: Floats) -> tuple[Floats, Floats]:
     """The normals, and the nodes on the hull. Qhull sees the grid stretched to a round shape."""
     centred = nodes - nodes.mean(axis=0)
@@ -34,10 +42,7 @@ def _qhull_normals(nodes: Floats) -> tuple[Floats, Floats]:
     if len(axes) < nodes.shape[1]:
         raise NumericalError(_UNRESOLVED)
     whiten = axes.T / widths
-    try:
-        hull = ConvexHull(centred @ whiten, qhull_options="Qc")
-    except (QhullError, ValueError) as error:
-        raise NumericalError(_UNRESOLVED) from error
+    hull = convex_hull(centred @ whiten, options="Qc")
     normals = np.unique(hull.equations[:, :-1], axis=0) @ whiten.T
     normals /= np.linalg.norm(normals, axis=1, keepdims=True)
     return normals, nodes[np.append(hull.vertices, hull.coplanar[:, 0])]
