@@ -55,12 +55,12 @@ class Diffusion:
         self.lipschitz = None if lipschitz is None else float(checked_lipschitz(lipschitz, 1)[0])
 
     @property
-    def rate(self) -> Any:
+    def rate(self) -> RateLike:
         """The rate of interest: a float, or the function that was given."""
         return self._rates.rate
 
     @property
-    def dividend(self) -> Any:
+    def dividend(self) -> DividendLike:
         """The dividend yield: a float, an array, or the functions that were given."""
         return self._rates.dividend
 

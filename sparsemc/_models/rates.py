@@ -34,6 +34,9 @@ class Rates:
     may be a function of time, which gives the instantaneous rate.
     """
 
+    rate: RateLike
+    dividend: DividendLike
+
     def __init__(self, rate: RateLike, dividend: DividendLike, shape: tuple[int, ...]) -> None:
         self.rate, self._integrated_rate = _checked_rate(rate, "rate", ())
         self.dividend, self._integrated_dividend = _checked_rate(dividend, "dividend", shape)

@@ -23,13 +23,14 @@ pytestmark = pytest.mark.filterwarnings("ignore::sparsemc.AccuracyWarning")
 LINE = sm.ARCH(lambda k, x: np.hypot(1, 0.3 * x), 0.5, 3)
 PLANE = sm.BlackScholes([100, 90], [0.2, 0.3], corr=0.5).euler(1, 2)
 GAUSSIAN = sm.TruncatedGaussian(3)
+# Each grid is large enough for its rows to go out as more than one task.
 BUILDS = {
     "line": partial(sm.build_chain, LINE, 150),
     "matched": partial(sm.build_chain, LINE, 70, scheme="matched"),
     "primal": partial(sm.build_chain, LINE, 70, scheme="primal"),
     "plane": partial(sm.build_chain, PLANE, 200),
-    "box": partial(sm.build_chain, PLANE, 80, noise=sm.TruncatedGaussian(3, region="box")),
-    "atoms": partial(sm.build_chain, PLANE, 80, noise=sm.QuantizedGaussian(100, product=True)),
+    "box": partial(sm.build_chain, PLANE, 120, noise=sm.TruncatedGaussian(3, region="box")),
+    "atoms": partial(sm.build_chain, PLANE, 120, noise=sm.QuantizedGaussian(100, product=True)),
 }
 FILE = """
 chain = { noise.radius = 3, size = 80 }
@@ -72,8 +73,8 @@ def client():
     with (
         LocalCluster(
             n_workers=2, threads_per_worker=1, scheduler_kwargs=quiet, **loopback
-        ) as found,
-        Client(found, set_as_default=False) as connected,
+        ) as cluster,
+        Client(cluster, set_as_default=False) as connected,
     ):
         yield connected
 
