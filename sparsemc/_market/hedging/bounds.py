@@ -21,8 +21,8 @@ from sparsemc._market.hedging.cells import cell_count, cover_cells
 from sparsemc._market.hedging.claim import Claim
 from sparsemc._market.hedging.hedge import QuoteHedge
 from sparsemc._market.hedging.multi_expiry import Several
-from sparsemc._market.hedging.pair import Pair
-from sparsemc._market.hedging.plan import Model, Plan
+from sparsemc._market.hedging.strategy import Model, Plan
+from sparsemc._market.hedging.two_expiry import Pair
 from sparsemc._market.quotes import Quotes
 from sparsemc._transport.constraints import as_path_payoff, require_sides
 from sparsemc._transport.result import side_columns

@@ -17,7 +17,7 @@ from sparsemc._contracts.payoff import traits_of
 from sparsemc._market.hedging.boxes import BoxTrack
 from sparsemc._market.hedging.butterfly_basis import Ladder
 from sparsemc._market.hedging.claim import Claim
-from sparsemc._market.hedging.plan import Plan, Row, slope_today
+from sparsemc._market.hedging.strategy import Plan, Row, slope_today
 from sparsemc._transport.envelope import line_holdings
 from sparsemc._transport.states import rank_rows
 

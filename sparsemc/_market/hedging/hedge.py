@@ -14,7 +14,7 @@ from sparsemc._base.tables import Columns, Tabular
 from sparsemc._files.write import write_csv
 from sparsemc._market.expiries import Expiry, show_expiry
 from sparsemc._market.hedging.butterfly_basis import option_cost, option_payoffs
-from sparsemc._market.hedging.plan import Plan
+from sparsemc._market.hedging.strategy import Plan
 from sparsemc._market.slices import Slice
 
 _HEADER = (

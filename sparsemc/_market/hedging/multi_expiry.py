@@ -11,8 +11,8 @@ from sparsemc._contracts.payoff import traits_of
 from sparsemc._laws.measure import Measure
 from sparsemc._market.hedging.butterfly_basis import Ladder, rung
 from sparsemc._market.hedging.claim import Claim
-from sparsemc._market.hedging.plan import Model
 from sparsemc._market.hedging.program import Solved, solve
+from sparsemc._market.hedging.strategy import Model
 from sparsemc._market.slices import Slice
 from sparsemc._models.forward import ForwardMap
 from sparsemc._numerics.lp.deadline import Deadline

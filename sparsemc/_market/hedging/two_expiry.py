@@ -15,8 +15,8 @@ from scipy.sparse import coo_array
 from sparsemc._base.arrays import Floats, Function, Ints
 from sparsemc._market.hedging.butterfly_basis import Ladder, option_cost
 from sparsemc._market.hedging.claim import Claim
-from sparsemc._market.hedging.plan import Model, Plan, Row, slope_today
 from sparsemc._market.hedging.program import Solved, quoted_step, solve
+from sparsemc._market.hedging.strategy import Model, Plan, Row, slope_today
 from sparsemc._market.hedging.surface import Surface
 from sparsemc._market.hedging.sweep import Schedule, needs, sweep
 
