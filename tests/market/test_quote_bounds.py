@@ -152,7 +152,7 @@ def test_three_expiries():
 
 
 def test_coarse_cells_are_no_worse_than_cash(monkeypatch):
-    monkeypatch.setattr("sparsemc._market.hedging.multi_expiry._STATES", 1600)
+    monkeypatch.setattr("sparsemc._market.hedging.multi_expiry.MAX_STATES", 1600)
     rising = certified(lambda a, b, c: (a < b) * (b < c), 3, cells=40)
     assert not rising.upper.hedge.proved
     assert -1e-6 < rising.lower.value < rising.upper.value < 1

@@ -30,13 +30,13 @@ class BoxTrack(IntervalAutomaton):
         self.initial = self._columns(
             [(np.array([m]), np.array([m])) for m in claim.automaton.initial]
         )
-        self.sampled = claim.final is None
+        self.sampled = claim.traced_function is None
 
     def advance(self, k: int, memory: list[Floats], grid: Floats) -> IntervalOutcome:
         automaton, tables = self.automaton, [column[:, None] for column in memory]
         if k not in automaton.steps:
             return IntervalOutcome(tables, None, None)
-        i, prices = automaton.steps.index(k), self._claim.forwards[k] * self._edges[None]
+        i, prices = automaton.steps.index(k), self._claim.forward_map.prices(k, self._edges[None])
         cell = prices[:, :-1], prices[:, 1:]
         ranges = self._updated(i, [*self.ranges(tables), cell])
         stopping = self._paid(lambda *at: automaton.exercise(i, at[:-1], at[-1]), [*ranges, cell])
@@ -71,12 +71,12 @@ class BoxTrack(IntervalAutomaton):
         if pay(*(side[0] for side in box)) is None:
             return None
         least, most = self._sampled(pay, box) if self.sampled else self._enclosed(box)
-        factor = self._sign * self._claim.discount
+        factor = self._sign * self._claim.forward_map.discounts[-1]
         ends = np.broadcast_arrays(factor * least, factor * most, box[-1][0])[:2][:: self._sign]
         return ends[0].copy(), ends[1].copy()
 
     def _enclosed(self, box: list[Range]) -> Range:
-        payoff, final = self._claim.payoff, self._claim.final
+        payoff, final = self._claim.payoff, self._claim.traced_function
         assert final is not None
         if isinstance(payoff, contracts.Asian | contracts.Lookback):
             count = (

@@ -1,8 +1,12 @@
-"""The quotes of some expiries as the instruments of a transport problem, and back as trades.
+"""Quotes as the instruments of a transport problem, and positions in those back as trades.
 
-An expiry's instruments are the tents on its strikes, so a static position is linear between them.
-The price of a tent is a second difference of call prices, and each of those lies within the best
-bid and ask that the call and, by parity, the put offer. So a move touches two rows, not hundreds.
+A portfolio of one expiry's options pays a function that is linear between the strikes. We write it
+in the basis of butterflies: the hat functions that are 1 at one strike and 0 at all the others. A
+butterfly's price is a second difference of call prices (Breeden and Litzenberger, "Prices of
+state-contingent claims implicit in option prices", 1978). Each call price lies within the best bid
+and ask that the call and, by put-call parity, the put offer.
+
+At any price only two butterflies pay, where hundreds of calls might. So the program stays sparse.
 """
 
 from collections.abc import Sequence
@@ -12,114 +16,165 @@ import numpy as np
 from scipy import sparse
 
 from sparsemc._base.arrays import Floats, Ints, Sparse
+from sparsemc._market.hedging.options import option_payoffs
 from sparsemc._market.slices import Slice
 from sparsemc._transport.network import InstrumentPrices
 
-ROOM = 1e-9  # of the forward, on each side: widened quotes may be met by one law alone
-_DUST = 1e-7  # of the largest position
+# Each spread is opened by this share of the forward on each side. Quotes that were widened to
+# remove arbitrage may fit only one law, and an interior-point method needs an interior.
+SPREAD_SLACK = 1e-9
+# A position below this share of the largest is the solver's noise, and is not traded. Empirical.
+NEGLIGIBLE_POSITION = 1e-7
+# The least size of a typical move in moneyness, which keeps the program's scaling finite.
+MIN_TYPICAL_MOVE = 1e-3
+# The mass that the rough law spreads evenly, so that no node is neglected. Empirical.
+UNIFORM_MASS = 0.1
+
+NO_QUOTE = -1
 
 
-class Rung(NamedTuple):
-    """One expiry. At each strike: the best quotes, as undiscounted calls over the forward."""
+class ExpiryQuotes(NamedTuple):
+    """The best quotes at each strike of one expiry, as undiscounted calls over the forward.
+
+    Where no quote beats the bound that holds in every model, that bound stands in for it, and the
+    source is `NO_QUOTE`.
+    """
 
     quotes: Slice
-    knots: Floats  # the bottom of the range, the strikes over the forward, and the top
+    knots: Floats  # in moneyness: the bottom of the range, the strikes, and the top
     bids: Floats
     asks: Floats
-    bidders: Ints  # the quote that gives each, or -1 if none beats what holds in any model
-    askers: Ints
+    bid_sources: Ints  # the index in `quotes` of the option that gives each bid
+    ask_sources: Ints
 
 
-def rung(quotes: Slice, bottom: float, top: float, kept: Floats | None = None) -> Rung:
-    """Only the strikes `kept` are used, if that is given."""
-    strikes, owners = np.unique(quotes.strike, return_inverse=True)
-    ratios, unit = strikes / quotes.forward, quotes.discount * quotes.forward
-    parity = np.where(quotes.is_call, 0, 1 - ratios[owners])
-    best, sources = [], []
-    for sign, prices, limit in (
-        (-1, np.where(quotes.bid > 0, quotes.bid, -np.inf), (1 - ratios).clip(min=0)),
-        (1, quotes.ask, (1 - bottom) * (top - ratios) / (top - bottom)),
-    ):
-        calls = prices / unit + parity
-        order = np.lexsort((sign * calls, owners))
-        first = order[np.searchsorted(owners[order], np.arange(len(strikes)))]
-        useful = sign * calls[first] < sign * limit
-        best.append(np.where(useful, calls[first], limit))
-        sources.append(np.where(useful, first, -1))
-    used = (ratios > bottom) & (ratios < top) & (True if kept is None else np.isin(strikes, kept))
-    knots = np.concatenate([[bottom], ratios[used], [top]])
-    return Rung(quotes, knots, best[0][used], best[1][used], sources[0][used], sources[1][used])
+def expiry_quotes(
+    quotes: Slice, bottom: float, top: float, kept: Floats | None = None
+) -> ExpiryQuotes:
+    """The best quotes strictly within a range of moneyness, at the strikes `kept` or at all."""
+    strikes, strike_of = np.unique(quotes.strike, return_inverse=True)
+    moneyness = strikes / quotes.forward
+    unit = quotes.discount * quotes.forward
+    parity = np.where(quotes.is_call, 0, 1 - moneyness[strike_of])
+    call_bids = np.where(quotes.bid > 0, quotes.bid, -np.inf) / unit + parity
+    call_asks = quotes.ask / unit + parity
+
+    # A call is worth least if the price does not move, and most if it moves to the range's ends.
+    intrinsic = (1 - moneyness).clip(min=0)
+    dearest = (1 - bottom) * (top - moneyness) / (top - bottom)
+    negated_bids, bid_sources = _lowest_by_strike(-call_bids, strike_of, -intrinsic)
+    asks, ask_sources = _lowest_by_strike(call_asks, strike_of, dearest)
+
+    used = (moneyness > bottom) & (moneyness < top)
+    if kept is not None:
+        used &= np.isin(strikes, kept)
+    knots = np.concatenate([[bottom], moneyness[used], [top]])
+    bids = -negated_bids
+    return ExpiryQuotes(quotes, knots, bids[used], asks[used], bid_sources[used], ask_sources[used])
 
 
-class Ladder:
-    """The instruments are the cash, then each expiry's tents."""
+def _lowest_by_strike(prices: Floats, strike_of: Ints, limits: Floats) -> tuple[Floats, Ints]:
+    """At each strike, the lowest of its prices and its limit, and the quote that gives it."""
+    order = np.lexsort((prices, strike_of))
+    lowest = order[np.searchsorted(strike_of[order], np.arange(len(limits)))]
+    beats_limit = prices[lowest] < limits
+    return np.where(beats_limit, prices[lowest], limits), np.where(beats_limit, lowest, NO_QUOTE)
 
-    def __init__(self, rungs: Sequence[Rung]) -> None:
-        self.rungs = rungs
-        self._starts = np.cumsum([1] + [len(one.knots) for one in rungs])
-        rhs, blocks, needed = [np.ones(1)], [], np.ones(self._starts[-1], np.bool_)
-        for one, start in zip(rungs, self._starts, strict=False):
-            count, gaps = len(one.knots), np.diff(one.knots)
-            change = sparse.eye_array(count - 1, count, k=1) - sparse.eye_array(count - 1, count)
-            second = (-change.T @ sparse.diags_array(1 / gaps) @ change).tocsc()
-            rhs.append(second[:, [0]].toarray()[:, 0] * (1 - one.knots[0]) + np.eye(1, count)[0])
-            blocks.append(second[:, 1:-1])
-            needed[start + np.abs(one.knots - 1).argmin()] = False  # the tents sum to the cash
-        low = np.concatenate([np.minimum(one.bids, one.asks) for one in rungs]) - ROOM
-        high = np.concatenate([np.maximum(one.bids, one.asks) for one in rungs]) + ROOM
-        spreads = sparse.vstack([sparse.csr_array((1, len(low))), sparse.block_diag(blocks)])
-        self.market = InstrumentPrices(
-            np.concatenate(rhs), sparse.csr_array(spreads), low, high, needed
-        )
-        self.unit = np.array(
-            [max(2 * np.interp(1, rungs[-1].knots[1:], [*rungs[-1].asks, 0]), 1e-3)]
-        )
 
-    def tents(self, k: int, x: Floats) -> Sparse:
-        knots = self.rungs[k].knots
+class ButterflyBasis:
+    """The instruments of some expiries: first the cash, then each expiry's butterflies.
+
+    Attributes
+    ----------
+    expiries : sequence of ExpiryQuotes
+    prices : InstrumentPrices
+    typical_move : float
+        The size of a move in moneyness: the ask of the last expiry's at-the-money straddle.
+    """
+
+    def __init__(self, expiries: Sequence[ExpiryQuotes]) -> None:
+        self.expiries = expiries
+        self._offsets = np.cumsum([1] + [len(expiry.knots) for expiry in expiries])
+        self.prices = self._instrument_prices()
+        last = expiries[-1]
+        at_the_money = np.interp(1, last.knots[1:], [*last.asks, 0])
+        self.typical_move = float(max(2 * at_the_money, MIN_TYPICAL_MOVE))
+
+    def butterflies(self, k: int, x: Floats) -> Sparse:
+        """What each instrument pays at expiry k, with a row for each moneyness x."""
+        knots = self.expiries[k].knots
         cell = np.searchsorted(knots[1:-1], x, side="right")
         share = (x - knots[cell]) / np.diff(knots)[cell]
-        places = (self._starts[k] + cell[:, None] + [0, 1]).ravel()
-        entries = np.column_stack([1 - share, share]).ravel(), places, 2 * np.arange(len(x) + 1)
-        return sparse.csr_array(entries, shape=(len(x), self._starts[-1]))
+        values = np.column_stack([1 - share, share]).ravel()
+        columns = (self._offsets[k] + cell[:, None] + [0, 1]).ravel()
+        row_starts = 2 * np.arange(len(x) + 1)
+        return sparse.csr_array((values, columns, row_starts), shape=(len(x), self._offsets[-1]))
 
-    def weights(self, x: Floats) -> Floats:
-        """A rough law on increasing prices."""
+    def rough_law(self, x: Floats) -> Floats:
+        """Masses on increasing x that scale the program: a Cauchy law, plus a uniform one."""
         edges = np.concatenate([x[:1], (x[1:] + x[:-1]) / 2, x[-1:]])
-        masses = np.diff(np.arctan((edges - 1) / self.unit[0])) / np.pi + 0.1 / len(x)
+        cauchy = np.diff(np.arctan((edges - 1) / self.typical_move)) / np.pi
+        masses = cauchy + UNIFORM_MASS / len(x)
         return np.asarray(masses / masses.sum())
 
-    def trades(self, positions: Floats) -> list[Floats]:
-        """The units of each quoted option. What is linear is left to the cash and the forwards."""
-        calls, found = positions @ self.market.spreads, []
-        calls[np.abs(calls) < _DUST * np.abs(calls).max(initial=0)] = 0
-        parts = np.split(calls, np.cumsum([len(one.bids) for one in self.rungs])[:-1])
-        for one, held in zip(self.rungs, parts, strict=True):
-            sources, quotes = np.where(held > 0, one.askers, one.bidders), one.quotes
-            units = held[sources >= 0] / (quotes.discount * quotes.forward)
-            found.append(np.bincount(sources[sources >= 0], units, len(quotes)).astype(float))
-        return found
+    def option_units(self, positions: Floats) -> list[Floats]:
+        """For each expiry, the units of each quoted option in a portfolio of the instruments.
 
-    def paid(self, k: int, units: Floats) -> Floats:
-        """What these options pay at the knots, in today's money."""
-        one = self.rungs[k]
-        return one.quotes.discount * option_payoffs(
-            one.quotes, units, one.knots * one.quotes.forward
-        )
+        The part of the portfolio that is linear in the price is left to the cash and the forwards.
+        """
+        calls = positions @ self.prices.spreads
+        calls[np.abs(calls) < NEGLIGIBLE_POSITION * np.abs(calls).max(initial=0)] = 0
+        boundaries = np.cumsum([len(expiry.bids) for expiry in self.expiries])[:-1]
+        units = []
+        for expiry, held in zip(self.expiries, np.split(calls, boundaries), strict=True):
+            quotes = expiry.quotes
+            sources = np.where(held > 0, expiry.ask_sources, expiry.bid_sources)
+            quoted = sources != NO_QUOTE
+            amounts = held[quoted] / (quotes.discount * quotes.forward)
+            units.append(np.bincount(sources[quoted], amounts, len(quotes)).astype(float))
+        return units
+
+    def static_payoff(self, k: int, units: Floats, x: Floats) -> Floats:
+        """What these options of expiry k pay at the moneyness x, in today's money."""
+        return np.asarray(np.interp(x, self.expiries[k].knots, self.paid_at_knots(k, units)))
+
+    def paid_at_knots(self, k: int, units: Floats) -> Floats:
+        """The same at the expiry's knots, between which it is linear."""
+        quotes = self.expiries[k].quotes
+        prices = self.expiries[k].knots * quotes.forward
+        return quotes.discount * option_payoffs(quotes, units, prices)
+
+    def _instrument_prices(self) -> InstrumentPrices:
+        """Each instrument's price as an affine function of the call prices, with their limits."""
+        constants = [np.ones(1)]  # the cash
+        blocks = []
+        needed = np.ones(self._offsets[-1], np.bool_)
+        for expiry, offset in zip(self.expiries, self._offsets[:-1], strict=True):
+            constant, per_call = _butterfly_prices(expiry.knots)
+            constants.append(constant)
+            blocks.append(per_call)
+            # An expiry's butterflies sum to the cash, so one of them is redundant.
+            needed[offset + np.abs(expiry.knots - 1).argmin()] = False
+
+        bids = np.concatenate([expiry.bids for expiry in self.expiries])
+        asks = np.concatenate([expiry.asks for expiry in self.expiries])
+        low = np.minimum(bids, asks) - SPREAD_SLACK
+        high = np.maximum(bids, asks) + SPREAD_SLACK
+        cash_row = sparse.csr_array((1, len(low)))
+        spreads = sparse.csr_array(sparse.vstack([cash_row, sparse.block_diag(blocks)]))
+        return InstrumentPrices(np.concatenate(constants), spreads, low, high, needed)
 
 
-def option_payoffs(quotes: Slice, units: Floats, prices: Floats) -> Floats:
-    if np.size(prices) > 4 * len(units) + 8:  # they are linear between the strikes
-        knots = np.unique([prices.min(), *quotes.strike, prices.max()])
-        return np.asarray(np.interp(prices, knots, option_payoffs(quotes, units, knots)))
-    total = np.zeros(np.shape(prices))
-    for i in np.flatnonzero(units):
-        gain = prices - quotes.strike[i]
-        total += units[i] * np.maximum(gain if quotes.is_call[i] else -gain, 0)
-    return total
+def _butterfly_prices(knots: Floats) -> tuple[Floats, Sparse]:
+    """The butterflies cost ``constant + matrix @ calls``, for the calls at the inner knots.
 
-
-def option_cost(quotes: Slice, units: Floats) -> float:
-    """Bought at the ask, and sold at the bid."""
-    held = np.flatnonzero(units)
-    return float(units[held] @ np.where(units > 0, quotes.ask, quotes.bid)[held])
+    The calls at the ends of the range are known: ``1 - bottom`` at the bottom, and 0 at the top.
+    """
+    count = len(knots)
+    difference = sparse.eye_array(count - 1, count, k=1) - sparse.eye_array(count - 1, count)
+    per_width = sparse.diags_array(1 / np.diff(knots))
+    second_difference = (-difference.T @ per_width @ difference).tocsc()
+    constant = second_difference[:, [0]].toarray()[:, 0] * (1 - knots[0])
+    # Below the bottom, the call price has the slope -1.
+    constant = constant + np.eye(1, count)[0]
+    return constant, second_difference[:, 1:-1]

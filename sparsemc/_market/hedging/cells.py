@@ -15,9 +15,9 @@ from sparsemc._base.arrays import EPS, Floats, Ints
 from sparsemc._base.memory import require_memory
 from sparsemc._contracts.payoff import traits_of
 from sparsemc._market.hedging.boxes import BoxTrack
-from sparsemc._market.hedging.butterfly_basis import Ladder
+from sparsemc._market.hedging.butterfly_basis import ButterflyBasis
 from sparsemc._market.hedging.claim import Claim
-from sparsemc._market.hedging.strategy import Plan, Row, slope_today
+from sparsemc._market.hedging.strategy import HoldingRule, SemiStaticHedge, first_holding
 from sparsemc._transport.envelope import line_holdings
 from sparsemc._transport.states import rank_rows
 
@@ -48,7 +48,7 @@ class CellTrading(NamedTuple):
             held.append(amounts[at])
         return [*held, np.zeros(())][: len(path)]
 
-    def rows(self) -> Iterator[Row]:
+    def rules(self) -> Iterator[HoldingRule]:
         for k, (after, amounts) in enumerate(zip(self.afters, self.amounts, strict=True)):
             keys = after * len(self.edges) + np.arange(after.shape[1])[:, None]
             keys, first = np.unique(keys, return_index=True)
@@ -56,12 +56,12 @@ class CellTrading(NamedTuple):
             starts = np.flatnonzero(np.append(True, (np.diff(keys) > 1) | (np.diff(held) != 0)))
             for a, b in zip(starts, np.append(starts[1:], len(keys)) - 1, strict=True):
                 ends = self.edges[cells[a]], self.edges[cells[b] + 1]
-                yield Row(k, k, *ends, held[a], held[a], self.notes[k][memories[a]])
+                yield HoldingRule(k, k, *ends, held[a], held[a], self.notes[k][memories[a]])
 
 
 def cover_cells(
-    claim: Claim, sign: int, ladder: Ladder, units: list[Floats], edges: Floats
-) -> Plan:
+    claim: Claim, sign: int, ladder: ButterflyBasis, units: list[Floats], edges: Floats
+) -> SemiStaticHedge:
     """The cash and forwards with which these options cover ``sign * claim``."""
     track = BoxTrack(claim, sign, edges)
     stages, worth = _stages(track, claim.count, len(edges) - 1), np.empty(0)
@@ -75,8 +75,8 @@ def cover_cells(
         worth = np.full((len(left), len(edges)), -np.inf)
         worth[:, :-1] = left.max(axis=2)
         np.maximum(worth[:, 1:], right.max(axis=2), out=worth[:, 1:])
-        worth -= np.interp(edges, ladder.rungs[k].knots, ladder.paid(k, units[k]))
-    today = slope_today(edges, worth[0])
+        worth -= ladder.static_payoff(k, units[k], edges)
+    today = first_holding(edges, worth[0])
     size = max(claim.size, np.abs(worth).max(), *(np.abs(held).max() for held in amounts))
     cash = float((worth[0] - today * (edges - 1)).max() + 1e3 * EPS * edges[-1] * size)
     notes = [
@@ -89,15 +89,15 @@ def cover_cells(
         for stage in stages[:-1]
     ]
     trading = CellTrading(edges, [stage.after for stage in stages[:-1]], amounts, notes)
-    return Plan(units, cash, today, trading, not track.sampled)
+    return SemiStaticHedge(units, cash, today, trading, not track.sampled)
 
 
-def cell_count(claim: Claim) -> int:
+def default_cell_count(claim: Claim) -> int:
     """As many as the tables allow."""
-    entries = _ENTRIES[claim.final is not None]
+    entries = _ENTRIES[claim.traced_function is not None]
     if traits_of(claim.payoff).remembers_paths:
         return int(entries ** (1 / claim.count))
-    widths = 0 if claim.flags_only else max(len(claim.automaton.initial), 1)
+    widths = 0 if claim.automaton.traits.few_memories else max(len(claim.automaton.initial), 1)
     return min(int((entries / 3 / (claim.count - 1)) ** (1 / (1 + widths))), _MOST_CELLS)
 
 

@@ -1,195 +1,172 @@
-"""A payoff of the prices at some expiries, in terms of ``x = S / forward`` and today's money."""
+"""A payoff of the prices at some expiries, as a function of their moneyness, in today's money."""
 
+import copy
 from collections.abc import Sequence
-from functools import reduce
 from typing import Any
 
 import numpy as np
 
-from sparsemc._base import checks
-from sparsemc._base.arrays import Floats, Function
+from sparsemc._base.arrays import Floats
 from sparsemc._base.errors import InputError
-from sparsemc._contracts import builtin as contracts
 from sparsemc._contracts.automaton import Automaton, paid_on_paths
-from sparsemc._contracts.payoff import Memory, Payoff
-from sparsemc._contracts.tracing import Traced, trace
-from sparsemc._contracts.vanilla import Vanilla
+from sparsemc._contracts.payoff import Payoff
+from sparsemc._contracts.traits import Statistic
+from sparsemc._market.hedging.strategy import quoted_forward_map
+from sparsemc._market.hedging.symbolic import as_weighted_sum, trace_branches, trace_function
 from sparsemc._market.slices import Slice
+from sparsemc._models.forward import ForwardMap
 
-_PROBES = 2000
-_BESIDE = 1e-7
+# The payoff is probed on random paths. Half are uniform over the range, and half are lognormal
+# around the forward, with this deviation. Both numbers are empirical.
+PROBES = 2000
+PROBE_DEVIATION = 0.15
+# A typical slope is this quantile of finite differences, which leaves out rare jumps. Empirical.
+SLOPE_STEP = 1e-4
+SLOPE_QUANTILE = 0.98
+# In moneyness: far enough from a barrier for rounding not to cross it, and too near to cost much.
+BARRIER_OFFSET = 1e-7
+# ``S / forward * forward`` may miss S by rounding, which matters at a black box's jump. So a black
+# box sees prices rounded to this many digits after the leading one of the highest price.
+PRICE_DIGITS = 13
 
 
 class Claim:
-    """With a right to stop it has several *branches*: one a date of exercise, the last first."""
+    """A payoff on the expiries of `slices`, for a moneyness from `bottom` to `top`.
+
+    With a right to stop, what is paid depends on the holder as well as on the path. Each choice of
+    the expiry at which to stop is a *branch*. Branch 0 holds on to the end.
+
+    Attributes
+    ----------
+    count : int
+        The number of expiries.
+    times : ndarray
+        The payoff's name for them: 0, 1, and so on.
+    stops : list of int
+        The expiry at which each branch stops.
+    size : float
+        The typical size of the payments, to which tolerances are relative.
+    traced_function : Traced or None
+        The function that the contract pays, on its own arguments, if it is piecewise linear.
+    traced_branches : list of Traced, or None
+        Each branch on the moneyness at every expiry, if all are piecewise linear.
+    """
 
     def __init__(self, payoff: Payoff, slices: Sequence[Slice], bottom: float, top: float) -> None:
-        self._arguments = payoff, slices, bottom, top
-        self.payoff, self.count = payoff, len(slices)
-        self.forwards, self.discount = [one.forward for one in slices], slices[-1].discount
-        self.automaton = Automaton(payoff, np.arange(float(self.count)), ())
-        rng = np.random.default_rng(0)
-        wide = rng.uniform(bottom, top, (self.count, _PROBES))
-        near = np.exp(rng.normal(0, 0.15, wide.shape)).clip(bottom, top)
-        self._probes = np.where(rng.random(_PROBES) < 0.5, wide, near)
+        self._arguments = (payoff, slices, bottom, top)
+        self.payoff = payoff
+        self.count = len(slices)
+        self.times = np.arange(float(self.count))
+        forwards = quoted_forward_map(slices).growth
+        self.forward_map = ForwardMap(forwards, np.full(self.count, slices[-1].discount))
+        self.automaton = Automaton(payoff, self.times, ())
+        self._probes = _random_paths(self.count, bottom, top)
         self._decimals: int | None = None
+
+        probed = self._probe(bottom, top)
+        self.stops = list(probed)
+        self.size = max(_typical_size(paid) for paid in probed.values())
+        if not self.size:
+            self.size = slices[-1].discount * slices[-1].forward
+
+        last_prices = self.prices(self.count - 1, self._probes[-1])
+        self.traced_function = trace_function(self.automaton, last_prices)
+        self.traced_branches = None
+        if self.traced_function is not None:
+            self.traced_branches = trace_branches(
+                self.automaton, self.forward_map, self._probes, probed
+            )
+        if not self.traced_branches:
+            highest = top * max(quotes.forward for quotes in slices)
+            self._decimals = PRICE_DIGITS - int(np.floor(np.log10(highest)))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A trace holds closures, which cannot be sent to another process. It is made again there.
+        return type(self), self._arguments
+
+    def prices(self, k: int, x: Floats) -> Floats:
+        """The prices that the payoff sees at expiry k, at the moneyness x."""
+        prices = self.forward_map.prices(k, x)
+        return prices if self._decimals is None else prices.round(self._decimals)
+
+    def paid(self, branch: int, path: Sequence[Floats] | Floats) -> Floats:
+        """All that a branch pays, on paths that have an array of moneyness for each expiry."""
+        return self._paid_by_stop(path)[self.stops[branch]]
+
+    def relevant_expiries(self) -> list[int]:
+        """Those whose prices matter. For a black box on whole paths, as far as probes show."""
+        steps = self.automaton.steps
+        if self.automaton.traits.statistic is not Statistic.PATH:
+            return steps
+        if self.traced_branches:
+            slopes = self.traced_branches[0].pieces[:, 1:]
+            return [k for k in steps if slopes[:, k].any()]
+        usual = self.paid(0, self._probes)
+        relevant = []
+        for k in steps:
+            shuffled = self._probes.copy()
+            shuffled[k] = np.roll(shuffled[k], 1)
+            if (self.paid(0, shuffled) != usual).any():
+                relevant.append(k)
+        return relevant
+
+    def typical_slopes(self) -> Floats:
+        """Roughly the most that it changes with the moneyness at each expiry, rare jumps apart."""
+        usual = self.paid(0, self._probes)
+        slopes = []
+        for k in range(self.count):
+            moved = self._probes.copy()
+            moved[k] += SLOPE_STEP * np.where(moved[k] > 1, -1, 1)  # inwards, to stay in the range
+            changes = np.abs(self.paid(0, moved) - usual)
+            slopes.append(np.quantile(changes, SLOPE_QUANTILE) / SLOPE_STEP)
+        return np.array(slopes)
+
+    def beside_barriers(self) -> Floats:
+        """A moneyness just below and just above each barrier, at each of the payoff's dates."""
+        levels = np.array([level for level in self.automaton.traits.barriers if level != 0])
+        barriers = np.concatenate(
+            [self.forward_map.states(k, levels) for k in self.automaton.steps]
+        )
+        return np.concatenate([barriers - BARRIER_OFFSET, barriers + BARRIER_OFFSET])
+
+    def with_least_memory(self) -> "Claim":
+        """The same claim, with a running sum in place of the whole path if that is enough."""
+        if self.traced_function is None:
+            return self
+        rewritten = as_weighted_sum(self.automaton, self.traced_function)
+        if rewritten is None:
+            return self
+        claim = copy.copy(self)
+        claim.payoff, claim.traced_function = rewritten
+        claim.automaton = Automaton(claim.payoff, self.times, ())
+        return claim
+
+    def _probe(self, bottom: float, top: float) -> dict[int, Floats]:
+        """What is paid on the probes, once the payoff is seen to be finite at the range's ends."""
+        one_price_at_an_end = [(end - 1) * np.eye(self.count) for end in (bottom, top)]
         try:
-            self._values(1 + np.hstack([(end - 1) * np.eye(self.count) for end in (bottom, top)]))
-            values = self._values(self._probes)
+            self._paid_by_stop(1 + np.hstack(one_price_at_an_end))
+            return self._paid_by_stop(self._probes)
         except InputError as error:
             if "must be finite" not in str(error):
                 raise
             raise InputError(
                 f"{error}; bottom and top (--bottom, --top) narrow the range"
             ) from None
-        self.stops = list(values)  # the date of each branch
-        self.size = max(
-            float(np.median(np.abs(v[v != 0]))) if v.any() else 0 for v in values.values()
-        )
-        self.size = self.size or self.discount * self.forwards[-1]
-        self.final, self.traced = self._trace(values)
-        if not self.traced:
-            # S / forward * forward may miss S by rounding, which matters at a black box's jump.
-            self._decimals = 13 - int(np.log10(top * max(self.forwards)) // 1)
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return type(
-            self
-        ), self._arguments  # a trace holds closures, which a process pool cannot send
-
-    def __call__(self, branch: int, path: Any) -> Floats:
-        return self._values(path)[self.stops[branch]]
-
-    def dates(self) -> list[int]:
-        """The expiries that it depends on. For a black box on whole paths, as far as is seen."""
-        steps = self.automaton.steps
-        if not isinstance(self.payoff, contracts.Path):
-            return steps
-        if self.traced:
-            return [k for k in steps if self.traced[0].pieces[:, k + 1].any()]
-        found, usual = [], self(0, self._probes)
-        for k in steps:
-            moved = [np.roll(x, j == k) for j, x in enumerate(self._probes)]
-            found += [k] * bool((self(0, moved) != usual).any())
-        return found
-
-    def slopes(self) -> Floats:
-        """Roughly the most that it changes with each x, rare jumps apart."""
-        usual, found = self(0, self._probes), []
-        for k in range(self.count):
-            moved = self._probes.copy()
-            moved[k] += 1e-4 * np.where(moved[k] > 1, -1, 1)
-            found.append(np.quantile(np.abs(self(0, moved) - usual), 0.98) / 1e-4)
-        return np.array(found)
-
-    def reduced(self) -> "Claim":
-        """The same with a running sum for its memory, if a `Path` needs no more of the past."""
-        steps = self.automaton.steps
-        if not isinstance(self.payoff, contracts.Path) or self.final is None or len(steps) < 3:
-            return self
-        slopes = self.final.pieces[:, 1:-1]
-        row, pivot = np.unravel_index(np.abs(slopes).argmax(), slopes.shape)
-        weights, f = slopes[row] / (slopes[row, pivot] or 1), self.payoff.f
-        if np.abs(slopes - slopes[:, [pivot]] * weights).max() > 1e-14 * np.abs(slopes).max():
-            return self
-
-        def last(total: Any, s: Any) -> Any:
-            return f(*(total * float(k == pivot) for k in range(len(weights))), s)
-
-        found = Claim(*self._arguments)
-        found.payoff, found.final = _WeightedSum(last, weights, steps), trace(last, 2)
-        found.automaton = Automaton(found.payoff, np.arange(float(self.count)), ())
-        return self if found.final is None else found
-
-    @property
-    def flags_only(self) -> bool:
-        """Whether its memory is known to take only a few values."""
-        return type(self.payoff) in (contracts.European, contracts.Bermudan, contracts.Barrier)
-
-    def barriers(self) -> list[float]:
-        """Values of x on either side of each jump in a barrier's memory."""
-        payoff = self.payoff
-        if not isinstance(payoff, contracts.Barrier) or payoff.on:
-            return []
-        levels = [level for level in (payoff.lower, payoff.upper) if level]
-        places = [level / self.forwards[k] for level in levels for k in self.automaton.steps]
-        return [x + side for x in places for side in (-_BESIDE, _BESIDE)]
-
-    def _values(self, path: Any) -> dict[int, Floats]:
-        prices = [forward * np.asarray(x) for forward, x in zip(self.forwards, path, strict=True)]
-        if self._decimals is not None:
-            prices = [price.round(self._decimals) for price in prices]
-        found = paid_on_paths(self.automaton, list(np.broadcast_arrays(*prices)))
-        return {k: self.discount * paid for k, paid in found.items()}
-
-    def _trace(self, values: dict[int, Floats]) -> tuple[Traced | None, list[Traced] | None]:
-        """The function at the end of a contract, on its own arguments; and each branch, on x."""
-        payoff, steps = self.payoff, self.automaton.steps
-        if type(payoff).__module__ != contracts.__name__ or getattr(payoff, "on", None):
-            return None, None
-        f = _symbolic(payoff.f)  # type: ignore[attr-defined]
-        summary = isinstance(payoff, contracts.Asian | contracts.Lookback)
-        if summary and isinstance(payoff.f, Vanilla):  # type: ignore[attr-defined]
-            f = _of_second(f)
-        final = trace(f, len(steps) if isinstance(payoff, contracts.Path) else 1 + summary)
-        if final is None or not _agrees(final, f, self._probes[-1] * self.forwards[-1]):
-            return None, None
-        if isinstance(payoff, contracts.Barrier):
-            return final, None
-
-        def branch(stop: int) -> Traced | None:
-            def whole(*path: Any) -> Any:
-                prices = [self.forwards[k] * path[k] for k in steps if k <= stop]
-                if isinstance(payoff, contracts.Path):
-                    return self.discount * f(*prices)
-                return self.discount * f(prices[-1], *[_summary(payoff, prices)] * summary)
-
-            found, box = trace(whole, self.count), [(x, x) for x in self._probes]
-            fits = found is not None and _close(found.enclose(box)[0], values[stop])
-            return found if fits else None
-
-        branches = [found for stop in values if (found := branch(stop)) is not None]
-        return final, branches if len(branches) == len(values) else None
+    def _paid_by_stop(self, path: Sequence[Floats] | Floats) -> dict[int, Floats]:
+        prices = np.broadcast_arrays(*(self.prices(k, x) for k, x in enumerate(path)))
+        return paid_on_paths(self.automaton, prices, self.forward_map.discounts)
 
 
-class _WeightedSum(Payoff):
-    """``f(sum of the weighted prices before the last, the last)``."""
-
-    initial, smooth = (0.0,), 0
-
-    def __init__(self, f: Function, weights: Floats, dates: list[int]) -> None:
-        self._f, self._weights, self.dates = f, weights, dates
-
-    def update(self, i: int, n: int, memory: Memory, s: Floats) -> Memory:
-        return (memory[0] + self._weights[i] * s,) if i < n - 1 else memory
-
-    def value(self, n: int, memory: Memory, s: Floats) -> Any:
-        arrays = np.broadcast_arrays(memory[0], s)
-        return checks.apply(self._f, arrays, arrays[0].shape, "the payoff")
+def _random_paths(count: int, bottom: float, top: float) -> Floats:
+    """The moneyness of the probes, with a row for each of `count` expiries."""
+    rng = np.random.default_rng(0)
+    anywhere = rng.uniform(bottom, top, (count, PROBES))
+    near_the_money = np.exp(rng.normal(0, PROBE_DEVIATION, anywhere.shape)).clip(bottom, top)
+    return np.where(rng.random(PROBES) < 0.5, anywhere, near_the_money)
 
 
-def _symbolic(f: Function) -> Function:
-    if isinstance(f, Vanilla):
-        return lambda x: np.maximum(f.sign * (x - f.strike), 0)
-    return f
-
-
-def _of_second(f: Function) -> Function:
-    return lambda _, summary: f(summary)
-
-
-def _summary(payoff: Any, prices: list[Any]) -> Any:
-    seen = [*prices, *getattr(payoff, "fixings", ())]
-    if isinstance(payoff, contracts.Lookback):
-        return reduce(np.maximum if payoff.of == "max" else np.minimum, seen)
-    return sum(seen) / len(seen)
-
-
-def _agrees(traced: Traced, f: Function, prices: Floats) -> bool:
-    """A function could treat symbols in a way of its own."""
-    arguments = [np.roll(prices, k) for k in range(traced.pieces.shape[1] - 1)]
-    return _close(traced.enclose([(x, x) for x in arguments])[0], f(*(x.copy() for x in arguments)))
-
-
-def _close(a: Any, b: Any) -> bool:
-    return bool(np.abs(a - b).max() <= 1e-11 * np.abs(b).max())
+def _typical_size(paid: Floats) -> float:
+    """The median size of the payments that are not 0."""
+    return float(np.median(np.abs(paid[paid != 0]))) if paid.any() else 0.0

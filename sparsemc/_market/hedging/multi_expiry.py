@@ -1,5 +1,11 @@
-"""A payoff of three or more expiries: the options to hold, from a program on shared nodes."""
+"""Hedging a payoff of three or more expiries.
 
+A linear program on one coarse grid of nodes, which all the expiries share, chooses the options.
+`cover_cells` then finds the cash and forwards for those options on much finer cells. Where the
+strikes outnumber the nodes they are thinned: a hedge that ignores some quotes is still a hedge.
+"""
+
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -7,116 +13,173 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from sparsemc._base.arrays import Floats
-from sparsemc._contracts.payoff import traits_of
 from sparsemc._laws.measure import Measure
-from sparsemc._market.hedging.butterfly_basis import Ladder, rung
+from sparsemc._market.hedging.butterfly_basis import ButterflyBasis, expiry_quotes
+from sparsemc._market.hedging.cells import cover_cells
 from sparsemc._market.hedging.claim import Claim
-from sparsemc._market.hedging.program import Solved, solve
-from sparsemc._market.hedging.strategy import Model
+from sparsemc._market.hedging.options import option_cost
+from sparsemc._market.hedging.program import ACCURACY, QuoteSolution, cash_payments, solve_program
+from sparsemc._market.hedging.strategy import FittedMartingale, SemiStaticHedge
 from sparsemc._market.slices import Slice
-from sparsemc._models.forward import ForwardMap
 from sparsemc._numerics.lp.deadline import Deadline
 from sparsemc._numerics.stretch import SinhStretch
 from sparsemc._transport.assemble import Restrictions, assemble
 from sparsemc._transport.dates import checked_dates, first_couplings
 from sparsemc._transport.flow import audit
 from sparsemc._transport.interval_automaton import IntervalAutomaton
-from sparsemc._transport.network import CASH
+from sparsemc._transport.network import ArcLayer
 from sparsemc._transport.solvers.solve import maximise
 from sparsemc._transport.state_graph import NodeLayer, build_state_graph
 
-_STATES = 6400  # over all the expiries
-_NODES = 80
+# The size of the program. These are empirical, and set the accuracy that docs/hedges.md states.
+MAX_STATES = 6400  # over all the expiries
+NODES = 80
+NODES_WITH_FEW_MEMORIES = 320
+STRIKE_SHARE = 0.75  # of the nodes, that may be strikes
+EVEN_MOVES = 1.5  # nodes are evenly spaced within this many typical moves of the forward
+# If the cells add more than this share to a hedge's cost, one with no options is tried too.
+COARSE_LOSS = 0.1
 
 
-class Several:
-    """Where the strikes are more than the nodes, they are thinned, which keeps a bound valid."""
+class MultiExpiryHedger:
+    """Hedges ``sign * claim`` from above, over the range `span` of moneyness, on about `cells`.
+
+    Attributes
+    ----------
+    thinned : bool
+        Whether some strikes are left out.
+    """
 
     def __init__(
         self,
         claim: Claim,
         sign: int,
         slices: Sequence[Slice],
-        ends: tuple[float, float],
+        span: tuple[float, float],
         cells: int,
     ) -> None:
-        self._claim, self._sign, self._slices, self._ends = claim, sign, slices, ends
-        count, steps = _NODES * (4 if claim.flags_only else 1), claim.count - 1
-        if traits_of(claim.payoff).remembers_paths:
-            count = max(int(_STATES ** (1 / steps)), 2 * claim.count)
-        self._most = _STATES if steps == 2 else _STATES // 2 // steps
-        self._scale = 1.5 * Ladder([rung(slices[-1], *ends)]).unit[0]
-        self._kept = [np.unique(one.strike) for one in slices]
-        self.thinned = sum(map(len, self._kept)) > 0.75 * count
+        self._claim = claim
+        self._sign = sign
+        self._slices = slices
+        self._top = span[1]
+        moves = claim.count - 1
+        self._max_states = MAX_STATES if moves == 2 else MAX_STATES // 2 // moves
+        typical_move = ButterflyBasis([expiry_quotes(slices[-1], *span)]).typical_move
+        self._stretch = SinhStretch(1.0, EVEN_MOVES * typical_move)
+
+        node_count = _node_count(claim)
+        self._strikes = [np.unique(quotes.strike) for quotes in slices]
+        self.thinned = sum(map(len, self._strikes)) > STRIKE_SHARE * node_count
         if self.thinned:
-            self._kept = [self._thinned(one, int(0.75 * count) // claim.count) for one in slices]
-        strikes = [kept / one.forward for kept, one in zip(self._kept, slices, strict=True)]
-        nodes = np.unique(np.concatenate([ends, claim.barriers(), *strikes]).clip(*ends))
-        self._nodes, self.edges = self._cut(nodes, count), self._cut(nodes, cells)
-        # What the cells lose is paid in advance, by options where those are cheap.
-        # Cash would have to cover the widest cell.
-        widths = np.interp(self._nodes, self.edges, np.gradient(self.edges))
-        self._losses = np.outer(claim.slopes(), widths)
+            each = int(STRIKE_SHARE * node_count) // claim.count
+            self._strikes = [self._thinned_strikes(quotes, each) for quotes in slices]
 
-    def solve(self, top: float) -> tuple[Ladder, Solved, Model]:
+        moneyness = [claim.forward_map.states(k, kept) for k, kept in enumerate(self._strikes)]
+        required = np.unique(
+            np.concatenate([span, claim.beside_barriers(), *moneyness]).clip(*span)
+        )
+        self._nodes = self._subdivided(required, node_count)
+        self._edges = self._subdivided(required, cells)
+
+        # Covering a cell costs about the payoff's slope times its width. The program is charged
+        # that too, so it pays with options where those are cheap. Cash would have to cover the
+        # widest cell.
+        widths = np.interp(self._nodes, self._edges, np.gradient(self._edges))
+        self._cell_losses = np.outer(claim.typical_slopes(), widths)
+
+    def hedge(self) -> tuple[SemiStaticHedge, FittedMartingale, float]:
+        """The hedge, and the program's model and cost."""
+        basis, solution, model = self.solve(self._top)
+        units = basis.option_units(solution.positions)
+        hedge = cover_cells(self._claim, self._sign, basis, units, self._edges)
+        cost = self._cost(hedge)
+        if cost - solution.cost > COARSE_LOSS * abs(cost):
+            # Cells this coarse can make the options dearer than none.
+            no_units = [np.zeros_like(held) for held in units]
+            bare = cover_cells(self._claim, self._sign, basis, no_units, self._edges)
+            hedge = min(hedge, bare, key=self._cost)
+        return hedge, model, solution.cost
+
+    def solve(self, top: float) -> tuple[ButterflyBasis, QuoteSolution, FittedMartingale]:
         """The dearest martingale on the nodes and `top` that fits the strikes that are kept."""
-        pairs, x = zip(self._slices, self._kept, strict=True), np.unique([*self._nodes, top])
-        ladder, count = (
-            Ladder([rung(one, x[0], top, kept) for one, kept in pairs]),
-            self._claim.count,
-        )
-        layer = NodeLayer(
-            x[:, None], csr_array((len(x), 0)), ladder.weights(x), np.full(len(x), -1)
-        )
-        steps = build_state_graph(
-            [layer] * count, [self._track()], [None] * count, (), self._most
-        ).steps
-        for k, step in enumerate(steps):
-            cash = {} if k else {CASH: np.ones((1, len(step.y)))}
-            ends = (step.least, step.reward) if self._sign > 0 else (-step.reward, -step.least)
-            statics = ladder.tents(k, step.y[:, 0])
-            ends = ends[0], ends[1] + np.interp(step.y[:, 0], self._nodes, self._losses[k])
-            steps[k] = replace(step, statics=statics, exotics=cash, least=ends[0], reward=ends[1])
-        solved = solve(ladder, steps, None)
-        masses = [
-            np.bincount(step.target[keys % len(step.y)], mass, len(x)).astype(float)
-            for step, keys, mass in zip(steps, solved.flow.arcs, solved.flow.masses, strict=True)
-        ]
-        return ladder, solved, Model([x] * count, masses, [], solved.earned)
+        x = np.unique([*self._nodes, top])
+        pairs = zip(self._slices, self._strikes, strict=True)
+        basis = ButterflyBasis([expiry_quotes(quotes, x[0], top, kept) for quotes, kept in pairs])
+        layers = self._arc_layers(basis, x)
+        solution = solve_program(basis, layers)
 
-    def model_on(self, laws: list[Measure]) -> Model:
-        """A dear martingale with these marginals, which fit every quote."""
-        dates, count = checked_dates(laws), self._claim.count
-        terms = Restrictions([None] * count, np.empty((0, 2)), 0, self._most)
-        network = assemble(dates, [self._track()], terms).network
-        network = network if self._sign > 0 else network.negated()
-        # With too many states for the best one to be found, the first will do.
-        hurry = sum(len(step.x) for step in network.steps) > 2 * _STATES
-        flow = maximise(
-            network, first_couplings(dates), Deadline(0 if hurry else np.inf), 1e-6
-        ).flow
+        masses = []
+        for layer, arcs, flow in zip(layers, solution.flow.arcs, solution.flow.masses, strict=True):
+            reached = layer.target[arcs % len(layer.y)]
+            masses.append(np.bincount(reached, flow, len(x)).astype(float))
+        grids = [x] * len(layers)
+        model = FittedMartingale(grids, masses, None, solution.value, solution.residual_bound)
+        return basis, solution, model
+
+    def model_with_marginals(self, laws: list[Measure]) -> FittedMartingale:
+        """A martingale with these laws of the moneyness, under which the payoff is dear."""
+        dates = checked_dates(laws)
+        unrestricted = Restrictions([None] * len(laws), np.empty((0, 2)), 0, self._max_states)
+        network = assemble(dates, [self._automaton()], unrestricted).network
+        if self._sign < 0:
+            network = network.negated()
+        # With too many states for the best model to be found, the first will do.
+        too_large = sum(len(layer.x) for layer in network.steps) > 2 * MAX_STATES
+        deadline = Deadline(0 if too_large else math.inf)
+        flow = maximise(network, first_couplings(dates), deadline, ACCURACY).flow
         assert flow is not None  # the first couplings are a model
-        earned = audit(network, flow).least, 0.0
-        return Model([law.points for law in laws], [law.weights for law in laws], [], earned)
+        grids = [law.points for law in laws]
+        masses = [law.weights for law in laws]
+        return FittedMartingale(grids, masses, None, audit(network, flow).least, 0.0)
 
-    def _track(self) -> IntervalAutomaton:
+    def _arc_layers(self, basis: ButterflyBasis, x: Floats) -> list[ArcLayer]:
+        """The claim's state graph on the nodes x, with the instruments and the signed rewards."""
+        count = self._claim.count
+        no_instruments = csr_array((len(x), 0))
+        nodes = NodeLayer(x[:, None], no_instruments, basis.rough_law(x), np.full(len(x), -1))
+        automata = [self._automaton()]
+        graph = build_state_graph([nodes] * count, automata, [None] * count, (), self._max_states)
+
+        layers = []
+        for k, layer in enumerate(graph.steps):
+            y = layer.y[:, 0]
+            least = layer.least if self._sign > 0 else -layer.reward
+            most = layer.reward if self._sign > 0 else -layer.least
+            most = most + np.interp(y, self._nodes, self._cell_losses[k])
+            statics = basis.butterflies(k, y)
+            cash = cash_payments(k, len(y))
+            layers.append(replace(layer, statics=statics, exotics=cash, least=least, reward=most))
+        return layers
+
+    def _automaton(self) -> IntervalAutomaton:
         claim = self._claim
-        carry = ForwardMap(np.array(claim.forwards), np.full(claim.count, claim.discount))
-        return IntervalAutomaton(claim.payoff, np.arange(float(claim.count)), (), True, carry)
+        return IntervalAutomaton(claim.payoff, claim.times, (), True, claim.forward_map)
 
-    def _cut(self, points: Floats, count: int) -> Floats:
-        """Cut the gaps between points, into about `count` cells that are narrow at the money."""
-        stretch = SinhStretch(1.0, self._scale)
-        places = stretch.coordinates(points)
-        lengths, pieces = np.diff(places), np.ones(len(points) - 1, np.int64)
+    def _cost(self, hedge: SemiStaticHedge) -> float:
+        return hedge.cash + sum(map(option_cost, self._slices, hedge.units))
+
+    def _subdivided(self, points: Floats, count: int) -> Floats:
+        """The points, with their gaps cut into about `count` cells that are narrow at the money."""
+        coordinates = self._stretch.coordinates(points)
+        lengths = np.diff(coordinates)
+        pieces = np.ones(len(lengths), np.int64)
         for _ in range(count - len(pieces)):
             pieces[(lengths / pieces).argmax()] += 1
-        parts = zip(places, places[1:], pieces, strict=False)
-        inner = np.concatenate([np.linspace(a, b, n + 1)[1:-1] for a, b, n in parts])
-        return np.unique([*points, *stretch.values(inner)])
+        gaps = zip(coordinates[:-1], coordinates[1:], pieces, strict=True)
+        inner = np.concatenate([np.linspace(start, stop, n + 1)[1:-1] for start, stop, n in gaps])
+        return np.unique([*points, *self._stretch.values(inner)])
 
-    def _thinned(self, quotes: Slice, count: int) -> Floats:
+    def _thinned_strikes(self, quotes: Slice, count: int) -> Floats:
+        """At most `count` of the strikes, spaced as the nodes are, with the first and the last."""
         strikes = np.unique(quotes.strike)
-        places = SinhStretch(1.0, self._scale).coordinates(strikes / quotes.forward)
-        wanted = np.linspace(places[0], places[-1], max(count, 2))
-        return np.asarray(strikes[np.unique(np.abs(places - wanted[:, None]).argmin(axis=1))])
+        coordinates = self._stretch.coordinates(strikes / quotes.forward)
+        wanted = np.linspace(coordinates[0], coordinates[-1], max(count, 2))
+        nearest = np.abs(coordinates - wanted[:, None]).argmin(axis=1)
+        return np.asarray(strikes[np.unique(nearest)])
+
+
+def _node_count(claim: Claim) -> int:
+    traits = claim.automaton.traits
+    if traits.remembers_paths:  # each path up to the last expiry but one is a state
+        return max(int(MAX_STATES ** (1 / (claim.count - 1))), 2 * claim.count)
+    return NODES_WITH_FEW_MEMORIES if traits.few_memories else NODES

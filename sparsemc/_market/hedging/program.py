@@ -1,4 +1,8 @@
-"""The transport problem whose instruments are quotes."""
+"""The martingale transport program whose constraints are bids and asks.
+
+It maximises the payoff's expectation over the martingales on a grid that price every call within
+its spread. The dual solution holds the options of the cheapest hedge on that grid.
+"""
 
 from typing import NamedTuple
 
@@ -6,77 +10,102 @@ import numpy as np
 
 from sparsemc._base.arrays import Floats, Ints
 from sparsemc._base.errors import InputError
-from sparsemc._market.hedging.butterfly_basis import ROOM, Ladder
+from sparsemc._market.hedging.butterfly_basis import SPREAD_SLACK, ButterflyBasis
 from sparsemc._numerics.lp.deadline import Deadline
 from sparsemc._transport.flow import Flow, audit
-from sparsemc._transport.interval_automaton import PaymentRange
 from sparsemc._transport.network import CASH, ArcLayer, Network
 from sparsemc._transport.solvers.solve import NoModel, maximise
 
-_ACCURACY = 1e-6  # of the payoff's size: far finer than quotes, and than the grid
+# The solver's tolerance, as a share of the payoff's size. It is far finer than quotes or grids.
+ACCURACY = 1e-6
+# An arc with less mass is not carried over to a warm start. Empirical.
+WARM_START_MASS = 1e-7
 
 
-class Solved(NamedTuple):
+class QuoteSolution(NamedTuple):
+    """The primal and dual solutions of the program."""
+
     network: Network
-    positions: Floats
     flow: Flow
-    earned: tuple[float, float]  # by the flow; and the worth of what it misses the quotes by
-    cost: float
+    value: float  # the payoff's expectation under the flow
+    residual_bound: float  # the worth, under the hedge, of what the flow misses the quotes by
+    positions: Floats  # in the instruments of the `ButterflyBasis`
+    cost: float  # of the hedge on the grid
 
 
-def quoted_step(
-    ladder: Ladder,
+def quoted_layer(
+    basis: ButterflyBasis,
     k: int,
-    x: Floats | None,
+    x: Floats,
     y: Floats,
-    rewards: PaymentRange,
+    least: Floats,
+    most: Floats,
     after: Ints | None = None,
 ) -> ArcLayer:
-    """Into expiry k, from states at the prices x that each have their own memory."""
-    states = np.arange(1 if x is None else len(x))
-    least, reward = (np.require(table, float, ["C", "W"]) for table in rewards)
+    """The arcs into expiry k, from states at the moneyness x to the grid y.
+
+    Each state has its own row in the tables: the `least` and the `most` that an arc pays, and the
+    state `after` it.
+    """
+    states = np.arange(len(x))
     return ArcLayer(
-        x=(np.ones(1) if x is None else x).reshape(-1, 1).copy(),
+        x=x.reshape(-1, 1).copy(),
         node=states,
         memory=states,
         y=y.reshape(-1, 1).copy(),
         target=np.arange(len(y)),
         after=after,
-        reward=reward,
-        least=least,
+        reward=np.require(most, float, ["C", "W"]),
+        least=np.require(least, float, ["C", "W"]),
         allowed=None,
-        statics=ladder.tents(k, y),
-        exotics={} if k else {CASH: np.ones((1, len(y)))},
-        weights=ladder.weights(y),
+        statics=basis.butterflies(k, y),
+        exotics=cash_payments(k, len(y)),
+        weights=basis.rough_law(y),
         spare=np.full(len(y), -1),
     )
 
 
-def solve(ladder: Ladder, steps: list[ArcLayer], start: Solved | None) -> Solved:
-    """`start` is a solution on nearly the same grids and with the same strikes, or None."""
-    market = ladder.market
-    idle = np.zeros((1, len(market.rhs)))
-    network = Network(steps, market, ladder.unit, ladder.unit, idle, pinned=False)
-    guess = None if start is None else (start.positions, _carried(start, steps))
+def cash_payments(k: int, moves: int) -> dict[int, Floats]:
+    """The instrument `CASH` pays 1 on every move into the first expiry, and nothing later."""
+    return {CASH: np.ones((1, moves))} if k == 0 else {}
+
+
+def solve_program(
+    basis: ButterflyBasis, layers: list[ArcLayer], start: QuoteSolution | None = None
+) -> QuoteSolution:
+    """Solve it. `start` is a solution for two expiries, on similar grids and the same strikes."""
+    prices = basis.prices
+    unit = np.array([basis.typical_move])
+    no_idle_portfolio = np.zeros((1, len(prices.rhs)))
+    network = Network(layers, prices, unit, unit, no_idle_portfolio, pinned=False)
+    guess = None if start is None else (start.positions, _arcs_near(start, layers))
     try:
-        hedge, flow, _ = maximise(network, None, Deadline(), _ACCURACY, guess)
+        hedge, flow, _ = maximise(network, None, Deadline(), ACCURACY, guess)
     except NoModel:
         raise InputError(
             "no martingale within this range of prices fits the quotes; lower bottom"
         ) from None
     assert flow is not None  # there is no deadline
-    found = audit(network, flow)
-    doubt = found.residual_bound(hedge) + ROOM * np.abs(hedge.positions @ market.spreads).sum()
-    return Solved(network, hedge.positions, flow, (found.least, float(doubt)), hedge.cost)
+
+    checked = audit(network, flow)
+    calls_held = np.abs(hedge.positions @ prices.spreads).sum()
+    residual_bound = float(checked.residual_bound(hedge) + SPREAD_SLACK * calls_held)
+    return QuoteSolution(network, flow, checked.least, residual_bound, hedge.positions, hedge.cost)
 
 
-def _carried(start: Solved, steps: list[ArcLayer]) -> list[Ints]:
-    """The arcs of two expiries that lie around those of an earlier flow."""
-    old, new = start.network.steps[1], steps[1]
-    states, moves = np.divmod(start.flow.arcs[1][start.flow.masses[1] > 1e-7], len(old.y))
-    near = np.arange(-1, 2)
-    rows = (np.searchsorted(new.x[:, 0], old.x[states, 0])[:, None] + near).clip(0, len(new.x) - 1)
-    columns = (np.searchsorted(new.y[:, 0], old.y[moves, 0])[:, None] + near).clip(
-        0, len(new.y) - 1
-    )
-    return [np.empty(0, np.int64), (rows[:, :, None] * len(new.y) + columns[:, None]).ravel()]
+def _arcs_near(start: QuoteSolution, layers: list[ArcLayer]) -> list[Ints]:
+    """For each of two layers, the arcs to try first: those around the arcs of an earlier flow."""
+    old = start.network.steps[1]
+    new = layers[1]
+    used = start.flow.arcs[1][start.flow.masses[1] > WARM_START_MASS]
+    old_states, old_moves = np.divmod(used, len(old.y))
+    states = _neighbours(new.x[:, 0], old.x[old_states, 0])
+    moves = _neighbours(new.y[:, 0], old.y[old_moves, 0])
+    arcs = states[:, :, None] * len(new.y) + moves[:, None]
+    return [np.empty(0, np.int64), arcs.ravel()]
+
+
+def _neighbours(grid: Floats, points: Floats) -> Ints:
+    """For each point, the three nodes of an increasing grid around it."""
+    nodes = np.searchsorted(grid, points)[:, None] + np.arange(-1, 2)
+    return np.asarray(nodes.clip(0, len(grid) - 1))

@@ -1,4 +1,4 @@
-"""What either method finds: a hedge from above, in x = S / forward and today's money."""
+"""What the hedgers return: a hedge from above, and a model that comes close to its cost."""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple, Protocol
@@ -6,48 +6,75 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from sparsemc._base.arrays import Floats, Ints, Sparse
+from sparsemc._market.slices import Slice
+from sparsemc._models.forward import ForwardMap
 from sparsemc._transport.envelope import line_holdings
 
 
-class Row(NamedTuple):
-    """A holding from one expiry to the next, linear over a range of x, in some state."""
+class HoldingRule(NamedTuple):
+    """A holding from one expiry to the next, which is linear over a range of moneyness.
 
-    expiry: int
-    by: int  # the expiry whose price sets it
+    A holding h gains ``h * (y - x)`` when the moneyness moves from x to y.
+    """
+
+    traded_at: int  # the expiry at which it starts
+    set_by: int  # the expiry whose moneyness the range refers to
     low: float
     high: float
-    first: float
-    last: float
-    state: str
+    at_low: float
+    at_high: float
+    state: str  # the contract's memory in which the rule applies, in words
 
 
-class Trading(Protocol):
-    def holdings(self, path: Sequence[Floats], stop: Ints) -> list[Floats]:
-        """What is held after each date of a path, if the holder stops at the date `stop`."""
+class DynamicStrategy(Protocol):
+    """The trading in forwards, from the first expiry on."""
 
-    def rows(self) -> Iterator[Row]: ...
+    def holdings(self, path: Sequence[Floats], exercise: Ints) -> list[Floats]:
+        """What is held after each expiry of a path, if the holder stops at expiry `exercise`."""
+
+    def rules(self) -> Iterator[HoldingRule]:
+        """The whole strategy, as a table."""
 
 
-class Plan(NamedTuple):
-    units: list[Floats]  # of each quote of each expiry
+class SemiStaticHedge(NamedTuple):
+    """Options that are held to expiry, cash, and trading in forwards."""
+
+    units: list[Floats]  # for each expiry, the number held of each quoted option
     cash: float
-    today: float  # the holding until the first expiry
-    trading: Trading
-    proved: bool
+    first_holding: float  # from today until the first expiry
+    strategy: DynamicStrategy
+    proved: bool  # false if the payoff could only be sampled
 
 
-class Model(NamedTuple):
-    """A martingale that fits the quotes: its grids, its joint laws, and the payoff's mean."""
+class FittedMartingale(NamedTuple):
+    """A martingale on grids of moneyness that fits the quotes."""
 
     grids: list[Floats]
     masses: list[Floats]
-    couplings: list[Sparse]
-    earned: tuple[float, float]  # with the doubt about it
+    coupling: Sparse | None  # the joint law, if there are two expiries
+    value: float  # the payoff's expectation
+    residual_bound: float  # the worth, under the hedge, of what it misses its constraints by
 
 
-def slope_today(x: Floats, needs: Floats) -> float:
-    """The slope at 1 of the concave envelope of what increasing prices x need."""
-    slope, zero, free = np.zeros((1, 1)), np.zeros(1, np.int64), np.ones((1, len(x)), np.bool_)
-    line = (needs[None].copy(), zero, free, zero, np.ones((1, 1)), x[None].copy())
-    line_holdings(*line, 0, 1, np.full(1, np.inf), slope, np.zeros((1, 2), np.int64))
+def quoted_forward_map(slices: Sequence[Slice]) -> ForwardMap:
+    """The map from moneyness to price at these expiries, with their discount factors."""
+    forwards = np.array([quotes.forward for quotes in slices])
+    discounts = np.array([quotes.discount for quotes in slices])
+    return ForwardMap(forwards, discounts)
+
+
+def first_holding(x: Floats, capital: Floats) -> float:
+    """The holding from today that needs the least cash to have `capital` at each increasing x.
+
+    It is the slope of the concave envelope of `capital` at today's moneyness, which is 1.
+    """
+    worth = capital[None].copy()
+    first_row = np.zeros(1, np.int64)
+    allowed = np.ones((1, len(x)), np.bool_)
+    today = np.ones((1, 1))
+    grid = x[None].copy()
+    no_cap = np.full(1, np.inf)
+    slope = np.zeros((1, 1))
+    support = np.zeros((1, 2), np.int64)
+    line_holdings(worth, first_row, allowed, first_row, today, grid, 0, 1, no_cap, slope, support)
     return float(slope[0, 0])

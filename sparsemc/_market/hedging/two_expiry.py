@@ -1,8 +1,13 @@
-"""A payoff of one or two expiries: a linear program on a grid, then a sweep of all prices.
+"""Hedging a payoff of one or two expiries, by an exchange method for a semi-infinite program.
 
-The first grid has every strike and every break of the payoff, and the second has the strikes and
-the images of the first under the payoff's kinks. Prices at which the sweep finds the hedge short
-join the grid, and the program is solved again.
+The hedge must cover the payoff at infinitely many pairs of prices. We solve the linear program on
+a grid, and then `sweep` all prices for the cash that its options really need. The prices at which
+the hedge was most short join the grid, and the program is solved again. Each round's hedge is
+valid. See Hettich and Kortanek, "Semi-infinite programming: theory, methods, and applications"
+(1993), for such methods.
+
+The grid of x has every strike and every break of the payoff. The grid of y has the strikes, and the
+payoff's kinks at each x of the first grid.
 """
 
 from collections.abc import Iterator, Sequence
@@ -13,156 +18,246 @@ import numpy as np
 from scipy.sparse import coo_array
 
 from sparsemc._base.arrays import Floats, Function, Ints
-from sparsemc._market.hedging.butterfly_basis import Ladder, option_cost
+from sparsemc._market.hedging.butterfly_basis import ButterflyBasis
 from sparsemc._market.hedging.claim import Claim
-from sparsemc._market.hedging.program import Solved, quoted_step, solve
-from sparsemc._market.hedging.strategy import Model, Plan, Row, slope_today
-from sparsemc._market.hedging.surface import Surface
-from sparsemc._market.hedging.sweep import Schedule, needs, sweep
+from sparsemc._market.hedging.options import option_cost
+from sparsemc._market.hedging.program import QuoteSolution, quoted_layer, solve_program
+from sparsemc._market.hedging.strategy import (
+    FittedMartingale,
+    HoldingRule,
+    SemiStaticHedge,
+    first_holding,
+)
+from sparsemc._market.hedging.surface import PayoffSurface
+from sparsemc._market.hedging.sweep import LinearHolding, SweepResult, envelope_values, sweep
 
-_ROUNDS = 5
-_NODES = 1500  # of the first grid, past which the breaks of a payoff with many kinks are left out
-_CLOSE = 2e-4  # of the payoff's size: what covering all prices may add to the bound
-_SAMPLED = 2e-7  # and what a search adds, for what it may have missed
+# All these constants are empirical. Those on accuracy set the figures in docs/hedges.md.
+MAX_ROUNDS = 5
+MAX_NEW_NODES = 300  # in a round
+MAX_FIRST_NODES = 1500  # past which the payoff's breaks are left out of the first grid
+# Nodes that span the range above and below the forward, even where there are no strikes.
+NODES_ABOVE = 24
+NODES_BELOW = 16
+
+# The rounds end once covering all prices adds less than this share to the bound. A bound counts
+# as at most the payoff's size, and at least that size over SMALL_BOUND.
+TOLERANCE = 2e-4
+SMALL_BOUND = 20
+SWEEP_REFINEMENT = 100  # how much finer than that the sweep's own tolerance is
+# Cash that is added, as a share of the payoff's size: for rounding, or for what a search missed.
+PROVED_MARGIN = 1e-12
+SAMPLED_MARGIN = 2e-7
+# At a jump the best holding is unbounded. It may gain this many payoffs on a typical move.
+MAX_LEVERAGE = 1e4
+
+TODAY = np.ones(1)  # the moneyness today, as a grid
 
 
-class PairTrading(NamedTuple):
-    """Between the expiries `dates`, a schedule for each date of exercise in `stops`."""
+class TwoExpiryStrategy(NamedTuple):
+    """A constant holding until the first expiry in `dates`, then one that its price sets."""
 
     dates: list[int]
-    stops: list[int]
-    schedules: list[Schedule]
-    today: float
-    ends: tuple[float, float]
+    stops: list[int]  # as in `Claim`
+    branches: list[LinearHolding]  # one for each of `stops`; none if there is only one expiry
+    first_holding: float
+    span: tuple[float, float]  # the range of moneyness
 
-    def holdings(self, path: Sequence[Floats], stop: Ints) -> list[Floats]:
-        held = [np.array(self.today * (k < self.dates[0])) for k in range(len(path))]
-        if self.schedules and len(path) > self.dates[0]:
-            amounts = [schedule(path[self.dates[0]]) for schedule in self.schedules]
-            amount = np.where(stop == self.stops[-1], amounts[-1], amounts[0])
-            for k in range(self.dates[0], min(self.dates[-1], len(path))):
+    def holdings(self, path: Sequence[Floats], exercise: Ints) -> list[Floats]:
+        first = self.dates[0]
+        held = [np.array(self.first_holding * (k < first)) for k in range(len(path))]
+        if self.branches and len(path) > first:
+            amounts = [holding(path[first]) for holding in self.branches]
+            amount = np.where(exercise == self.stops[-1], amounts[-1], amounts[0])
+            for k in range(first, min(self.dates[-1], len(path))):
                 held[k] = amount
         return held
 
-    def rows(self) -> Iterator[Row]:
-        for k in range(self.dates[0]):
-            yield Row(k, k, *self.ends, self.today, self.today, "")
-        for k in range(self.dates[0], self.dates[-1]):
-            for branch, (edges, ends) in enumerate(self.schedules):
-                # Neighbours with one constant position are shown as one.
-                same = (ends[1:] == ends[:-1]).all(axis=1) & (ends[1:, 0] == ends[1:, 1])
-                starts = np.flatnonzero(np.append(True, ~same))
-                for i, after in zip(starts, np.append(starts[1:], len(ends)), strict=True):
-                    span = edges[i], edges[after], ends[i, 0], ends[i, 1]
-                    yield Row(k, self.dates[0], *span, "exercised" * branch)
+    def rules(self) -> Iterator[HoldingRule]:
+        first = self.dates[0]
+        for k in range(first):
+            yield HoldingRule(k, k, *self.span, self.first_holding, self.first_holding, "")
+        for k in range(first, self.dates[-1]):
+            for branch, holding in enumerate(self.branches):
+                state = "exercised" if branch else ""
+                for piece in _pieces(holding):
+                    yield HoldingRule(k, first, *piece, state)
 
 
-class Pair:
-    """The hedge from above of ``sign * claim``, with the options of the expiries `dates`."""
+def _pieces(holding: LinearHolding) -> Iterator[tuple[float, float, float, float]]:
+    """Each interval's edges and holdings, with neighbours of one constant holding joined."""
+    edges, ends = holding
+    is_constant = ends[:, 0] == ends[:, 1]
+    continues = (ends[1:] == ends[:-1]).all(axis=1) & is_constant[1:]
+    starts = np.flatnonzero(np.append(True, ~continues))
+    for start, stop in zip(starts, np.append(starts[1:], len(ends)), strict=True):
+        yield edges[start], edges[stop], ends[start, 0], ends[start, 1]
 
-    def __init__(self, claim: Claim, sign: int, dates: list[int], ladder: Ladder) -> None:
-        self._claim, self._sign, self._dates, self._ladder = claim, sign, dates, ladder
-        knots, self._surfaces = ladder.rungs[-1].knots, []
-        for branch in range(len(claim.stops)):
-            kinks = None
-            if claim.traced:
-                kinks = claim.traced[branch].kinks[:, [0, dates[0] + 1, dates[-1] + 1]]
-                kinks[:, 1] *= len(dates) > 1
-            self._surfaces.append(Surface(partial(self._f, branch), kinks, knots, claim.size))
-        first = self._surfaces[0]
-        strikes = np.concatenate([ladder.rungs[0].knots, knots])
+
+class TwoExpiryResult(NamedTuple):
+    hedge: SemiStaticHedge  # its units are those of the hedger's own expiries alone
+    model: FittedMartingale
+    solution: QuoteSolution  # on the last grids
+    first_cost: float  # on the first grids, where the cost for another range can be compared
+
+
+class TwoExpiryHedger:
+    """Hedges ``sign * claim`` from above, with the options of the one or two expiries `dates`."""
+
+    def __init__(self, claim: Claim, sign: int, dates: list[int], basis: ButterflyBasis) -> None:
+        self._claim = claim
+        self._sign = sign
+        self._dates = dates
+        self._basis = basis
+        self._surfaces = [self._surface(branch) for branch in range(len(claim.stops))]
+        self._grid = self._surfaces[0].grid
+
+        knots = basis.expiries[-1].knots
+        above = np.geomspace(1, knots[-1], NODES_ABOVE)
+        below = np.linspace(knots[0], 1, NODES_BELOW)
+        essential = [basis.expiries[0].knots, knots, above, below]
         levels = [surface.levels for surface in self._surfaces]
         breaks = [surface.breaks() for surface in self._surfaces]
-        wide = np.append(np.geomspace(1, knots[-1], 24), np.linspace(knots[0], 1, 16))
-        self._edges = first.inside(np.concatenate([strikes, wide, *levels, *breaks]))
-        self._x = (
-            self._edges if len(self._edges) <= _NODES else first.inside(np.append(strikes, wide))
-        )
-        self.solved: Solved | None = None
-        self.first_cost = 0.0  # on the first grids, which a wider range is compared on
+        # The sweep needs every break among its edges. The program's grid x may have fewer.
+        self._edges = self._grid(*essential, *levels, *breaks)
+        self._x = self._edges if len(self._edges) <= MAX_FIRST_NODES else self._grid(*essential)
 
-    def model(self, start: Solved | None = None) -> Model:
-        """The best model on the present grids."""
-        ladder, surfaces, x = self._ladder, self._surfaces, self._x
-        parts = [part.ravel() for s in surfaces for part in (s.levels, s.images(x))]
-        y = surfaces[0].inside(np.concatenate(parts))
-        if len(self._dates) == 1:
-            last = quoted_step(ladder, 0, None, y, surfaces[0].tables(np.ones(1), y))
-            self.solved = solve(ladder, [last], None)
-            masses = np.bincount(self.solved.flow.arcs[0], self.solved.flow.masses[0], len(y))
-            return Model([y], [masses.astype(float)], [], self.solved.earned)
-        starts, tables = x.repeat(len(surfaces)), [s.tables(x, y) for s in surfaces]
-        least, most = (np.stack(part, 1).reshape(-1, len(y)) for part in zip(*tables, strict=True))
-        nothing, states = np.zeros((1, len(starts))), np.arange(len(starts))[None]
-        first = quoted_step(ladder, 0, None, starts, (nothing, nothing), states)
-        self.solved = solve(
-            ladder, [first, quoted_step(ladder, 1, starts, y, (least, most))], start
-        )
-        states, moves = np.divmod(self.solved.flow.arcs[1], len(y))
-        joint = coo_array(
-            (self.solved.flow.masses[1], (states // len(surfaces), moves)), (len(x), len(y))
-        )
-        return Model(
-            [x, y], [joint.sum(axis=1), joint.sum(axis=0)], [joint.tocsr()], self.solved.earned
-        )
-
-    def hedge(self) -> tuple[Plan, Model]:
-        """The units in the plan are those of the expiries `dates` alone."""
-        found: list[tuple[float, Plan]] = []
+    def hedge(self) -> TwoExpiryResult:
+        """The cheapest hedge of all the rounds."""
         size = self._claim.size
-        for _ in range(_ROUNDS):
-            model = self.model(self.solved)
-            assert self.solved is not None
-            self.first_cost = self.first_cost if found else self.solved.cost
-            units = self._ladder.trades(self.solved.positions)
-            plan, short = self._cover(units)
-            rungs = zip(self._ladder.rungs, units, strict=True)
-            cost = plan.cash + sum(option_cost(one.quotes, held) for one, held in rungs)
-            found.append((cost, plan))
-            room = _CLOSE * max(min(size, abs(cost)), size / 20)
-            if cost - self.solved.cost < room or not len(short):
+        solution = None
+        grid_costs = []
+        hedges = []
+        for _ in range(MAX_ROUNDS):
+            solution, model = self.solve(solution)
+            hedge, short_at = self._cover(self._basis.option_units(solution.positions))
+            grid_costs.append(solution.cost)
+            hedges.append(hedge)
+            cost = self._cost(hedge)
+            scale = max(min(size, abs(cost)), size / SMALL_BOUND)
+            if cost - solution.cost < TOLERANCE * scale or not len(short_at):
                 break
-            self._x = self._surfaces[0].inside(np.append(self._x, short))
-            self._edges = self._surfaces[0].inside(np.append(self._edges, short))
-        return min(found, key=lambda pair: pair[0])[1], model
+            self._x = self._grid(self._x, short_at)
+            self._edges = self._grid(self._edges, short_at)
+        assert solution is not None
+        return TwoExpiryResult(min(hedges, key=self._cost), model, solution, grid_costs[0])
 
-    def _cover(self, units: list[Floats]) -> tuple[Plan, Floats]:
-        """The cash and forwards that these options need, and prices that the grid should have."""
-        ladder, surfaces, size = self._ladder, self._surfaces, self._claim.size
-        paid: list[Function] = [
-            partial(np.interp, xp=one.knots, fp=ladder.paid(k, held))
-            for k, (one, held) in enumerate(zip(ladder.rungs, units, strict=True))
-        ]
-        exact, x = all(surface.exact for surface in surfaces), self._x
-        ends = x[0], x[-1]
-        margin = (1e-12 if exact else _SAMPLED) * size
+    def solve(self, start: QuoteSolution | None) -> tuple[QuoteSolution, FittedMartingale]:
+        """The program's solution on the present grids, and its model."""
+        levels = [surface.levels for surface in self._surfaces]
+        slanted = [surface.slanted_at(self._x) for surface in self._surfaces]
+        y = self._grid(*levels, *slanted)
         if len(self._dates) == 1:
-            y, w = (part[0] for part in surfaces[0].ceiling(np.ones(1)))
-            today = slope_today(y, w - paid[0](y))
-            cash = float((w - paid[0](y) - today * (y - 1)).max()) + margin
-            return Plan(
-                units, cash, today, PairTrading(self._dates, [], [], today, ends), exact
-            ), x[:0]
-        cap = 1e4 * size / ladder.unit[0]
-        lacking = np.max([needs(s, paid[1], x, cap) for s in surfaces], axis=0) - paid[0](x)
-        today = slope_today(x, lacking)
-        level, tolerance = (lacking - today * (x - 1)).max(), _CLOSE * size / 100
+            return self._solve_one_expiry(y)
+        return self._solve_two_expiries(self._x, y, start)
 
-        def held(x: Floats) -> Floats:
-            return np.asarray(paid[0](x) + today * (x - 1))
+    def _solve_one_expiry(self, y: Floats) -> tuple[QuoteSolution, FittedMartingale]:
+        least, most = self._surfaces[0].tables(TODAY, y)
+        solution = solve_program(self._basis, [quoted_layer(self._basis, 0, TODAY, y, least, most)])
+        masses = np.bincount(solution.flow.arcs[0], solution.flow.masses[0], len(y)).astype(float)
+        model = FittedMartingale([y], [masses], None, solution.value, solution.residual_bound)
+        return solution, model
 
-        swept = [sweep(s, held, paid[1], self._edges, cap, tolerance) for s in surfaces]
-        seen, short = (
-            np.concatenate([getattr(one, name) for one in swept]) for name in ("x", "needs")
-        )
-        order = np.argsort(-short)[: np.count_nonzero(short > level + tolerance)]
-        worst = order[np.sort(np.unique(np.searchsorted(x, seen[order]), return_index=True)[1])]
-        trading = PairTrading(
-            self._dates, self._claim.stops, [one.schedule for one in swept], today, ends
-        )
-        cash = max(one.capital for one in swept) + margin
-        return Plan(units, cash, today, trading, exact), seen[worst[:300]]
+    def _solve_two_expiries(
+        self, x: Floats, y: Floats, start: QuoteSolution | None
+    ) -> tuple[QuoteSolution, FittedMartingale]:
+        # A state is a node x with a branch of the claim. Everything is paid on the second move.
+        branches = len(self._surfaces)
+        states = x.repeat(branches)
+        lows, highs = zip(*(surface.tables(x, y) for surface in self._surfaces), strict=True)
+        least = np.stack(lows, axis=1).reshape(-1, len(y))
+        most = np.stack(highs, axis=1).reshape(-1, len(y))
+        unpaid = np.zeros((1, len(states)))
+        reached = np.arange(len(states))[None]
+        layers = [
+            quoted_layer(self._basis, 0, TODAY, states, unpaid, unpaid, reached),
+            quoted_layer(self._basis, 1, states, y, least, most),
+        ]
+        solution = solve_program(self._basis, layers, start)
 
-    def _f(self, branch: int, x: Floats, y: Floats) -> Floats:
-        path = [y if k >= self._dates[-1] else x for k in range(self._claim.count)]
-        return self._sign * np.broadcast_to(self._claim(branch, path), np.broadcast(x, y).shape)
+        state_of, move_of = np.divmod(solution.flow.arcs[1], len(y))
+        nodes = (state_of // branches, move_of)
+        joint = coo_array((solution.flow.masses[1], nodes), (len(x), len(y)))
+        masses = [joint.sum(axis=1), joint.sum(axis=0)]
+        coupling = joint.tocsr()
+        model = FittedMartingale([x, y], masses, coupling, solution.value, solution.residual_bound)
+        return solution, model
+
+    def _cover(self, units: list[Floats]) -> tuple[SemiStaticHedge, Floats]:
+        """These options with the cash and forwards that they need, and the x to add to the grid."""
+        options = [
+            partial(np.interp, xp=expiry.knots, fp=self._basis.paid_at_knots(k, units[k]))
+            for k, expiry in enumerate(self._basis.expiries)
+        ]
+        if len(self._dates) == 1:
+            holding, capital = self._cover_one_expiry(options[0])
+            branches = []
+            short_at = np.empty(0)
+        else:
+            holding, sweeps, short_at = self._cover_two_expiries(options[0], options[1])
+            capital = max(swept.capital for swept in sweeps)
+            branches = [swept.holding for swept in sweeps]
+
+        proved = all(surface.exact for surface in self._surfaces)
+        cash = capital + (PROVED_MARGIN if proved else SAMPLED_MARGIN) * self._claim.size
+        span = (self._x[0], self._x[-1])
+        strategy = TwoExpiryStrategy(self._dates, self._claim.stops, branches, holding, span)
+        return SemiStaticHedge(units, cash, holding, strategy, proved), short_at
+
+    def _cover_one_expiry(self, options: Function) -> tuple[float, float]:
+        """The holding from today, and the capital."""
+        (y,), (payoff,) = self._surfaces[0].majorant(TODAY)
+        uncovered = payoff - options(y)
+        holding = first_holding(y, uncovered)
+        return holding, float((uncovered - holding * (y - 1)).max())
+
+    def _cover_two_expiries(
+        self, earlier: Function, later: Function
+    ) -> tuple[float, list[SweepResult], Floats]:
+        """The holding from today, each branch's sweep, and the x to add to the grid."""
+        x = self._x
+        size = self._claim.size
+        cap = MAX_LEVERAGE * size / self._basis.typical_move
+        tolerance = TOLERANCE * size / SWEEP_REFINEMENT
+        envelopes = [envelope_values(surface, later, x, cap) for surface in self._surfaces]
+        uncovered = np.max(envelopes, axis=0) - earlier(x)
+        holding = first_holding(x, uncovered)
+        capital_on_grid = (uncovered - holding * (x - 1)).max()
+
+        def wealth(x: Floats) -> Floats:
+            return np.asarray(earlier(x) + holding * (x - 1))
+
+        sweeps = [
+            sweep(surface, wealth, later, self._edges, cap, tolerance) for surface in self._surfaces
+        ]
+        return holding, sweeps, _worst_points(sweeps, x, capital_on_grid + tolerance)
+
+    def _cost(self, hedge: SemiStaticHedge) -> float:
+        positions = zip(self._basis.expiries, hedge.units, strict=True)
+        return hedge.cash + sum(option_cost(expiry.quotes, units) for expiry, units in positions)
+
+    def _surface(self, branch: int) -> PayoffSurface:
+        """One branch of the claim, as a function of x and y."""
+        claim = self._claim
+        first = self._dates[0]
+        last = self._dates[-1]
+
+        def payoff(x: Floats, y: Floats) -> Floats:
+            path = [y if k >= last else x for k in range(claim.count)]
+            paid = np.broadcast_to(claim.paid(branch, path), np.broadcast(x, y).shape)
+            return self._sign * paid
+
+        kinks = None
+        if claim.traced_branches:
+            kinks = claim.traced_branches[branch].kinks[:, [0, first + 1, last + 1]]
+            if first == last:  # the only price is y
+                kinks[:, 1] = 0
+        return PayoffSurface(payoff, kinks, self._basis.expiries[-1].knots, claim.size)
+
+
+def _worst_points(sweeps: list[SweepResult], grid: Floats, threshold: float) -> Floats:
+    """The x with the greatest shortfall in each cell of the grid, where that passes `threshold`."""
+    x = np.concatenate([swept.examined for swept in sweeps])
+    shortfall = np.concatenate([swept.unavoidable for swept in sweeps])
+    worst_first = x[np.argsort(-shortfall)[: np.count_nonzero(shortfall > threshold)]]
+    _, first_in_cell = np.unique(np.searchsorted(grid, worst_first), return_index=True)
+    return np.asarray(worst_first[np.sort(first_in_cell)][:MAX_NEW_NODES])
