@@ -1,6 +1,11 @@
-"""Witnesses for laws that need not be Measures: from their moments, and from their supports."""
+"""Witnesses against convex order that need only moments or supports, so that normal laws fit too.
+
+If a is below b, their means agree and ``cov(b) - cov(a)`` is positive semi-definite. For two normal
+laws these conditions are also sufficient.
+"""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,62 +14,88 @@ from scipy.special import ndtr
 from sparsemc._base.arrays import Floats, Function, as_columns
 from sparsemc._laws.convert import Normal
 from sparsemc._laws.measure import Measure
-from sparsemc._order.witnesses import LineWitness, MaxAffine, linear
+from sparsemc._order.witnesses import LineWitness, MaxAffine, coordinate_names, format_affine
 
-_ROUNDING = 1e-10
+# A difference of moments below this, in units of each axis's scale, is rounding. Empirical.
+_TOLERANCE = 1e-10
+# The share of the mean that is added to that scale. Means then need to agree only to 1e-14 of their
+# size, which is some tens of roundings.
+_MEAN_SHARE = 1e-4
+
+
+class Moments(NamedTuple):
+    mean: Floats
+    covariance: Floats
+
+
+class Separation(NamedTuple):
+    """A convex function, with its expectations under the first law and under the second."""
+
+    witness: Function
+    under_a: float
+    under_b: float
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Square:
-    """``(direction . (x - centre))^2``."""
+    """The convex function ``(direction . (x - centre))^2``."""
 
     direction: Floats
     centre: Floats
 
     def __call__(self, x: ArrayLike) -> Floats:
-        return np.asarray(((np.asarray(x, dtype=float) - self.centre) @ self.direction) ** 2)
+        offsets = np.asarray(x, dtype=float) - self.centre
+        return np.asarray((offsets @ self.direction) ** 2)
 
     def __repr__(self) -> str:
-        names = [*(f"x[..., {axis}]" for axis in range(len(self.centre))), ""]
-        return f"({linear([*self.direction, -self.direction @ self.centre], names, '.6g')}) ** 2"
+        names = coordinate_names(len(self.centre))
+        constant = float(-self.direction @ self.centre)
+        return f"({format_affine(self.direction, names, constant, '.6g')}) ** 2"
 
 
-def moments(law: Measure | Normal) -> tuple[Floats, Floats]:
+def moments(law: Measure | Normal) -> Moments:
     if isinstance(law, Normal):
-        return law.mean, (law.axes.T * law.deviations**2) @ law.axes
-    mean = law.weights @ as_columns(law.points)
-    offsets = as_columns(law.points) - mean
-    return mean, (offsets.T * law.weights) @ offsets
+        return Moments(law.mean, (law.axes.T * law.deviations**2) @ law.axes)
+    points = as_columns(law.points)
+    mean = law.weights @ points
+    offsets = points - mean
+    return Moments(mean, (offsets.T * law.weights) @ offsets)
 
 
-def moment_witness(
-    a: tuple[Floats, Floats], b: tuple[Floats, Floats]
-) -> tuple[Function, float, float] | None:
-    """From means and covariances: a linear or quadratic function that separates, and its means.
-
-    Two normal laws are in order if there is none.
-    """
-    scales = np.sqrt(np.maximum(a[1].diagonal(), b[1].diagonal())) + 1e-4 * np.abs(a[0])
+def moment_witness(a: Moments, b: Moments) -> Separation | None:
+    """A linear or quadratic convex function that is worth more under a, if there is one."""
+    variances = np.maximum(a.covariance.diagonal(), b.covariance.diagonal())
+    scales = np.sqrt(variances) + _MEAN_SHARE * np.abs(a.mean)
     scales = np.where(scales > 0, scales, 1)
-    shifts = np.abs(a[0] - b[0]) / scales
-    if shifts[axis := int(shifts.argmax())] > _ROUNDING:
-        shift = float(a[0][axis] - b[0][axis])
-        return LineWitness(float(b[0][axis]), 1 if shift > 0 else -1, False, axis), abs(shift), 0.0
-    values, vectors = np.linalg.eigh((a[1] - b[1]) / scales / scales[:, None])
-    if values[-1] <= _ROUNDING:
+
+    shifts = np.abs(a.mean - b.mean) / scales
+    axis = int(shifts.argmax())
+    if shifts[axis] > _TOLERANCE:
+        shift = float(a.mean[axis] - b.mean[axis])
+        sign = 1 if shift > 0 else -1
+        line = LineWitness(float(b.mean[axis]), sign, kinked=False, axis=axis)
+        return Separation(line, abs(shift), 0.0)
+
+    excess = (a.covariance - b.covariance) / scales / scales[:, None]
+    eigenvalues, eigenvectors = np.linalg.eigh(excess)
+    if eigenvalues[-1] <= _TOLERANCE:
         return None
-    u = vectors[:, -1] / scales
-    u /= u[np.abs(u).argmax()]
-    return Square(u, a[0]), float(u @ a[1] @ u), float(u @ b[1] @ u)
+    direction = eigenvectors[:, -1] / scales
+    direction /= direction[np.abs(direction).argmax()]
+    under_a = float(direction @ a.covariance @ direction)
+    under_b = float(direction @ b.covariance @ direction)
+    return Separation(Square(direction, a.mean), under_a, under_b)
 
 
-def hull_witness(a: Normal, b: Measure) -> tuple[Function, float, float]:
-    """A call that is struck beyond all of b, and its means. No finite law is above a normal one."""
-    u, deviation = a.axes[0], float(a.deviations[0])
-    strike = float(((b.points - a.mean) @ u).max())
-    witness = MaxAffine(np.array([u, 0 * u]), np.array([-strike, 0.0]), a.mean)
+def support_witness(a: Normal, b: Measure) -> Separation:
+    """A call that is struck beyond all of b. It shows that no finite law is above a normal one."""
+    direction = a.axes[0]
+    deviation = float(a.deviations[0])
+    strike = float(((b.points - a.mean) @ direction).max())
+    call = MaxAffine(np.array([direction, 0 * direction]), np.array([-strike, 0.0]), a.mean)
     z = strike / deviation
-    return witness, deviation * float(normal_density(z) - z * ndtr(-z)), 0.0
+    bachelier_price = deviation * float(normal_density(z) - z * ndtr(-z))
+    return Separation(call, bachelier_price, 0.0)
 
 
 def normal_density(z: ArrayLike) -> Floats:

@@ -6,11 +6,12 @@ from typing import Any, NoReturn
 import numpy as np
 
 from sparsemc._base.arrays import Sparse
+from sparsemc._chain.access import masses_of
 from sparsemc._chain.chain import Chain
 from sparsemc._laws.measure import Measure
-from sparsemc._order.measures.certificates import coupling_defect, most_defect
+from sparsemc._order.measures.certificates import coupling_defect, max_defect
 from sparsemc._order.measures.line import spreads
-from sparsemc._order.paths.envelope import envelope_proof, obstacle
+from sparsemc._order.paths.envelope import envelope_obstacle, envelope_proof
 from sparsemc._order.paths.path_measure import expected_excess, path_law
 
 
@@ -32,8 +33,8 @@ class OrderResult:
     witness : callable, payoff or None
         If it fails: a convex function with ``a.expect(witness) > b.expect(witness)``.
     margin : float or None
-        The difference of those two expectations. If undecided, it is negative: the smallest margin
-        by which b exceeded a, among the best calls on each number that was tried.
+        The difference of those two expectations. If undecided, it is negative: for each quantity
+        that was tried, take the call on which b exceeds a most; this is the least such excess.
     tried : tuple of str
         For chains: each method in turn, and what came of it.
     proof_margin, failed_mass : float or None
@@ -46,6 +47,7 @@ class OrderResult:
     holds: bool | None
     coupling: Sparse | None = None
     defect: float | None = None
+    # The types of `witness`, `a` and `b` depend on whether Measures or Chains were compared.
     witness: Any = None
     margin: float | None = None
     _: KW_ONLY
@@ -75,19 +77,26 @@ class OrderResult:
         >>> sm.convex_order(sm.Measure([0]), sm.Measure([-1, 1])).check()
         True
         """
-        a, b = self.a, self.b
-        if self.holds is False and self.witness is not None:
-            if isinstance(a, Chain):
-                return expected_excess(a, b, self.witness) > 0
-            return bool(a.expect(self.witness) > b.expect(self.witness))
-        if not self.holds:
+        if self.holds is None:
             return False
+        return self._proof_stands() if self.holds else self._witness_separates()
+
+    def _witness_separates(self) -> bool:
+        if self.witness is None:
+            return False
+        if isinstance(self.a, Chain):
+            return expected_excess(self.a, self.b, self.witness) > 0
+        return bool(self.a.expect(self.witness) > self.b.expect(self.witness))
+
+    def _proof_stands(self) -> bool:
         if self.coupling is not None:
-            a, b = self.paths or (a, b)
-            return coupling_defect(self.coupling, a, b, spreads(a, b)) <= most_defect(a, b)
-        return isinstance(a, Chain) and (
-            identical(a, b) or (obstacle(a, b) is None and envelope_proof(a, b).holds)
-        )
+            a, b = self.paths or (self.a, self.b)
+            return coupling_defect(self.coupling, a, b, spreads(a, b)) <= max_defect(a, b)
+        if not isinstance(self.a, Chain):
+            return False
+        if are_identical(self.a, self.b):
+            return True
+        return envelope_obstacle(self.a, self.b) is None and envelope_proof(self.a, self.b).holds
 
     def __bool__(self) -> NoReturn:
         raise TypeError("an OrderResult is not a bool; test its .holds")
@@ -104,8 +113,11 @@ class OrderResult:
         return f"OrderResult(holds={self.holds}, {evidence})"
 
 
-def identical(a: Chain, b: Chain) -> bool:
-    arrays = zip([a._masses[0], *a.grids], [b._masses[0], *b.grids], strict=True)
-    return all(np.array_equal(*pair) for pair in arrays) and not any(
-        (first != second).nnz for first, second in zip(a.transitions, b.transitions, strict=True)
-    )
+def are_identical(a: Chain, b: Chain) -> bool:
+    """Whether two chains with the same times have the same start, grids and transitions."""
+    if not np.array_equal(masses_of(a)[0], masses_of(b)[0]):
+        return False
+    if not all(np.array_equal(*grids) for grids in zip(a.grids, b.grids, strict=True)):
+        return False
+    matrices = zip(a.transitions, b.transitions, strict=True)
+    return all((first != second).nnz == 0 for first, second in matrices)

@@ -1,10 +1,11 @@
-"""The public verdict on convex order."""
+"""`convex_order`, and the checks of input that the other comparisons share with it."""
 
-from typing import Any, overload
+from collections.abc import Mapping
+from typing import overload
 
 import numpy as np
 
-from sparsemc._base.arrays import show
+from sparsemc._base.arrays import Floats, Function, show
 from sparsemc._base.errors import InputError, NotInConvexOrder
 from sparsemc._chain.chain import Chain
 from sparsemc._laws.measure import Measure
@@ -13,12 +14,15 @@ from sparsemc._order.measures.line import SortedPair
 from sparsemc._order.paths.compare import chain_order
 from sparsemc._order.result import OrderResult
 
+# Times that differ by less than this share of the horizon are the same, but for rounding.
+_TIME_TOLERANCE = 1e-10
+
 
 @overload
 def convex_order(a: Measure, b: Measure) -> OrderResult: ...
 @overload
 def convex_order(a: Chain, b: Chain) -> OrderResult: ...
-def convex_order(a: Any, b: Any) -> OrderResult:
+def convex_order(a: Measure | Chain, b: Measure | Chain) -> OrderResult:
     """Whether ``a.expect(f) <= b.expect(f)`` for every convex f.
 
     For measures, True comes with a martingale coupling, and False with a convex function that
@@ -58,7 +62,10 @@ def convex_order(a: Any, b: Any) -> OrderResult:
 
 
 def require_order(a: Measure, b: Measure, dates: tuple[int, int], problem: str) -> None:
-    """Raise unless a is below b, in any dimension. On a line no coupling is built."""
+    """Raise `NotInConvexOrder` unless a is below b. On a line no coupling is built.
+
+    The message opens with `problem`, and calls the two measures by their `dates`.
+    """
     pair = pair_of(a, b)
     witness = pair.witness() if isinstance(pair, SortedPair) else decide(a, b, pair).witness
     if witness is not None:
@@ -66,8 +73,9 @@ def require_order(a: Measure, b: Measure, dates: tuple[int, int], problem: str) 
 
 
 def not_in_order(
-    witness: Any, before: float, after: float, dates: tuple[int, int], problem: str
+    witness: Function, before: float, after: float, dates: tuple[int, int], problem: str
 ) -> NotInConvexOrder:
+    """The error for a witness whose expectation falls from `before` to `after`."""
     return NotInConvexOrder(
         f"{problem}: the convex function {witness!r} has expectation {before:.12g} at date "
         f"{dates[0]} and only {after:.12g} at date {dates[1]}. The means must agree, and the later "
@@ -80,22 +88,28 @@ def not_in_order(
 def check_alike(first: tuple[int, ...], second: tuple[int, ...], names: str) -> None:
     """Refuse states of different shapes."""
     if first != second:
-        shown = " and ".join(f"(N, {shape[0]})" if shape else "(N,)" for shape in (first, second))
-        raise InputError(f"{names} must have points of one shape, not {shown}")
+        shapes = f"{_points_shape(first)} and {_points_shape(second)}"
+        raise InputError(f"{names} must have points of one shape, not {shapes}")
 
 
-def check_same_times(first: Any, second: Any) -> None:
-    if len(first) != len(second) or np.abs(first - second).max() > 1e-10 * np.abs(first).max():
+def _points_shape(state_shape: tuple[int, ...]) -> str:
+    return f"(N, {state_shape[0]})" if state_shape else "(N,)"
+
+
+def check_same_times(first: Floats, second: Floats) -> None:
+    """Refuse two chains or models whose dates differ."""
+    tolerance = _TIME_TOLERANCE * np.abs(first).max()
+    if len(first) != len(second) or np.abs(first - second).max() > tolerance:
         raise InputError(
             f"paths are compared date by date, so a and b must have the same times, not "
             f"{show(first):.100} and {show(second):.100}"
         )
 
 
-def check_measures(measures: dict[str, Any]) -> None:
-    """Refuse anything but Measures whose points have one shape."""
+def check_measures(measures: Mapping[str, Measure]) -> None:
+    """Refuse anything but Measures whose points have one shape. The keys are their names."""
+    first_name, first = next(iter(measures.items()))
     for name, measure in measures.items():
         if not isinstance(measure, Measure):
             raise InputError(f"{name} must be a Measure, not {measure!r:.80}")
-        first, other = next(iter(measures.items()))
-        check_alike(other.points.shape[1:], measure.points.shape[1:], f"{first} and {name}")
+        check_alike(first.points.shape[1:], measure.points.shape[1:], f"{first_name} and {name}")

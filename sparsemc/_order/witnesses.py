@@ -1,36 +1,43 @@
-"""The convex functions that refute an order."""
+"""Witnesses: the convex functions that refute an order. Each is convex by its form."""
 
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from sparsemc._base.arrays import Floats, Ints
 
-_BLOCK = 1 << 18
-_MOST_SHOWN = 4
+_BLOCK_ENTRIES = 1 << 18  # points times pieces that are evaluated at once, which takes 2 MB
+_MAX_PIECES_SHOWN = 4  # in a summary; with more, the formula would not fit a line or two
 
 
 @dataclass(frozen=True, repr=False)
 class LineWitness:
-    """``sign * (x - level)``, or its positive part if `kinked`."""
+    """``sign * (x - level)``, or its positive part if `kinked`: a line, a call or a put.
+
+    If points are vectors, x is their coordinate number `axis`.
+    """
 
     level: float
     sign: int
     kinked: bool
-    axis: int | None  # the coordinate that it reads, if points are vectors
+    axis: int | None
 
     def __call__(self, x: ArrayLike) -> Floats:
         points = np.asarray(x, dtype=float)
-        values: Floats = self.sign * (
-            (points if self.axis is None else points[..., self.axis]) - self.level
-        )
+        if self.axis is not None:
+            points = points[..., self.axis]
+        values: Floats = self.sign * (points - self.level)
         return np.maximum(values, 0.0) if self.kinked else values
 
     def as_max_affine(self, d: int) -> "MaxAffine":
-        slopes, axis = np.zeros((1 + self.kinked, d)), np.eye(d)[self.axis or 0]
-        slopes[0] = self.sign * axis
-        return MaxAffine(slopes, np.zeros(len(slopes)), self.level * axis)
+        """The same function, of points in dimension d."""
+        pieces = 2 if self.kinked else 1
+        unit_vector = np.eye(d)[self.axis or 0]
+        slopes = np.zeros((pieces, d))
+        slopes[0] = self.sign * unit_vector
+        return MaxAffine(slopes, np.zeros(pieces), self.level * unit_vector)
 
     def formula(self, name: str) -> str:
         level = f"({self.level!r})" if self.level < 0 else repr(self.level)
@@ -51,64 +58,71 @@ class MaxAffine:
 
     def __call__(self, x: ArrayLike) -> Floats:
         points = np.asarray(x, dtype=float)
-        return self.highest(points.reshape(-1, points.shape[-1]))[0].reshape(points.shape[:-1])
+        values, _ = self.highest(points.reshape(-1, points.shape[-1]))
+        return values.reshape(points.shape[:-1])
 
     def highest(self, points: Floats) -> tuple[Floats, Ints]:
-        """At points ``(n, d)``: the values, and the numbers of the pieces that attain them."""
-        values, pieces = np.empty(len(points)), np.empty(len(points), np.int64)
-        step = 1 + _BLOCK // len(self.levels)
-        for start in range(0, len(points), step):
-            rows = slice(start, start + step)
+        """The values at points ``(n, d)``, and the indices of the pieces that attain them."""
+        values = np.empty(len(points))
+        pieces = np.empty(len(points), np.int64)
+        block = 1 + _BLOCK_ENTRIES // len(self.levels)
+        for start in range(0, len(points), block):
+            rows = slice(start, start + block)
             table = (points[rows] - self.centre) @ self.slopes.T + self.levels
             pieces[rows] = table.argmax(axis=1)
             values[rows] = table[np.arange(len(table)), pieces[rows]]
         return values, pieces
 
     def formula(self, names: list[str], spec: str = "") -> str:
+        """The function as text, given its coordinates' names and a format for numbers."""
         constants = self.levels - self.slopes @ self.centre
         pieces = [
-            linear([*slope, constant], [*names, ""], spec)
+            format_affine(slope, names, constant, spec)
             for slope, constant in zip(self.slopes, constants, strict=True)
         ]
         return pieces[0] if len(pieces) == 1 else f"max({', '.join(pieces)})"
 
     def summary(self, names: list[str]) -> str:
-        if len(self.levels) > _MOST_SHOWN:
+        """A rounded formula, or a description if that would be long."""
+        if len(self.levels) > _MAX_PIECES_SHOWN:
             return f"the maximum of {len(self.levels):,} affine functions"
         return self.formula(names, ".6g")
 
     def __repr__(self) -> str:
-        return self.summary([f"x[..., {axis}]" for axis in range(len(self.centre))])
+        return self.summary(coordinate_names(len(self.centre)))
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Projection:
-    """``direction . x``; `direction` has the shape of one state."""
-
-    direction: Floats
-
-    def __call__(self, x: ArrayLike) -> Floats:
-        return np.tensordot(np.asarray(x, dtype=float), self.direction, self.direction.ndim)
-
-    def names(self, name: str) -> list[str]:
-        """Of a state's coordinates, as in model files, where the first asset is ``X[1]``."""
-        if not self.direction.ndim:
-            return [name]
-        return [f"{name}[{axis + 1}]" for axis in range(self.direction.size)]
-
-    def formula(self, spec: str) -> str:
-        return linear(self.direction.ravel(), self.names("X"), spec)
-
-    def __repr__(self) -> str:
-        return self.formula(".6g")
+MeasureWitness: TypeAlias = LineWitness | MaxAffine
 
 
-def linear(coefficients: ArrayLike, names: list[str], spec: str) -> str:
-    """A sum of terms, as text. A term without a name is a constant."""
+def to_max_affine(witness: MeasureWitness, d: int) -> MaxAffine:
+    return witness.as_max_affine(d) if isinstance(witness, LineWitness) else witness
+
+
+def coordinate_names(d: int) -> list[str]:
+    """The coordinates of points ``(..., d)``, as NumPy code would write them."""
+    return [f"x[..., {axis}]" for axis in range(d)]
+
+
+def format_affine(coefficients: ArrayLike, names: list[str], constant: float, spec: str) -> str:
+    """An affine function as text, such as ``x - 2 * y + 3``. `spec` formats the numbers."""
+    terms = list(zip(np.asarray(coefficients).tolist(), names, strict=True))
+    terms.append((float(constant), ""))
     text = ""
-    for coefficient, name in zip(np.asarray(coefficients).tolist(), names, strict=True):
-        if coefficient:
-            size = format(abs(coefficient), spec)
-            term = name if name and abs(coefficient) == 1 else f"{size} * {name}" if name else size
-            text += f" {'-' if coefficient < 0 else '+'} {term}"
-    return text[3:] if text.startswith(" +") else f"-{text[3:]}" if text else "0"
+    for coefficient, name in terms:
+        if coefficient == 0:
+            continue
+        term = _format_term(abs(coefficient), name, spec)
+        if text:
+            text += f" - {term}" if coefficient < 0 else f" + {term}"
+        else:
+            text = f"-{term}" if coefficient < 0 else term
+    return text or "0"
+
+
+def _format_term(size: float, name: str, spec: str) -> str:
+    if not name:
+        return format(size, spec)
+    if size == 1:
+        return name
+    return f"{size:{spec}} * {name}"

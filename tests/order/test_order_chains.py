@@ -10,9 +10,9 @@ from test_order_spatial import strassen_slack
 
 import sparsemc as sm
 from sparsemc import payoffs as P
-from sparsemc._order.paths import compare as chains
 from sparsemc._order.paths.envelope import envelope_proof
-from sparsemc._order.paths.summaries import calls, running
+from sparsemc._order.paths.search import WitnessSearch
+from sparsemc._order.paths.summaries import call_excess, running_statistic
 
 coarse = pytest.mark.filterwarnings("ignore::sparsemc.AccuracyWarning")
 
@@ -157,10 +157,10 @@ def test_the_proof_is_for_martingales_only():
 @pytest.mark.parametrize("spot", [100, [100, 50]])
 def test_each_family_finds_a_true_witness_and_no_false_one(family, spot):
     low, high = (black_scholes(vol, 50, 4, spot) for vol in (0.1, 0.3))
-    search = chains.Search(high, low)
+    search = WitnessSearch(high, low)
     witness, margin = search.best(getattr(search, family)())
     check_witness(high, low, sm.OrderResult(False, witness=witness, margin=margin, a=high, b=low))
-    search = chains.Search(low, low)
+    search = WitnessSearch(low, low)
     assert search.best(getattr(search, family)()) is None
 
 
@@ -171,11 +171,14 @@ def test_coarse_memories_enclose_the_true_law(combine):
     law = all_paths(chain)
     exact = combine.reduce(law.points, axis=1), law.weights
     below, above = (
-        [table.ravel() for table in running(chain, chain.grids, range(4), combine, side, 6)]
+        [
+            table.ravel()
+            for table in running_statistic(chain, chain.grids, range(4), combine, side, 6)
+        ]
         for side in (False, True)
     )
     for first, second in (below, exact), (exact, above):
-        excess = calls(first, second)[1]
+        excess = call_excess(first, second)[1]
         assert excess.max() < 1e-12
         assert excess.min() < -1e-3
 
@@ -231,7 +234,7 @@ def test_domination_fails_without_its_hypotheses():
 
 
 def test_an_exact_witness_keeps_few_dates_of_a_long_tree(monkeypatch):
-    monkeypatch.setattr(chains.Search, "best", lambda *_: None)
+    monkeypatch.setattr(WitnessSearch, "best", lambda *_: None)
     a, b = (
         sm.build_chain(
             sm.ARCH(lambda k, x, s=s: (s if k == 6 else 1) / 2.1**k, 0, 8),

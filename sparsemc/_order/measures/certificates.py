@@ -1,14 +1,23 @@
-"""Rechecking a coupling from its entries alone."""
+"""Rechecking a martingale coupling from its entries alone, whichever method made it.
+
+A coupling pi of ``(x, p)`` and ``(y, q)`` must be non-negative, with row sums p and column sums q.
+The drift of row i, ``sum_j pi_ij (y_j - x_i)``, must be 0. The defect is the worst violation.
+"""
 
 import numpy as np
 
 from sparsemc._base.arrays import EPS, Floats, Sparse, as_columns
 from sparsemc._laws.measure import Measure
 
+# The defects that `OrderResult.check` and docs/order.md promise.
+_USUAL_MAX_DEFECT = 1e-10
+_LARGE_MAX_DEFECT = 1e-9
 
-def most_defect(a: Measure, b: Measure) -> float:
-    """The largest that passes: 1e-10, and up to 1e-9 where millions of terms are added up."""
-    return min(max(1e-10, EPS * max(len(a), len(b))), 1e-9)
+
+def max_defect(a: Measure, b: Measure) -> float:
+    """The largest defect that passes. It grows where millions of terms are added up."""
+    rounding = EPS * max(len(a), len(b))
+    return min(max(_USUAL_MAX_DEFECT, rounding), _LARGE_MAX_DEFECT)
 
 
 def coupling_defect(coupling: Sparse, a: Measure, b: Measure, scales: Floats) -> float:
@@ -18,13 +27,18 @@ def coupling_defect(coupling: Sparse, a: Measure, b: Measure, scales: Floats) ->
     """
     if coupling.shape != (len(a), len(b)) or not coupling.data.min(initial=0) >= 0:
         return np.inf
-    x, y = as_columns(a.points), as_columns(b.points)
+    x = as_columns(a.points)
+    y = as_columns(b.points)
     centre = np.einsum("n,ni->i", a.weights, x)
-    # One pass gives each row's mass and moments.
-    table = np.ones((len(y), 1 + len(centre)))
-    np.subtract(y, centre, out=table[:, 1:])
-    sums = coupling @ table
-    errors = [sums[:, 0] - a.weights, np.ones(len(x)) @ coupling - b.weights]
+    # One product with the columns (1, y - centre) gives each row's mass and first moments.
+    monomials = np.ones((len(y), 1 + len(centre)))
+    np.subtract(y, centre, out=monomials[:, 1:])
+    row_moments = coupling @ monomials
+    row_masses = row_moments[:, 0]
+    column_masses = np.ones(len(x)) @ coupling
+    errors = [row_masses - a.weights, column_masses - b.weights]
     for axis, scale in enumerate(scales):
-        errors.append((sums[:, 1 + axis] - sums[:, 0] * (x[:, axis] - centre[axis])) / scale)
-    return float(np.abs([(error.max(), error.min()) for error in errors]).max())
+        drifts = row_moments[:, 1 + axis] - row_masses * (x[:, axis] - centre[axis])
+        errors.append(drifts / scale)
+    extremes = [(error.max(), error.min()) for error in errors]
+    return float(np.abs(extremes).max())

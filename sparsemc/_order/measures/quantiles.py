@@ -1,4 +1,8 @@
-"""Lists of masses: their sums by label, and their quantile coupling."""
+"""Accurate operations on lists of masses: their sums by label, and their quantile coupling.
+
+Plain sums of a million equal masses all round the same way, and end 1e-11 off. So every running
+total here carries a compensation, as in Kahan's summation.
+"""
 
 import numpy as np
 
@@ -7,65 +11,91 @@ from sparsemc._base.jit import inline, kernel
 
 
 @kernel
-def sums(labels: Ints, masses: Floats, count: int) -> Floats:
-    """As `numpy.bincount` with labels below `count`, but compensated.
-
-    Plain sums of a million equal masses all round the same way, and end 1e-11 off.
-    """
-    totals, lost = np.zeros(count), np.zeros(count)
+def sum_by_label(labels: Ints, masses: Floats, count: int) -> Floats:
+    """As `numpy.bincount` with labels below `count`, but compensated."""
+    totals = np.zeros(count)
+    compensations = np.zeros(count)
     for k in range(len(labels)):
-        _add(totals, lost, labels[k], masses[k])
+        _kahan_add(totals, compensations, labels[k], masses[k])
     return totals
 
 
-@inline
-def _add(totals: Floats, lost: Floats, i: int, term: float) -> None:
-    """One step of Kahan's summation."""
-    term -= lost[i]
-    total = totals[i] + term
-    lost[i], totals[i] = (total - totals[i]) - term, total
+def quantile_coupling(p: Floats, q: Floats) -> tuple[Ints, Ints, Floats]:
+    """The comonotone coupling of two sorted laws, by the north-west corner rule.
 
-
-@inline
-def _take(masses: Floats, lost: Floats, i: int, amount: float) -> bool:
-    """Returns whether that was the last of the atom."""
-    whole = amount == masses[i]
-    _add(masses, lost, i, -amount)
-    if whole or masses[i] < 0:
-        masses[i] = 0
-    return bool(masses[i] == 0)
-
-
-def quantile_pieces(p: Floats, q: Floats) -> tuple[Ints, Ints, Floats]:
-    """The rows, columns and masses of its entries, in increasing order."""
-    room = len(p) + len(q)
-    rows, columns, masses = np.empty(room, np.int64), np.empty(room, np.int64), np.empty(room)
-    end = _pieces(p.copy(), q.copy(), rows, columns, masses)
-    return rows[:end], columns[:end], masses[:end]
+    Returns the rows, the columns and the masses of its entries, in increasing order.
+    """
+    capacity = len(p) + len(q)
+    rows = np.empty(capacity, np.int64)
+    columns = np.empty(capacity, np.int64)
+    masses = np.empty(capacity)
+    count = _match_quantiles(p.copy(), q.copy(), rows, columns, masses)
+    return rows[:count], columns[:count], masses[:count]
 
 
 @kernel
-def _pieces(p: Floats, q: Floats, rows: Ints, columns: Ints, masses: Floats) -> int:
-    """Write the quantile coupling in increasing order, using up p and q. Returns its length.
+def _match_quantiles(p: Floats, q: Floats, rows: Ints, columns: Ints, masses: Floats) -> int:
+    """Write the entries of the quantile coupling, using up p and q. Return their number.
 
-    It is swept from both ends, so that what rounding leaves over is in the middle, and light tails
-    that lie far out keep their digits.
+    Each half is matched from its own tail. What rounding leaves over then falls in the middle, and
+    light tails that lie far out keep their digits.
     """
-    p_lost, q_lost = np.zeros(len(p)), np.zeros(len(q))
-    top, i, j, taken = len(masses), len(p) - 1, len(q) - 1, 0.0
-    while taken < 0.5 and i >= 0 and j >= 0:
-        top -= 1
-        rows[top], columns[top], masses[top] = i, j, min(p[i], q[j])
-        taken += masses[top]
-        i -= _take(p, p_lost, i, masses[top])
-        j -= _take(q, q_lost, j, masses[top])
-    end = low = left = 0
-    while low <= i and left <= j:
-        rows[end], columns[end], masses[end] = low, left, min(p[low], q[left])
-        low += _take(p, p_lost, low, masses[end])
-        left += _take(q, q_lost, left, masses[end])
-        end += 1
-    for k in range(top, len(masses)):
-        rows[end], columns[end], masses[end] = rows[k], columns[k], masses[k]
-        end += 1
-    return end
+    p_compensations = np.zeros(len(p))
+    q_compensations = np.zeros(len(q))
+
+    # The upper half is written backwards from the end of the arrays.
+    upper_start = len(masses)
+    last_row = len(p) - 1
+    last_column = len(q) - 1
+    matched = 0.0
+    while matched < 0.5 and last_row >= 0 and last_column >= 0:
+        mass = min(p[last_row], q[last_column])
+        upper_start -= 1
+        rows[upper_start] = last_row
+        columns[upper_start] = last_column
+        masses[upper_start] = mass
+        matched += mass
+        if _withdraw(p, p_compensations, last_row, mass):
+            last_row -= 1
+        if _withdraw(q, q_compensations, last_column, mass):
+            last_column -= 1
+
+    count = 0
+    row = 0
+    column = 0
+    while row <= last_row and column <= last_column:
+        mass = min(p[row], q[column])
+        rows[count] = row
+        columns[count] = column
+        masses[count] = mass
+        count += 1
+        if _withdraw(p, p_compensations, row, mass):
+            row += 1
+        if _withdraw(q, q_compensations, column, mass):
+            column += 1
+
+    # The upper half moves down to follow the lower.
+    for k in range(upper_start, len(masses)):
+        rows[count] = rows[k]
+        columns[count] = columns[k]
+        masses[count] = masses[k]
+        count += 1
+    return count
+
+
+@inline
+def _kahan_add(totals: Floats, compensations: Floats, i: int, term: float) -> None:
+    term -= compensations[i]
+    total = totals[i] + term
+    compensations[i] = (total - totals[i]) - term
+    totals[i] = total
+
+
+@inline
+def _withdraw(masses: Floats, compensations: Floats, i: int, amount: float) -> bool:
+    """Take an amount from atom i, and return whether the atom is now empty."""
+    takes_all = amount == masses[i]
+    _kahan_add(masses, compensations, i, -amount)
+    if takes_all or masses[i] < 0:
+        masses[i] = 0
+    return bool(masses[i] == 0)

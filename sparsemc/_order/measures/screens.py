@@ -1,48 +1,69 @@
-"""Cheap refutations in several dimensions: calls on projections. They never prove an order."""
+"""Cheap refutations of convex order in several dimensions: calls on projections.
+
+The call ``max(u . z - strike, 0)`` is convex in z for every direction u, so one that is dearer
+under the first measure is a witness. Finding none proves nothing, even over all directions.
+"""
 
 import numpy as np
 from scipy.spatial import ConvexHull, QhullError
 
 from sparsemc._base.arrays import Floats
 
-_RANDOM = 24
-_MOST_ENTRIES = 4e6
-_MOST_FACETS = 8
-_MOST_HULL_DIMENSION = 4
+# These limits are empirical, and keep the screen cheap beside the linear program. They affect
+# which witness is found and how soon, but no verdict. After changing one, run benchmarks/order.py.
+_RANDOM_DIRECTIONS = 24
+_MAX_PROJECTIONS = 4e6  # directions times points
+_MAX_FACET_TESTS = 1.6e7  # facets times points
+_MAX_FACETS = 8
+_MAX_HULL_DIMENSION = 4  # the number of facets grows exponentially with the dimension
 
 
 def worst_projection(x: Floats, p: Floats, y: Floats, q: Floats) -> tuple[float, Floats, float]:
-    """The largest excess of ``(u . z - strike)+`` found under (x, p) over (y, q), u and the strike.
+    """The call that was found dearest under (x, p) beside (y, q): its excess, u and strike.
 
-    The points are centred, and scaled to order one.
+    The points must be centred, and scaled to order one.
     """
-    points, signed = np.vstack([x, y]), np.concatenate([p, -q])
-    d = points.shape[1]
-    axes = np.linalg.eigh((points.T * signed) @ points)[1].T[::-1]
-    directions = np.vstack([axes, np.random.default_rng(0).normal(size=(_RANDOM, d))])
-    directions = directions[: max(1, int(_MOST_ENTRIES / len(points)))]
-    directions = np.vstack([directions, -directions, _broken_facets(x, p, y)])
+    points = np.vstack([x, y])
+    signed_masses = np.concatenate([p, -q])
+    directions = _trial_directions(points, signed_masses)
+    directions = np.vstack([directions, _violated_facets(x, p, y)])
     directions /= np.abs(directions).max(axis=1, keepdims=True)
+
     # Strikes below the mean would lose their digits, and are those of the opposite direction.
-    values = np.maximum(directions @ points.T, 0)
-    order = np.argsort(-values, axis=1)
-    values = np.take_along_axis(values, order, axis=1)
-    excess = np.cumsum(np.cumsum(signed[order], axis=1)[:, :-1] * -np.diff(values), axis=1)
-    row, place = np.unravel_index(excess.argmax(), excess.shape)
-    return float(excess[row, place]), directions[row], float(values[row, place + 1])
+    strikes = np.maximum(directions @ points.T, 0)
+    descending = np.argsort(-strikes, axis=1)
+    strikes = np.take_along_axis(strikes, descending, axis=1)
+    # As the strike falls to the next atom, the excess grows by the signed mass above it.
+    mass_above = np.cumsum(signed_masses[descending], axis=1)[:, :-1]
+    excess = np.cumsum(mass_above * -np.diff(strikes), axis=1)
+    row, column = np.unravel_index(excess.argmax(), excess.shape)
+    return float(excess[row, column]), directions[row], float(strikes[row, column + 1])
 
 
-def _broken_facets(x: Floats, p: Floats, y: Floats) -> Floats:
+def _trial_directions(points: Floats, signed_masses: Floats) -> Floats:
+    """The principal axes of the difference of the covariances, and random directions, both ways."""
+    _, eigenvectors = np.linalg.eigh((points.T * signed_masses) @ points)
+    principal_axes = eigenvectors.T[::-1]
+    random = np.random.default_rng(0).normal(size=(_RANDOM_DIRECTIONS, points.shape[1]))
+    affordable = max(1, int(_MAX_PROJECTIONS / len(points)))
+    directions = np.vstack([principal_axes, random])[:affordable]
+    return np.vstack([directions, -directions])
+
+
+def _violated_facets(x: Floats, p: Floats, y: Floats) -> Floats:
     """The outward normals of the facets of y's hull that x oversteps the most."""
-    none = np.empty((0, x.shape[1]))
-    if not 1 < x.shape[1] <= _MOST_HULL_DIMENSION:
-        return none
+    d = x.shape[1]
+    no_normals = np.empty((0, d))
+    if not 1 < d <= _MAX_HULL_DIMENSION:
+        return no_normals
     try:
         facets = ConvexHull(y).equations
-    except QhullError:  # it is flat, and the principal axes see what leaves it
-        return none
-    if len(facets) * len(x) > 4 * _MOST_ENTRIES:
-        return none
-    beyond = p @ np.maximum(x @ facets[:, :-1].T + facets[:, -1], 0)
-    worst = np.argsort(-beyond)[:_MOST_FACETS]
-    return np.asarray(facets[worst[beyond[worst] > 0], :-1])
+    except QhullError:  # the hull is flat, and the principal axes see what leaves it
+        return no_normals
+    if len(facets) * len(x) > _MAX_FACET_TESTS:
+        return no_normals
+    normals = facets[:, :-1]
+    offsets = facets[:, -1]
+    overstep = p @ np.maximum(x @ normals.T + offsets, 0)
+    worst = np.argsort(-overstep)[:_MAX_FACETS]
+    return np.asarray(normals[worst[overstep[worst] > 0]])

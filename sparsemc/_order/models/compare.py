@@ -1,23 +1,40 @@
-"""Which of the paper's comparison results applies to two ARCH models."""
+"""Which of the paper's comparison results applies to two ARCH models.
 
+Every result needs the four common hypotheses. It also needs one of several alternatives, each of
+which is about one of the two models: its theta is convex, and its noise has a symmetry. The weaker
+the symmetry, the more is asked of the shape of both thetas.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
-from typing import Any, NoReturn
+from typing import NoReturn, TypeAlias
 
 from sparsemc._base.errors import InputError
+from sparsemc._laws.measure import Measure
 from sparsemc._laws.noise.base import Noise, stands_for_gaussian
 from sparsemc._laws.noise.convert import as_noise
+from sparsemc._models.access import model_shape
 from sparsemc._models.discrete import ARCH
 from sparsemc._order.models.findings import Finding, at_every_step
-from sparsemc._order.models.noises import noise_order, symmetries
+from sparsemc._order.models.noises import noise_order
 from sparsemc._order.models.starts import start_order
-from sparsemc._order.models.thetas import Thetas
+from sparsemc._order.models.symmetries import Symmetries, symmetries
+from sparsemc._order.models.thetas import ThetaPair, ThetaShapes
 from sparsemc._order.verdict import check_alike, check_same_times
 
-_COMMON = ("order of starts", "order of noises", "linear growth", "order of theta theta'")
-_SYMMETRIES = ("radial noise", "symmetric conditional laws", "vanishing conditional means")
+NoiseChoice: TypeAlias = Noise | Measure | Sequence[Noise | Measure | None] | None
+
+# The names of the hypotheses, which are keys of `ModelComparison.hypotheses`.
+_STARTS = "order of starts"
+_NOISES = "order of noises"
+_GROWTH = "linear growth"
+_THETAS = "order of theta theta'"
+_COMMON = (_STARTS, _NOISES, _GROWTH, _THETAS)
+_RADIAL = "radial noise"
+# These follow the fields of `Symmetries` and `ThetaShapes`. Symmetry n needs the first n shapes.
+_SYMMETRIES = (_RADIAL, "symmetric conditional laws", "vanishing conditional means")
 _SHAPES = ("diagonal thetas", "non-negative thetas")
-_MIXED = "one symmetry a step"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -52,16 +69,25 @@ class ModelComparison:
 
     def __repr__(self) -> str:
         verdict = f"{self.applies} applies" if self.applies else "no result applies"
-        lines = [f"ModelComparison: {verdict}{', on sampled hypotheses' * self.sampled}"]
+        if self.sampled:
+            verdict += ", on sampled hypotheses"
+        lines = [f"ModelComparison: {verdict}"]
         for name in self.used or self.failed:
-            holds, detail, sampled = self.hypotheses[name]
-            status = {True: "sampled" if sampled else "holds", False: "fails", None: "unknown"}
-            lines.append(f"  {status[holds]:<8}{name}: {detail}")
+            finding = self.hypotheses[name]
+            lines.append(f"  {_status(finding):<8}{name}: {finding.detail}")
         return "\n".join(lines)
 
 
+def _status(finding: Finding) -> str:
+    if finding.holds is None:
+        return "unknown"
+    if not finding.holds:
+        return "fails"
+    return "sampled" if finding.sampled else "holds"
+
+
 def compare_models(
-    a: ARCH, b: ARCH, *, noise_a: Any = None, noise_b: Any = None
+    a: ARCH, b: ARCH, *, noise_a: NoiseChoice = None, noise_b: NoiseChoice = None
 ) -> ModelComparison:
     """Check the hypotheses under which the paths of a are below those of b in convex order.
 
@@ -85,8 +111,8 @@ def compare_models(
     Examples
     --------
     >>> calm, wild = (sm.BlackScholes(100, vol).euler(1, 12) for vol in (0.2, 0.3))
-    >>> found = sm.compare_models(calm, wild)
-    >>> found.applies, found.sampled
+    >>> comparison = sm.compare_models(calm, wild)
+    >>> comparison.applies, comparison.sampled
     ('Proposition 3.1', False)
     >>> sm.compare_models(calm, wild, noise_a=sm.Rademacher()).failed
     ('order of noises',)
@@ -97,86 +123,129 @@ def compare_models(
                 f"{name} must be an ARCH, not {type(model).__name__}; for a diffusion, pass "
                 "diffusion.euler(horizon, steps), and for chains use convex_order"
             )
-    check_alike(a._shape, b._shape, "a and b")
+    check_alike(model_shape(a), model_shape(b), "a and b")
     check_same_times(a.times, b.times)
-    noises = _noises(noise_a, "noise_a", a.steps), _noises(noise_b, "noise_b", b.steps)
-    thetas = Thetas(a, b)
-    ordered, symmetric = cache(_noise_order), cache(symmetries)
-    kinds = [list(map(symmetric, noises[side], thetas.columns[side])) for side in (0, 1)]
-    found = {
-        _COMMON[0]: start_order(a.x0, b.x0),
-        _COMMON[1]: at_every_step(map(ordered, *noises, *thetas.columns)),
-        _COMMON[2]: thetas.growth(),
-    }
-    for side, name in enumerate("ab"):
-        for kind, steps in zip(_SYMMETRIES, zip(*kinds[side], strict=True), strict=True):
-            found[f"{kind} of {name}"] = at_every_step(steps)
-    routes: list[list[str]] = []
-    if found["linear growth"].holds:  # or else the paths on which the rest is sampled overflow
-        try:
-            routes = _routes(thetas, kinds, found)
-        except InputError as error:
-            found["linear growth"] = Finding(False, str(error))
-    common = [name for name in _COMMON if name in found]
-    met = [names for names in routes if all(found[name].holds for name in common + names)]
-    if not met:
-        blocked = [[name for name in names if not found[name].holds] for names in routes]
-        failed = [name for name in common if not found[name].holds]
-        failed += [name for names in blocked for name in names] if all(blocked) else []
-        return ModelComparison(None, False, found, (), tuple(dict.fromkeys(failed)))
-    used = (*common, *min(met, key=lambda names: any(found[name].sampled for name in names)))
-    radial = any(name.startswith(_SYMMETRIES[0]) for name in used)
-    result = "Proposition 3.1" if radial else "Proposition 3.2"
-    approximates = all(
-        y is None and x is not None and stands_for_gaussian(x) for x, y in zip(*noises, strict=True)
-    )
-    if thetas.same and approximates:
-        result = "Theorem 3.1"
-    return ModelComparison(result, any(found[name].sampled for name in used), found, used, ())
+    noises_a = _noise_by_step(noise_a, "noise_a", a.steps)
+    noises_b = _noise_by_step(noise_b, "noise_b", b.steps)
+    return _HypothesisCheck(a, b, noises_a, noises_b).conclusion()
 
 
-def _routes(
-    thetas: Thetas, kinds: list[list[tuple[Finding, Finding, Finding]]], found: dict[str, Finding]
-) -> list[list[str]]:
-    """Add the findings on theta. Returns the lists of hypotheses of which any one is enough."""
-    found[_COMMON[3]] = thetas.order()
-    shapes = [thetas.shapes(k) for k in range(len(kinds[0]))]
-    for name, findings in zip(_SHAPES, zip(*shapes, strict=True), strict=True):
-        found[name] = at_every_step(findings)
-    routes = []
-    for side, name in ((1, "b"), (0, "a")):
-        found[convex := f"convex theta of {name}"] = thetas.convexity(side)
-        own = [[convex, f"{kind} of {name}", *_SHAPES[:n]] for n, kind in enumerate(_SYMMETRIES)]
-        # Proposition 3.2 lets each step meet a condition of its own.
-        steps = [_any_condition(*pair) for pair in zip(kinds[side], shapes, strict=True)]
-        if all(step.holds for step in steps) and not any(
-            all(found[hypothesis].holds for hypothesis in names[1:]) for names in own
-        ):
-            found[mixed := f"{_MIXED} of {name}"] = at_every_step(steps)
-            own.append([convex, mixed])
-        routes += own
-    return routes
+class _HypothesisCheck:
+    """The findings on all the hypotheses, by name, and the alternatives of which one is enough."""
+
+    def __init__(
+        self, a: ARCH, b: ARCH, noises_a: list[Noise | None], noises_b: list[Noise | None]
+    ) -> None:
+        self._models = {"a": a, "b": b}
+        self._noises = {"a": noises_a, "b": noises_b}
+        self._thetas = ThetaPair(a, b)
+        self._findings = {_STARTS: start_order(a.x0, b.x0)}
+        self._symmetries: dict[str, list[Symmetries]] = {}
+        self._alternatives: list[list[str]] = []
+        dimensions = {"a": self._thetas.noise_dimensions_a, "b": self._thetas.noise_dimensions_b}
+
+        # Most steps repeat the same noises, so the tests are cached.
+        by_step = map(cache(_noise_order), noises_a, noises_b, dimensions["a"], dimensions["b"])
+        self._findings[_NOISES] = at_every_step(by_step)
+        self._findings[_GROWTH] = self._thetas.growth()
+        cached_symmetries = cache(symmetries)
+        for side in "ab":
+            steps = list(map(cached_symmetries, self._noises[side], dimensions[side]))
+            self._symmetries[side] = steps
+            self._add_by_step([f"{kind} of {side}" for kind in _SYMMETRIES], steps)
+
+        # Without linear growth, the paths on which the rest is sampled would overflow.
+        if self._findings[_GROWTH].holds:
+            try:
+                self._alternatives = self._check_thetas()
+            except InputError as error:
+                self._findings[_GROWTH] = Finding(False, str(error))
+
+    def conclusion(self) -> ModelComparison:
+        common = [name for name in _COMMON if name in self._findings]
+        met = [names for names in self._alternatives if not self._unmet(common + names)]
+        if not met:
+            return ModelComparison(None, False, self._findings, (), self._obstacles(common))
+        # An alternative that needs no sampling is preferred.
+        used = (*common, *min(met, key=self._is_sampled))
+        result = self._result_name(used)
+        return ModelComparison(result, self._is_sampled(used), self._findings, used, ())
+
+    def _add_by_step(self, names: Sequence[str], steps: Sequence[tuple[Finding, ...]]) -> None:
+        """Record hypotheses that must hold at every step. Each step has a finding for each name."""
+        for position, name in enumerate(names):
+            self._findings[name] = at_every_step(step[position] for step in steps)
+
+    def _check_thetas(self) -> list[list[str]]:
+        """Record the findings on the thetas, and return the alternatives."""
+        self._findings[_THETAS] = self._thetas.order()
+        shapes = [self._thetas.shapes(k) for k in range(self._models["a"].steps)]
+        self._add_by_step(_SHAPES, shapes)
+        return self._alternatives_for("b", shapes) + self._alternatives_for("a", shapes)
+
+    def _alternatives_for(self, side: str, shapes: list[ThetaShapes]) -> list[list[str]]:
+        """The alternatives in which this model has the convex theta."""
+        convexity = f"convex theta of {side}"
+        self._findings[convexity] = self._thetas.convexity(self._models[side])
+        conditions = [[f"{kind} of {side}", *_SHAPES[:n]] for n, kind in enumerate(_SYMMETRIES)]
+        if all(self._unmet(names) for names in conditions):
+            # No one condition serves every step, but Proposition 3.2 lets each step meet its own.
+            mixed = at_every_step(map(_any_condition, self._symmetries[side], shapes))
+            if mixed.holds:
+                name = f"one symmetry a step of {side}"
+                self._findings[name] = mixed
+                conditions.append([name])
+        return [[convexity, *names] for names in conditions]
+
+    def _unmet(self, names: Sequence[str]) -> list[str]:
+        return [name for name in names if not self._findings[name].holds]
+
+    def _is_sampled(self, names: Sequence[str]) -> bool:
+        return any(self._findings[name].sampled for name in names)
+
+    def _obstacles(self, common: list[str]) -> tuple[str, ...]:
+        """The unmet common hypotheses, and those of the alternatives unless one of them is met."""
+        obstacles = self._unmet(common)
+        if all(self._unmet(names) for names in self._alternatives):
+            for names in self._alternatives:
+                obstacles += self._unmet(names)
+        return tuple(dict.fromkeys(obstacles))
+
+    def _result_name(self, used: Sequence[str]) -> str:
+        b_is_gaussian = all(noise is None for noise in self._noises["b"])
+        a_approximates_it = all(
+            noise is not None and stands_for_gaussian(noise) for noise in self._noises["a"]
+        )
+        if self._thetas.are_same and b_is_gaussian and a_approximates_it:
+            return "Theorem 3.1"
+        if any(name.startswith(_RADIAL) for name in used):
+            return "Proposition 3.1"
+        return "Proposition 3.2"
 
 
-def _any_condition(kinds: tuple[Finding, ...], shapes: tuple[Finding, ...]) -> Finding:
-    for n, kind in enumerate(kinds):
-        if kind.holds and all(shape.holds for shape in shapes[:n]):
-            needs = " and ".join([_SYMMETRIES[n], *_SHAPES[:n]])
-            return Finding(True, needs, any(shape.sampled for shape in shapes[:n]))
+def _any_condition(noise: Symmetries, shapes: ThetaShapes) -> Finding:
+    """The strongest symmetry that one step meets, together with the shapes that it needs."""
+    for n, symmetry in enumerate(noise):
+        needed = shapes[:n]
+        if symmetry.holds and all(shape.holds for shape in needed):
+            detail = " and ".join([_SYMMETRIES[n], *_SHAPES[:n]])
+            return Finding(True, detail, sampled=any(shape.sampled for shape in needed))
     return Finding(False, "none is met")
 
 
-def _noise_order(a: Noise | None, b: Noise | None, first: int, second: int) -> Finding:
-    if first == second:
-        return noise_order(a, b, first)
-    if a is None and b is None:  # columns of zeros even them out
+def _noise_order(a: Noise | None, b: Noise | None, q_a: int, q_b: int) -> Finding:
+    """As `noise_order`, for noises whose dimensions may differ."""
+    if q_a == q_b:
+        return noise_order(a, b, q_a)
+    if a is None and b is None:  # columns of zeros in one theta even the dimensions out
         return Finding(True, "both are Gaussian")
-    return Finding(None, f"they have different dimensions, {first} and {second}")
+    return Finding(None, f"they have different dimensions, {q_a} and {q_b}")
 
 
-def _noises(value: Any, name: str, steps: int) -> list[Noise | None]:
-    if not isinstance(value, list | tuple):
-        return [None if value is None else as_noise(value)] * steps
-    if len(value) != steps:
-        raise InputError(f"{name} must be one noise or {steps}, one a step, not {len(value)}")
-    return [None if noise is None else as_noise(noise) for noise in value]
+def _noise_by_step(choice: NoiseChoice, name: str, steps: int) -> list[Noise | None]:
+    """One noise for each step, where None is the standard Gaussian."""
+    if not isinstance(choice, list | tuple):
+        return [None if choice is None else as_noise(choice)] * steps
+    if len(choice) != steps:
+        raise InputError(f"{name} must be one noise or {steps}, one a step, not {len(choice)}")
+    return [None if noise is None else as_noise(noise) for noise in choice]

@@ -3,9 +3,15 @@
 from collections.abc import Iterable
 from typing import NamedTuple
 
+from sparsemc._order.moments import Separation
+from sparsemc._order.result import OrderResult
+
 
 class Finding(NamedTuple):
-    """`holds` is None if it could not be told. `detail` says why it holds, or where it fails."""
+    """Whether a hypothesis holds, or None if that could not be told.
+
+    `detail` says why it holds, or where it fails. If `sampled`, it was tested only at some points.
+    """
 
     holds: bool | None
     detail: str
@@ -13,11 +19,21 @@ class Finding(NamedTuple):
 
 
 def at_every_step(findings: Iterable[Finding]) -> Finding:
-    """The first step's finding that fails, or else the first in doubt, or else all together."""
-    found = list(findings)
+    """Combine the steps' findings: the first failure, or else the first doubt, or else them all."""
+    by_step = list(findings)
     for verdict in (False, None):
-        for k, finding in enumerate(found):
+        for k, finding in enumerate(by_step):
             if finding.holds is verdict:
                 return finding._replace(detail=f"at step {k}, {finding.detail}")
-    details = dict.fromkeys(finding.detail for finding in found)
-    return Finding(True, "; ".join(details), any(finding.sampled for finding in found))
+    distinct_details = dict.fromkeys(finding.detail for finding in by_step)
+    sampled = any(finding.sampled for finding in by_step)
+    return Finding(True, "; ".join(distinct_details), sampled)
+
+
+def refuted_by_witness(result: OrderResult) -> Finding:
+    return Finding(False, f"{result.witness!r} is worth {result.margin:.6g} more under the first")
+
+
+def refuted_by_moments(separation: Separation) -> Finding:
+    witness, under_a, under_b = separation
+    return Finding(False, f"{witness!r} has the means {under_a:.6g} and {under_b:.6g}")

@@ -1,77 +1,62 @@
-"""A chain as a measure on whole paths."""
+"""A chain as a measure on whole paths, in which each path is one point."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
-from sparsemc._base.arrays import Floats, as_columns
+from sparsemc._base.arrays import as_columns
+from sparsemc._chain.access import masses_of
 from sparsemc._chain.chain import Chain
 from sparsemc._contracts.builtin import Path
 from sparsemc._contracts.payoff import Payoff
 from sparsemc._laws.measure import Measure
-from sparsemc._order.witnesses import MaxAffine
+from sparsemc._order.paths.witnesses import PathFunction
 
-_MOST_CELLS = 500_000
+_MAX_COUNT = 1e100  # counts of paths stop here, so that they cannot overflow
+_MAX_TABLE_CELLS = 500_000  # empirical: a table that `Chain.expect` fills without a long wait
 
 
 def path_count(chain: Chain) -> float:
     """The number of paths with mass, up to 1e100."""
-    counts = (chain._masses[0] > 0).astype(float)
+    counts = (masses_of(chain)[0] > 0).astype(float)
     for matrix in chain.transitions:
-        counts = np.minimum(counts @ (matrix != 0), 1e100)
-    return min(float(counts.sum()), 1e100)
+        counts = np.minimum(counts @ (matrix != 0), _MAX_COUNT)
+    return min(float(counts.sum()), _MAX_COUNT)
 
 
 def path_law(chain: Chain) -> Measure:
     """One point for each path with mass: its states, date after date."""
-    states = np.flatnonzero(chain._masses[0] > 0)
-    points, weights = as_columns(chain.grids[0])[states], chain._masses[0][states]
+    start = masses_of(chain)[0]
+    last_states = np.flatnonzero(start > 0)
+    paths = as_columns(chain.grids[0])[last_states]
+    weights = start[last_states]
     for matrix, grid in zip(chain.transitions, chain.grids[1:], strict=True):
-        moves = matrix[states].tocoo()
+        moves = matrix[last_states].tocoo()  # a row for each path so far
         moves.eliminate_zeros()
-        states, weights = moves.col, weights[moves.row] * moves.data
-        points = np.hstack([points[moves.row], as_columns(grid)[states]])
-    return Measure(points, weights / weights.sum())
+        last_states = moves.col
+        weights = weights[moves.row] * moves.data
+        paths = np.hstack([paths[moves.row], as_columns(grid)[last_states]])
+    return Measure(paths, weights / weights.sum())
 
 
 def at_dates(law: Measure, dates: list[int], d: int) -> Measure:
-    """From the law of whole paths to that of their states at some dates."""
-    return Measure(law.points.reshape(len(law), -1, d)[:, dates].reshape(len(law), -1), law.weights)
+    """From the law of whole paths of d assets to that of their states at some dates."""
+    states = law.points.reshape(len(law), -1, d)[:, dates]
+    return Measure(states.reshape(len(law), -1), law.weights)
 
 
 def is_tabulable(chains: tuple[Chain, Chain], dates: list[int]) -> bool:
     """Whether `expect` can soon evaluate a `Path` on these dates: it visits every combination."""
-    return all(math.prod(len(chain.grids[k]) for k in dates) <= _MOST_CELLS for chain in chains)
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class OfPath:
-    """A convex function of the states at several dates, which takes one argument a date."""
-
-    f: MaxAffine
-    dates: list[int]
-    shape: tuple[int, ...]
-
-    def __call__(self, *states: Floats) -> Floats:
-        arrays = np.broadcast_arrays(*states)
-        return self.f(np.concatenate(arrays, -1) if self.shape else np.stack(arrays, -1))
-
-    def _names(self) -> list[str]:
-        assets = [f"[{axis + 1}]" for axis in range(self.shape[0])] if self.shape else [""]
-        return [f"X{n + 1}{asset}" for n in range(len(self.dates)) for asset in assets]
-
-    def formula(self) -> str:
-        return self.f.formula(self._names())
-
-    def __repr__(self) -> str:
-        return self.f.summary(self._names())
+    cells = [math.prod(len(chain.grids[k]) for k in dates) for chain in chains]
+    return max(cells) <= _MAX_TABLE_CELLS
 
 
 def expected_excess(a: Chain, b: Chain, payoff: Payoff) -> float:
     """``a.expect(payoff) - b.expect(payoff)``, path by path if the tables would be too large."""
-    f = payoff.f if isinstance(payoff, Path) else None
-    if isinstance(f, OfPath) and not is_tabulable((a, b), f.dates):
-        first, second = (at_dates(path_law(c), f.dates, math.prod(f.shape)) for c in (a, b))
-        return first.expect(f.f) - second.expect(f.f)
-    return a.expect(payoff) - b.expect(payoff)
+    function = payoff.f if isinstance(payoff, Path) else None
+    if not isinstance(function, PathFunction) or is_tabulable((a, b), function.dates):
+        return a.expect(payoff) - b.expect(payoff)
+    d = math.prod(function.shape)
+    law_a = at_dates(path_law(a), function.dates, d)
+    law_b = at_dates(path_law(b), function.dates, d)
+    return law_a.expect(function.f) - law_b.expect(function.f)

@@ -1,224 +1,317 @@
 """The search for a convex functional that is dearer on one chain than on another.
 
-Each family is the calls, at all strikes at once, on one number that is linear or convex in the
-path. Its law comes from the transition matrices, and never from sampling.
+A trial takes one quantity that is linear or convex in the path, such as an increment or a running
+maximum along some direction, and prices the calls on it at all strikes at once. The quantity's law
+comes from the transition matrices, and never from sampling. Trials are grouped into families.
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import combinations
-from typing import Any, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from sparsemc._base.arrays import Floats, as_columns
+from sparsemc._base.arrays import Floats, Ints, as_columns
 from sparsemc._base.errors import InputError
+from sparsemc._chain.access import masses_of
 from sparsemc._chain.chain import Chain
 from sparsemc._chain.rows.moments import row_covariances
 from sparsemc._contracts.builtin import Asian, European, ForwardStart, Lookback
 from sparsemc._contracts.payoff import Payoff
-from sparsemc._order.measures.line import spreads
-from sparsemc._order.paths.summaries import Atoms, calls, forward, running
-from sparsemc._order.witnesses import Projection, linear
+from sparsemc._order.measures.line import MIN_SPREAD, spreads
+from sparsemc._order.paths.summaries import ScalarLaw, call_excess, push_forward, running_statistic
+from sparsemc._order.paths.witnesses import CombinationCall, LinearForm
 
-# Of the spread. It is above the tolerance for measures, since each step adds its rounding.
+# An excess below this share of the spread is rounding. It is above the tolerance for measures,
+# because each step adds rounding of its own.
 _TOLERANCE = 1e-10
-_MOST_PAIRS = 1e7  # of states, over all the increments of more than one step
-_JOINT_WORK = 1e11  # operations to find their laws
-_MEMORY_WORK = 2e10  # entries times memories, over the averages and the extremes
-_MOST_TRIES = 3
+_CONSTANT_SPREAD = 1e10 * MIN_SPREAD  # an axis with no more spread than this does not move
+_DIRECTION_DIGITS = 15  # directions that agree to this many decimals are tried once
 
-Maker: TypeAlias = Callable[[float], Payoff]  # from a strike to the payoff
-Trial: TypeAlias = tuple[Floats, Atoms, Atoms, Maker]  # a direction, and the two laws along it
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Call:
-    """``max(sum of weight * term - strike, 0)``: a call on a combination of a payoff's arguments.
-
-    Arguments that have a name here are numbers already; the others are states, and are projected.
-    """
-
-    on: Projection
-    terms: tuple[tuple[int, str | None], ...]
-    strike: float
-
-    def __call__(self, *arguments: Floats) -> Floats:
-        total = sum(
-            weight * (argument if name else self.on(argument))
-            for (weight, name), argument in zip(self.terms, arguments, strict=True)
-        )
-        return np.asarray(np.maximum(total - self.strike, 0.0))
-
-    def __repr__(self) -> str:
-        return self.formula(".6g")
-
-    def formula(self, spec: str = "") -> str:
-        several = sum(name is None for _, name in self.terms) > 1
-        coefficients: list[float] = []
-        names: list[str] = []
-        for n, (weight, name) in reversed(list(enumerate(self.terms, start=1))):
-            direction = self.on.direction.ravel()
-            coefficients += [weight] if name else list(weight * direction)
-            names += (
-                [f"{name}({self.on.formula(spec)})"]
-                if name
-                else self.on.names(f"X{n}" if several else "X")
-            )
-        return f"max({linear([*coefficients, -self.strike], [*names, ''], spec)}, 0)"
+# Empirical limits on the work. They affect how much is tried, but cannot make a verdict wrong.
+# After changing one, run benchmarks/order.py.
+_MAX_STATE_PAIRS = 1e7  # over all the increments of more than one step
+_MAX_JOINT_OPERATIONS = 1e11  # to find the laws of those increments
+_MAX_MEMORY_WORK = 2e10  # matrix entries times memory nodes, over the averages and the extremes
+_PASSES_PER_DIRECTION = 12  # two statistics, on three windows, from two sides
+_MIN_MEMORY_NODES = 32
+_MAX_MEMORY_NODES = 256
+_MAX_CONFIRMATIONS = 3  # candidates of one family that are priced by `Chain.expect`
 
 
-class Search:
-    """The families for two chains.
+class Trial(NamedTuple):
+    """A quantity along `direction`: its law on each chain, and its call at a given strike."""
 
-    `closest` is the nearest miss so far, as an excess below 0, and `outcome` words the last miss.
+    direction: Floats
+    law_a: ScalarLaw
+    law_b: ScalarLaw
+    call_at: Callable[[float], Payoff]
+
+
+Trials: TypeAlias = Iterator[Trial]
+
+
+class _Candidate(NamedTuple):
+    """A call that seems to separate, by `relative_excess` times `scale`."""
+
+    relative_excess: float
+    scale: float
+    payoff: Payoff
+
+
+class _JointLaw(NamedTuple):
+    """The pairs of states that a chain can take at two dates, and their probabilities."""
+
+    earlier: Ints
+    later: Ints
+    masses: Floats
+
+
+class WitnessSearch:
+    """The families of trials for two chains, and `best`, which runs one family.
+
+    `nearest_miss` is the negative excess nearest to 0 so far, taking from each trial the call on
+    which b exceeds a most. `outcome` says in words why the last family gave no witness.
     """
 
     def __init__(self, a: Chain, b: Chain) -> None:
-        self._chains, self._times = (a, b), a.times.tolist()
+        self._a = a
+        self._b = b
+        self._steps = a.steps
+        self._times = a.times.tolist()
         self._shape = a.grids[0].shape[1:]
-        laws = [(a.marginal(k), b.marginal(k)) for k in range(a.steps + 1)]
-        self._scales = np.max([spreads(*pair) for pair in laws], axis=0)
-        self._moving = self._scales > 1e-280
-        self.closest: float | None = None
+        by_date = [spreads(a.marginal(k), b.marginal(k)) for k in range(a.steps + 1)]
+        self._scales = np.max(by_date, axis=0)
+        self.nearest_miss: float | None = None
         self.outcome = ""
 
-    def best(self, trials: Iterator[Trial]) -> tuple[Payoff, float] | None:
+    def best(self, trials: Trials) -> tuple[Payoff, float] | None:
         """The payoff of a family that separates the most, with its margin by `Chain.expect`."""
-        found: list[tuple[float, float, Payoff]] = []
-        self.outcome = "none was tried, for the number of dates or states"
-        for count, (direction, first, second, make) in enumerate(trials, start=1):
-            self.outcome = f"no call separates, on {count:,} quantit{'y' if count == 1 else 'ies'}"
-            strikes, excess = calls(first, second)
-            scale, worst = np.abs(direction) @ self._scales, int(excess.argmax())
-            if excess[worst] > _TOLERANCE * scale:
-                found.append((excess[worst] / scale, scale, make(float(strikes[worst]))))
-            elif excess.min() < -_TOLERANCE * scale:
-                self.closest = max(float(excess.min()), self.closest or -np.inf)
-        for _, scale, payoff in sorted(found, key=lambda entry: -entry[0])[:_MOST_TRIES]:
+        candidates = self._candidates(trials)
+        candidates.sort(key=lambda candidate: -candidate.relative_excess)
+        for _, scale, payoff in candidates[:_MAX_CONFIRMATIONS]:
             try:
-                dearer, cheaper = (chain.expect(payoff) for chain in self._chains)
+                price_a = self._a.expect(payoff)
+                price_b = self._b.expect(payoff)
             except InputError:
                 self.outcome = f"{payoff!r} seems to separate, but is too large to evaluate"
                 continue
-            if dearer - cheaper > _TOLERANCE * (scale + dearer) / 2:
-                return payoff, dearer - cheaper
+            if price_a - price_b > _TOLERANCE * (scale + price_a) / 2:
+                return payoff, price_a - price_b
         return None
 
-    def dates(self) -> Iterator[Trial]:
+    def _candidates(self, trials: Trials) -> list[_Candidate]:
+        candidates = []
+        self.outcome = "none was tried, for the number of dates or states"
+        for count, trial in enumerate(trials, start=1):
+            noun = "quantity" if count == 1 else "quantities"
+            self.outcome = f"no call separates, on {count:,} {noun}"
+            strikes, excess = call_excess(trial.law_a, trial.law_b)
+            scale = float(np.abs(trial.direction) @ self._scales)
+            worst = int(excess.argmax())
+            if excess[worst] > _TOLERANCE * scale:
+                payoff = trial.call_at(float(strikes[worst]))
+                candidates.append(_Candidate(excess[worst] / scale, scale, payoff))
+            elif excess.min() < -_TOLERANCE * scale:
+                self.nearest_miss = max(float(excess.min()), self.nearest_miss or -np.inf)
+        return candidates
+
+    def dates(self) -> Trials:
+        """Calls on the state at one date."""
         for k, time in enumerate(self._times):
-            for u in self._directions(partial(self._covariance, k=k), every=True):
-                first, second = ((self._along(c, k, u), c._masses[k]) for c in self._chains)
-                call = partial(Call, self._on(u), ((1, None),))
-                yield u, first, second, _maker(European, call, time)
+            for direction in self._directions(partial(_covariance, k=k), thorough=True):
+                law_a = _along(self._a, k, direction), masses_of(self._a)[k]
+                law_b = _along(self._b, k, direction), masses_of(self._b)[k]
+                call_at = self._call_maker(European, direction, ((1, None),), time)
+                yield Trial(direction, law_a, law_b, call_at)
 
-    def steps(self) -> Iterator[Trial]:
-        """For martingales, these separate whenever a quadratic functional does."""
-        for k in range(len(self._times) - 1):
-            joints = [chain.transitions[k].tocoo() for chain in self._chains]
-            entries = [
-                (joint.row, joint.col, chain._masses[k][joint.row] * joint.data)
-                for chain, joint in zip(self._chains, joints, strict=True)
-            ]
-            yield from self._increments(k, k + 1, entries)
+    def steps(self) -> Trials:
+        """Calls on one step. For martingales, they separate if any quadratic functional does."""
+        for k in range(self._steps):
+            joint_a = _one_step_law(self._a, k)
+            joint_b = _one_step_law(self._b, k)
+            yield from self._increment_trials(k, k + 1, joint_a, joint_b)
 
-    def increments(self) -> Iterator[Trial]:
-        """Over several steps: all of them if there is room, and else those from fewer dates."""
-        n = len(self._times) - 1
-        size = max(len(grid) for chain in self._chains for grid in chain.grids)
-        room = int(_MOST_PAIRS / (size * size * len(self._scales) ** 2))
-        starts = min(math.sqrt(2 * room), _JOINT_WORK / (2 * max(n, 1) * size**3))
-        if n < 2 or starts < 1:
+    def increments(self) -> Trials:
+        """Calls on increments over several steps, between as many dates as the budget allows."""
+        stride = self._increment_stride()
+        if stride is None:
             return
-        stride = min(math.ceil((n - 1) / starts), max(n // 2, 1))
-        # From the first date, which is mostly one point, they would repeat the marginals.
-        first = 0 if max(len(chain.grids[0]) for chain in self._chains) > 1 else stride
-        for k in range(first, n - 1, stride):
-            joints = [np.diag(chain._masses[k]) for chain in self._chains]
-            for last in range(k + 1, n + 1):
-                joints = [
-                    forward(chain.transitions[last - 1], joint)
-                    for chain, joint in zip(self._chains, joints, strict=True)
-                ]
-                if last > k + 1 and (last == n or (last - k) % stride == 0):
-                    entries = [(*np.nonzero(j)[::-1], j[j != 0]) for j in joints]
-                    yield from self._increments(k, last, entries)
+        # Increments from a start that is one point would repeat the marginals.
+        random_start = max(len(self._a.grids[0]), len(self._b.grids[0])) > 1
+        for first in range(0 if random_start else stride, self._steps - 1, stride):
+            # A table has a row for each state at `last`, and a column for each state at `first`.
+            table_a = np.diag(masses_of(self._a)[first])
+            table_b = np.diag(masses_of(self._b)[first])
+            for last in range(first + 1, self._steps + 1):
+                table_a = push_forward(self._a.transitions[last - 1], table_a)
+                table_b = push_forward(self._b.transitions[last - 1], table_b)
+                is_chosen = last == self._steps or (last - first) % stride == 0
+                if last > first + 1 and is_chosen:
+                    joint_a = _law_of_table(table_a)
+                    joint_b = _law_of_table(table_b)
+                    yield from self._increment_trials(first, last, joint_a, joint_b)
 
-    def _increments(self, k: int, last: int, entries: Sequence[Any]) -> Iterator[Trial]:
-        for u in self._directions(partial(self._gained, first=k, last=last)):
-            first, second = (
-                (self._along(chain, last, u)[j] - self._along(chain, k, u)[i], masses)
-                for chain, (i, j, masses) in zip(self._chains, entries, strict=True)
-            )
-            call = partial(Call, self._on(u), ((-1, None), (1, None)))
-            yield u, first, second, _maker(ForwardStart, call, self._times[k], self._times[last])
+    def averages(self) -> Trials:
+        """Calls on the average over a window of dates, alone or less the last state."""
+        return self._running_trials(Asian, "mean")
 
-    def averages(self) -> Iterator[Trial]:
-        return self._running(Asian, np.add, "mean")
+    def extremes(self) -> Trials:
+        """Calls on the maximum over a window of dates, alone or less the last state."""
+        return self._running_trials(Lookback, "max")
 
-    def extremes(self) -> Iterator[Trial]:
-        return self._running(Lookback, np.maximum, "max")
+    def _increment_stride(self) -> int | None:
+        """The spacing of the dates of longer increments, or None if none can be tried."""
+        if self._steps < 2:
+            return None
+        size = max(len(grid) for grid in (*self._a.grids, *self._b.grids))
+        date_pairs = int(_MAX_STATE_PAIRS / (size * size * len(self._scales) ** 2))
+        operations_per_start = 2 * self._steps * size**3
+        starts = min(math.sqrt(2 * date_pairs), _MAX_JOINT_OPERATIONS / operations_per_start)
+        if starts < 1:
+            return None
+        return min(math.ceil((self._steps - 1) / starts), self._steps // 2)
 
-    def _running(
-        self, kind: Callable[..., Payoff], combine: np.ufunc, name: str
-    ) -> Iterator[Trial]:
-        """Calls on the summary, and on its excess over the last state, over a few windows."""
-        n = len(self._times) - 1
-        directions = self._directions(partial(self._covariance, k=n))
-        entries = sum(matrix.nnz for chain in self._chains for matrix in chain.transitions)
-        count = int(np.clip(_MEMORY_WORK / (12 * len(directions) * max(entries, 1)), 32, 256))
-        windows = [range(n + 1), range(n // 2, n + 1), range(n // 2 + 1)][: 3 if count > 32 else 1]
-        for window in dict.fromkeys(window for window in windows if len(window) > 1):
+    def _increment_trials(
+        self, first: int, last: int, joint_a: _JointLaw, joint_b: _JointLaw
+    ) -> Trials:
+        times = self._times[first], self._times[last]
+        for direction in self._directions(partial(_increment_covariance, first=first, last=last)):
+            law_a = _increment_law(self._a, first, last, joint_a, direction)
+            law_b = _increment_law(self._b, first, last, joint_b, direction)
+            call_at = self._call_maker(ForwardStart, direction, ((-1, None), (1, None)), *times)
+            yield Trial(direction, law_a, law_b, call_at)
+
+    def _running_trials(self, contract: Callable[..., Payoff], statistic: str) -> Trials:
+        """The statistic is bounded from below on a and from above on b, so an excess is real."""
+        directions = self._directions(partial(_covariance, k=self._steps))
+        nodes = self._memory_nodes(len(directions))
+        for window in self._windows(whole_only=nodes == _MIN_MEMORY_NODES):
             times = [self._times[k] for k in window]
-            for u in directions:
-                laws = []
-                for chain, above in zip(self._chains, (False, True), strict=True):
-                    watched = [self._along(chain, k, u) for k in range(n + 1)]
-                    memory, masses = running(chain, watched, window, combine, above, count)
-                    memory = memory / (len(window) if kind is Asian else 1)
-                    last = np.broadcast_to(watched[window[-1]][:, None], masses.shape)
-                    laws.append([table[masses > 0] for table in (memory, last, masses)])
+            for direction in directions:
+                law_a = _running_law(self._a, direction, window, statistic, nodes, above=False)
+                law_b = _running_law(self._b, direction, window, statistic, nodes, above=True)
+                projected = partial(contract, on=self._linear_form(direction))
                 for weight in (0, -1):
-                    first, second = ((m + weight * last, masses) for m, last, masses in laws)
-                    call = partial(Call, self._on(u), ((weight, None), (1, name)))
-                    yield u, first, second, _maker(partial(kind, on=self._on(u)), call, times)
+                    terms = ((weight, None), (1, statistic))
+                    call_at = self._call_maker(projected, direction, terms, times)
+                    yield Trial(direction, law_a.plus(weight), law_b.plus(weight), call_at)
 
-    def _directions(self, covariance: Callable[[Chain], Floats], every: bool = False) -> Floats:
-        """The axes, and the direction in which the first chain's variance is largest beside the
-        second's; with `every`, the other principal directions and the pairs of axes too."""
-        d = len(self._scales)
-        found = list(np.eye(d))
-        if d > 1:
-            units = np.where(self._moving, 1 / self._scales, 0)
-            gap = covariance(self._chains[0]) - covariance(self._chains[1])
-            axes = list(np.linalg.eigh(gap * units * units[:, None])[1].T[::-1])
-            if every:
-                axes += [u + sign * v for u, v in combinations(found, 2) for sign in (1, -1)]
-            axes = [u * units for u in axes[: None if every else 1]]
-            found += [u / u[np.abs(u).argmax()] for u in axes if u.any()]
-        distinct = np.unique(np.round(found, 15), axis=0)[::-1]
+    def _memory_nodes(self, directions: int) -> int:
+        """How many values of a running statistic the budget allows at each state."""
+        entries = sum(matrix.nnz for matrix in (*self._a.transitions, *self._b.transitions))
+        affordable = _MAX_MEMORY_WORK / (_PASSES_PER_DIRECTION * directions * max(entries, 1))
+        return int(np.clip(affordable, _MIN_MEMORY_NODES, _MAX_MEMORY_NODES))
+
+    def _windows(self, whole_only: bool) -> list[range]:
+        """All the dates, and then each half of them."""
+        n = self._steps
+        windows = [range(n + 1)]
+        if not whole_only:
+            windows += [range(n // 2, n + 1), range(n // 2 + 1)]
+        return [window for window in dict.fromkeys(windows) if len(window) > 1]
+
+    def _directions(self, covariance: Callable[[Chain], Floats], thorough: bool = False) -> Floats:
+        """The axes, and the direction in which a's variance most exceeds b's, each both ways.
+
+        If `thorough`, the other principal directions are added, and the diagonals of pairs of axes.
+        """
+        axes = list(np.eye(len(self._scales)))
+        directions = axes.copy()
+        if len(axes) > 1:
+            inverse_scales = np.where(self._scales > _CONSTANT_SPREAD, 1 / self._scales, 0)
+            difference = covariance(self._a) - covariance(self._b)
+            _, eigenvectors = np.linalg.eigh(difference * inverse_scales * inverse_scales[:, None])
+            principal = list(eigenvectors.T[::-1])
+            extras = principal + _diagonals(axes) if thorough else principal[:1]
+            for scaled in extras:
+                direction = scaled * inverse_scales
+                if direction.any():
+                    directions.append(direction / direction[np.abs(direction).argmax()])
+        distinct = np.unique(np.round(directions, _DIRECTION_DIGITS), axis=0)[::-1]
         return np.vstack([distinct, -distinct])
 
-    def _covariance(self, chain: Chain, k: int) -> Floats:
-        law = chain.marginal(k)
-        offsets = law.points - law.mean
-        return np.asarray((offsets.T * law.weights) @ offsets)
+    def _linear_form(self, direction: Floats) -> LinearForm:
+        return LinearForm(direction.reshape(self._shape))
 
-    def _gained(self, chain: Chain, first: int, last: int) -> Floats:
-        """The second moment of an increment; over several steps, as if of a martingale."""
-        if last > first + 1:
-            return self._covariance(chain, last) - self._covariance(chain, first)
-        rows = row_covariances(chain.transitions[first], chain.grids[first], chain.grids[last])
-        return np.tensordot(chain._masses[first], rows, 1)
-
-    def _along(self, chain: Chain, k: int, direction: Floats) -> Floats:
-        return np.asarray(as_columns(chain.grids[k]) @ direction)
-
-    def _on(self, direction: Floats) -> Projection:
-        return Projection(direction.reshape(self._shape))
+    def _call_maker(
+        self,
+        contract: Callable[..., Payoff],
+        direction: Floats,
+        terms: tuple[tuple[int, str | None], ...],
+        *dates: float | list[float],
+    ) -> Callable[[float], Payoff]:
+        """The function from a strike to the contract that pays a `CombinationCall` at it."""
+        form = self._linear_form(direction)
+        return lambda strike: contract(CombinationCall(form, terms, strike), *dates)
 
 
-def _maker(kind: Callable[..., Payoff], call: Callable[[float], Call], *dates: object) -> Maker:
-    return lambda strike: kind(call(strike), *dates)
+class _RunningLaw(NamedTuple):
+    """The joint law of a running statistic and of the last state, as flat arrays of atoms."""
+
+    statistic: Floats
+    last_state: Floats
+    masses: Floats
+
+    def plus(self, weight: int) -> ScalarLaw:
+        """The law of the statistic plus `weight` times the last state."""
+        return self.statistic + weight * self.last_state, self.masses
+
+
+def _running_law(
+    chain: Chain, direction: Floats, window: range, statistic: str, nodes: int, above: bool
+) -> _RunningLaw:
+    watched = [_along(chain, k, direction) for k in range(chain.steps + 1)]
+    combine = np.add if statistic == "mean" else np.maximum
+    values, masses = running_statistic(chain, watched, window, combine, above, nodes)
+    if statistic == "mean":
+        values = values / len(window)
+    last_state = np.broadcast_to(watched[window[-1]][:, None], masses.shape)
+    reached = masses > 0
+    return _RunningLaw(values[reached], last_state[reached], masses[reached])
+
+
+def _one_step_law(chain: Chain, k: int) -> _JointLaw:
+    moves = chain.transitions[k].tocoo()
+    return _JointLaw(moves.row, moves.col, masses_of(chain)[k][moves.row] * moves.data)
+
+
+def _law_of_table(table: Floats) -> _JointLaw:
+    later, earlier = np.nonzero(table)
+    return _JointLaw(earlier, later, table[table != 0])
+
+
+def _increment_law(
+    chain: Chain, first: int, last: int, joint: _JointLaw, direction: Floats
+) -> ScalarLaw:
+    before = _along(chain, first, direction)[joint.earlier]
+    after = _along(chain, last, direction)[joint.later]
+    return after - before, joint.masses
+
+
+def _along(chain: Chain, k: int, direction: Floats) -> Floats:
+    """The states at date k, projected on a direction."""
+    return np.asarray(as_columns(chain.grids[k]) @ direction)
+
+
+def _diagonals(axes: list[Floats]) -> list[Floats]:
+    diagonals = []
+    for first, second in combinations(axes, 2):
+        diagonals += [first + second, first - second]
+    return diagonals
+
+
+def _covariance(chain: Chain, k: int) -> Floats:
+    law = chain.marginal(k)
+    offsets = law.points - law.mean
+    return np.asarray((offsets.T * law.weights) @ offsets)
+
+
+def _increment_covariance(chain: Chain, first: int, last: int) -> Floats:
+    """Over several steps, this takes the chain for a martingale. It only suggests directions."""
+    if last > first + 1:
+        return _covariance(chain, last) - _covariance(chain, first)
+    by_state = row_covariances(chain.transitions[first], chain.grids[first], chain.grids[last])
+    return np.tensordot(masses_of(chain)[first], by_state, 1)

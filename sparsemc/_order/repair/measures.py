@@ -1,4 +1,8 @@
-"""Moving measures into convex order, after Alfonsi, Corbetta and Jourdain."""
+"""The public repairs, which move measures into convex order, after Alfonsi, Corbetta and Jourdain.
+
+The formulas are in `line` and `projection`. This module checks the input, merges repeated atoms,
+and rechecks the order of each result.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -11,10 +15,10 @@ from sparsemc._base import checks
 from sparsemc._base.arrays import Floats, as_columns
 from sparsemc._base.errors import InputError, NumericalError
 from sparsemc._laws.measure import Measure, distinct_atoms
-from sparsemc._order.measures.certificates import coupling_defect, most_defect
+from sparsemc._order.measures.certificates import coupling_defect, max_defect
 from sparsemc._order.measures.compare import decide, pair_of
 from sparsemc._order.measures.line import SortedPair, spreads
-from sparsemc._order.measures.quantiles import sums
+from sparsemc._order.measures.quantiles import sum_by_label
 from sparsemc._order.repair import line as line_repair
 from sparsemc._order.repair import projection
 from sparsemc._order.verdict import check_measures
@@ -36,7 +40,8 @@ class RepairedMeasure(Measure):
         self, points: ArrayLike, weights: ArrayLike, distance: float = 0.0, gap: float = 0.0
     ) -> None:
         super().__init__(points, weights)
-        self.distance, self.gap = float(distance), float(gap)
+        self.distance = float(distance)
+        self.gap = float(gap)
 
     def __repr__(self) -> str:
         return (
@@ -62,27 +67,24 @@ def project_convex_order(mu: Measure, nu: Measure) -> RepairedMeasure:
     check_measures({"mu": mu, "nu": nu})
     if _is_below(mu, nu):
         return RepairedMeasure(mu.points, mu.weights)
-    held = mu.weights > 0
-    x, labels = np.unique(as_columns(mu.points)[held], axis=0, return_inverse=True)
+    has_mass = mu.weights > 0
+    x, labels = np.unique(as_columns(mu.points)[has_mass], axis=0, return_inverse=True)
     labels = labels.ravel()
-    p, (y, q) = sums(labels, mu.weights[held], len(x)), distinct_atoms(nu)
-    bound = math.inf
+    p = sum_by_label(labels, mu.weights[has_mass], len(x))
+    y, q = distinct_atoms(nu)
     if mu.dimension == 1:
-        moved = line_repair.projected(x[:, 0], p, y[:, 0], q)[:, None]
+        moved = line_repair.project(x[:, 0], p, y[:, 0], q)[:, None]
+        least_distance = math.inf  # the formula is exact, so the gap below is 0
     else:
-        moved, plan, bound = projection.projected(x, p, y, q)
-        pair = Measure(moved, p), Measure(y, q)
-        if not (defect := coupling_defect(csr_array(plan), *pair, spreads(*pair))) <= most_defect(
-            *pair
-        ):
-            raise NumericalError(
-                f"the projection failed its recheck, with a defect of {defect:.2g}"
-            )
-    _recheck(Measure(moved, p), Measure(y, q))
+        moved, coupling, least_distance = projection.project(x, p, y, q)
+        _recheck_coupling(coupling, Measure(moved, p), Measure(y, q))
+    _recheck_order(Measure(moved, p), Measure(y, q))
+
     points = as_columns(mu.points).copy()
-    points[held] = moved[labels]
-    distance = float(np.hypot.reduce(np.sqrt(p)[:, None] * np.abs(moved - x), axis=None))
-    gap = max(distance - bound, 0.0)
+    points[has_mass] = moved[labels]
+    weighted_moves = np.sqrt(p)[:, None] * np.abs(moved - x)
+    distance = float(np.hypot.reduce(weighted_moves, axis=None))  # hypot cannot overflow
+    gap = max(distance - least_distance, 0.0)
     return RepairedMeasure(points.reshape(mu.points.shape), mu.weights, distance, gap)
 
 
@@ -101,9 +103,9 @@ def convex_supremum(mu: Measure, nu: Measure) -> RepairedMeasure:
     _check_on_a_line(mu, nu)
     if _is_below(nu, mu):
         return RepairedMeasure(mu.points, mu.weights)
-    found = _bound(line_repair.supremum, mu, nu, 1 if mu.mean <= nu.mean else -1)
-    _recheck(nu, found)
-    return found
+    supremum = _lattice_bound(line_repair.supremum, mu, nu, mirrored=bool(mu.mean > nu.mean))
+    _recheck_order(nu, supremum)
+    return supremum
 
 
 def convex_infimum(mu: Measure, nu: Measure) -> RepairedMeasure:
@@ -121,9 +123,9 @@ def convex_infimum(mu: Measure, nu: Measure) -> RepairedMeasure:
     _check_on_a_line(mu, nu)
     if _is_below(mu, nu):
         return RepairedMeasure(mu.points, mu.weights)
-    found = _bound(line_repair.infimum, mu, nu, 1 if mu.mean >= nu.mean else -1)
-    _recheck(found, nu)
-    return found
+    infimum = _lattice_bound(line_repair.infimum, mu, nu, mirrored=bool(mu.mean < nu.mean))
+    _recheck_order(infimum, nu)
+    return infimum
 
 
 def repair_convex_order(
@@ -158,39 +160,59 @@ def repair_convex_order(
     check_measures({f"measures[{k}]": measure for k, measure in enumerate(given)})
     if method != "projection" and given[0].dimension > 1:
         raise InputError(f"the {method} repair is for measures on a line; use method='projection'")
-    way = 1 if method == "forward" else -1
-    kept, *others = given[::way]
-    found = [RepairedMeasure(kept.points, kept.weights)]
+    direction = 1 if method == "forward" else -1
+    kept, *others = given[::direction]
+    repaired = [RepairedMeasure(kept.points, kept.weights)]
     for measure in others:
-        found.append(repair(measure, found[-1]))
-    return found[::way]
+        repaired.append(repair(measure, repaired[-1]))
+    return repaired[::direction]
 
 
 def _is_below(a: Measure, b: Measure) -> bool:
     pair = pair_of(a, b)
+    if isinstance(pair, SortedPair):
+        return pair.witness() is None
     try:
-        return pair.witness() is None if a.dimension == 1 else bool(decide(a, b, pair).holds)
-    except NumericalError:  # too near the boundary to tell, so the repair will hardly move it
+        return bool(decide(a, b, pair).holds)
+    except NumericalError:  # it is too near the boundary to tell, so the repair will hardly move it
         return False
 
 
-def _recheck(below: Measure, above: Measure) -> None:
+def _recheck_coupling(coupling: Floats, below: Measure, above: Measure) -> None:
+    defect = coupling_defect(csr_array(coupling), below, above, spreads(below, above))
+    if not defect <= max_defect(below, above):
+        raise NumericalError(f"the projection failed its recheck, with a defect of {defect:.2g}")
+
+
+def _recheck_order(below: Measure, above: Measure) -> None:
+    """On a line this is the whole test. In more dimensions it is only the cheap part."""
     pair = pair_of(below, above)
     witness = pair.witness() if isinstance(pair, SortedPair) else pair.simple_witness()
     if witness is not None:
         raise NumericalError(f"the repair failed its recheck, on the function {witness!r}")
 
 
-def _bound(
-    formula: Callable[..., tuple[Floats, Floats]], mu: Measure, nu: Measure, way: int
+def _lattice_bound(
+    formula: Callable[[Floats, Floats, Floats, Floats], tuple[Floats, Floats]],
+    mu: Measure,
+    nu: Measure,
+    mirrored: bool,
 ) -> RepairedMeasure:
-    """A bound in the increasing convex order, or by a mirror in the decreasing one."""
-    (x, p), (y, q) = ((z[::way, 0] * way, w[::way]) for z, w in map(distinct_atoms, (mu, nu)))
+    """A supremum or infimum in the increasing convex order, or if `mirrored` the decreasing one."""
+    sign = -1 if mirrored else 1
+    x, p = _sorted_atoms(mu, sign)
+    y, q = _sorted_atoms(nu, sign)
     points, weights = formula(x, p, y, q)
     points, weights = distinct_atoms(Measure(points, weights / weights.sum()))
-    distance = line_repair.distance(x, p, points[:, 0], weights)
-    points = 0.0 + way * points[::way]
-    return RepairedMeasure(points.reshape(-1, *mu.points.shape[1:]), weights[::way], distance)
+    distance = line_repair.wasserstein_distance(x, p, points[:, 0], weights)
+    points = sign * points[::sign] + 0.0  # adding 0.0 turns -0.0 into 0.0
+    return RepairedMeasure(points.reshape(-1, *mu.points.shape[1:]), weights[::sign], distance)
+
+
+def _sorted_atoms(measure: Measure, sign: int) -> tuple[Floats, Floats]:
+    """The increasing, distinct atoms of ``sign * X``, and their masses."""
+    points, weights = distinct_atoms(measure)
+    return sign * points[::sign, 0], weights[::sign]
 
 
 def _check_on_a_line(mu: Measure, nu: Measure) -> None:

@@ -1,12 +1,20 @@
-"""The W2 projection below a measure in several dimensions, as a quadratic program.
+"""The W2 projection of (x, p) on the laws below (y, q), in several dimensions.
 
-    min sum_i p_i |x_i - sum_j K_ij y_j|^2    over the stochastic matrices K with p K = q.
+It is the quadratic program
 
-The projection puts p_i on the mean of row i, so K itself shows that it is below (y, q).
+    minimise    sum_i p_i |x_i - sum_j K_ij y_j|^2    over the stochastic matrices K with p K = q.
+
+The projection puts the mass p_i at the mean of row i, so the kernel K itself shows that it is below
+(y, q). Clarabel solves the program. Its answer is then made exactly feasible, and its distance from
+the optimum is bounded by duality.
+
+Source: Alfonsi, Corbetta and Jourdain, "Sampling of probability measures in the convex order by
+Wasserstein projection" (2020).
 """
 
 import math
 import warnings
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,76 +22,114 @@ from sparsemc._base.arrays import EPS, Bools, Floats
 from sparsemc._base.errors import NumericalError
 from sparsemc._base.memory import require_memory
 
-_BYTES_AN_ENTRY = 3000
-_ACCURACY = 1e-11
-_LIGHT = (0, 1e-12, 1e-10, 1e-8, 1e-6, 1e-4)
-_MOST_GAP = 1e-5  # in the squared distance, relative to the larger variance
+# These constants are empirical. After changing one, run tests/order/test_order_repair.py.
+_BYTES_PER_ENTRY = 3000  # of K, in cvxpy and Clarabel together
+_SOLVER_TOLERANCE = 1e-11
+_MAX_GAP = 1e-5  # in the squared distance, relative to the larger second moment
+# The solver hardly resolves the dual prices of light targets. Each of these shares of the heaviest
+# mass is tried as the least that is trusted, and the best bound is kept.
+_TRUST_THRESHOLDS = (0, 1e-12, 1e-10, 1e-8, 1e-6, 1e-4)
+_ROW_ROUNDING = 8 * EPS
 
 
-def projected(x: Floats, p: Floats, y: Floats, q: Floats) -> tuple[Floats, Floats, float]:
-    """Where each x goes, the coupling of that with y, and a lower bound on the distance."""
-    what = f"projecting {len(x):,} atoms below {len(y):,}"
-    require_memory(_BYTES_AN_ENTRY * float(len(x)) * len(y), what, "quantize them first")
+class ProjectedAtoms(NamedTuple):
+    """Where each x goes, a martingale coupling of that with y, and a bound on the optimum."""
+
+    points: Floats
+    coupling: Floats
+    least_distance: float
+
+
+def project(x: Floats, p: Floats, y: Floats, q: Floats) -> ProjectedAtoms:
+    """Solve the program for points ``(N, d)`` and ``(M, d)`` with positive masses."""
+    task = f"projecting {len(x):,} atoms below {len(y):,}"
+    require_memory(_BYTES_PER_ENTRY * float(len(x)) * len(y), task, "quantize them first")
     # The means differ by a translation, which is orthogonal to the rest of the move.
-    shift, targets = q @ y - p @ x, y
-    x, y = x - p @ x, y - q @ y
-    unit = float(max(np.abs(x).max(), np.abs(y).max())) or 1.0
-    unit *= (
-        math.sqrt(max(p @ ((x / unit) ** 2).sum(axis=1), q @ ((y / unit) ** 2).sum(axis=1))) or 1
+    translation = q @ y - p @ x
+    centred_x = x - p @ x
+    centred_y = y - q @ y
+    unit = _common_scale(centred_x, p, centred_y, q)
+
+    kernel, prices = _solve(centred_x / unit, p, centred_y / unit, q)
+    coupling = round_to_marginals(p[:, None] * np.maximum(kernel, 0), p, q)
+    kernel = coupling / coupling.sum(axis=1, keepdims=True)
+
+    # The objective is convex, so its tangent at the answer is below it. The least value of that
+    # tangent is a transport problem, which the solver's prices bound from below.
+    moved = kernel @ centred_y
+    moves = (moved - centred_x) / unit
+    objective = float(p @ (moves**2).sum(axis=1))
+    gradient = 2 * moves @ (centred_y / unit).T
+    least_cost = max(
+        _transport_bound(gradient, p, q, prices, trusted=q >= threshold * q.max())
+        for threshold in _TRUST_THRESHOLDS
     )
-    kernel, prices = _solve(x / unit, p, y / unit, q)
-    plan = _coupling(p[:, None] * np.maximum(kernel, 0), p, q)
-    kernel = plan / plan.sum(axis=1, keepdims=True)
-    moved = kernel @ y
-    moves = (moved - x) / unit
-    reached = float(p @ (moves**2).sum(axis=1))
-    # The tangent at the answer, minimised over all couplings by way of the solver's prices.
-    costs = 2 * moves @ (y / unit).T
-    least = max(_least_cost(costs, p, q, prices, q >= light * q.max()) for light in _LIGHT)
-    bound = max(float(reached + least - 2 * p @ (moves * moved / unit).sum(axis=1)), 0.0)
-    if not reached - bound <= _MOST_GAP:
+    cost_at_answer = 2 * p @ (moves * moved / unit).sum(axis=1)
+    lower_bound = max(float(objective + least_cost - cost_at_answer), 0.0)
+    gap = objective - lower_bound
+    if not gap <= _MAX_GAP:
         raise NumericalError(
-            f"the projection failed its recheck, with a duality gap of {reached - bound:.2g}; "
+            f"the projection failed its recheck, with a duality gap of {gap:.2g}; "
             "drop atoms that are very light and very far out"
         )
-    images = kernel @ targets
-    images += q @ targets - p @ images  # mends the last digits of the mean
-    return images, plan, math.hypot(unit * math.sqrt(bound), *shift)
+
+    points = kernel @ y
+    points += q @ y - p @ points  # this corrects the last digits of the mean
+    least_distance = math.hypot(unit * math.sqrt(lower_bound), *translation)
+    return ProjectedAtoms(points, coupling, least_distance)
 
 
-def _least_cost(costs: Floats, p: Floats, q: Floats, prices: Floats, trusted: Bools) -> float:
-    """A lower bound over all couplings. The solver hardly resolves the prices of light targets."""
-    rows = (costs + prices)[:, trusted].min(axis=1)
-    return float(p @ rows + q @ (costs - rows[:, None]).min(axis=0))
+def round_to_marginals(plan: Floats, p: Floats, q: Floats) -> Floats:
+    """A non-negative plan near this one, whose marginals are p and q to rounding.
+
+    Rows and columns with too much mass are scaled down, and what is then missing is added as a
+    product. Source: Altschuler, Weed and Rigollet, "Near-linear time approximation algorithms for
+    optimal transport via Sinkhorn iteration" (2017).
+    """
+    plan = plan * (p / np.maximum(plan.sum(axis=1), p))[:, None]
+    plan *= q / np.maximum(plan.sum(axis=0), q)
+    missing_in_rows = np.maximum(p - plan.sum(axis=1), 0)
+    missing_in_columns = np.maximum(q - plan.sum(axis=0), 0)
+    missing_in_rows += _ROW_ROUNDING * p  # what rounding leaves over goes to the heavy rows
+    row_shares = missing_in_rows / missing_in_rows.sum()
+    return np.asarray(plan + np.outer(row_shares, missing_in_columns))
+
+
+def _common_scale(x: Floats, p: Floats, y: Floats, q: Floats) -> float:
+    """The larger root mean square of two centred laws, found without overflow."""
+    extent = float(max(np.abs(x).max(), np.abs(y).max())) or 1.0
+    second_moment_x = p @ ((x / extent) ** 2).sum(axis=1)
+    second_moment_y = q @ ((y / extent) ** 2).sum(axis=1)
+    return extent * (math.sqrt(max(second_moment_x, second_moment_y)) or 1)
+
+
+def _transport_bound(costs: Floats, p: Floats, q: Floats, prices: Floats, trusted: Bools) -> float:
+    """A lower bound on the cost of every coupling, from two c-transforms of the trusted prices."""
+    row_potentials = (costs + prices)[:, trusted].min(axis=1)
+    column_potentials = (costs - row_potentials[:, None]).min(axis=0)
+    return float(p @ row_potentials + q @ column_potentials)
 
 
 def _solve(x: Floats, p: Floats, y: Floats, q: Floats) -> tuple[Floats, Floats]:
-    """K, and the dual prices of the targets."""
-    import cvxpy  # slow to import, and few runs need it
+    """Clarabel's kernel K, and its dual prices of the targets."""
+    import cvxpy  # it is slow to import, and few runs need it
 
     n = len(x)
     # Each entry is a share of the most that it can hold, so that light atoms are resolved too.
-    shares, moves = cvxpy.Variable((n, len(y)), nonneg=True), cvxpy.Variable(x.shape)
-    most = np.minimum(p[:, None], q)
-    kernel = cvxpy.multiply(most / p[:, None], shares)
-    marginal = cvxpy.sum(cvxpy.multiply(most / q, shares), axis=0) == 1
+    shares = cvxpy.Variable((n, len(y)), nonneg=True)
+    moves = cvxpy.Variable(x.shape)
+    capacities = np.minimum(p[:, None], q)
+    kernel = cvxpy.multiply(capacities / p[:, None], shares)
+    marginal = cvxpy.sum(cvxpy.multiply(capacities / q, shares), axis=0) == 1
     constraints = [cvxpy.sum(kernel, axis=1) == 1, marginal, kernel @ y - moves == x]
     objective = cvxpy.sum_squares(cvxpy.multiply(np.sqrt(n * p)[:, None], moves))
-    accuracy = dict.fromkeys(["tol_gap_abs", "tol_gap_rel", "tol_feas"], _ACCURACY)
+    problem = cvxpy.Problem(cvxpy.Minimize(objective), constraints)
+    tolerances = dict.fromkeys(["tol_gap_abs", "tol_gap_rel", "tol_feas"], _SOLVER_TOLERANCE)
     try:
         with warnings.catch_warnings(action="ignore"):  # "inaccurate" is for the recheck to judge
-            cvxpy.Problem(cvxpy.Minimize(objective), constraints).solve(cvxpy.CLARABEL, **accuracy)
+            problem.solve(cvxpy.CLARABEL, **tolerances)
     except cvxpy.SolverError as error:
         raise NumericalError(f"Clarabel did not solve the projection: {error}") from None
     if kernel.value is None or not np.isfinite(kernel.value).all():
         raise NumericalError("Clarabel did not solve the projection")
     return kernel.value, marginal.dual_value / (n * q)
-
-
-def _coupling(plan: Floats, p: Floats, q: Floats) -> Floats:
-    """A nearby plan with these very marginals (Altschuler, Weed and Rigollet's rounding)."""
-    plan = plan * (p / np.maximum(plan.sum(axis=1), p))[:, None]
-    plan *= q / np.maximum(plan.sum(axis=0), q)
-    rows, columns = np.maximum(p - plan.sum(axis=1), 0), np.maximum(q - plan.sum(axis=0), 0)
-    rows += 8 * EPS * p  # what rounding leaves over goes to the heavy rows
-    return np.asarray(plan + np.outer(rows / rows.sum(), columns))

@@ -1,4 +1,12 @@
-"""Quantizing several laws so that their convex order survives."""
+"""Quantizing several laws so that their convex order survives.
+
+A Voronoi quantizer moves each cell to its mean, and so is below its law. A dual quantizer splits
+each point over its cell, and so is above it. On a line, laws that are cut at the same quantiles
+stay in order; with equal cells that is Baker's construction.
+
+Source: Jourdain and Pagès, "Convex order, quantization and monotone approximations of ARCH models",
+section 1.
+"""
 
 import math
 from collections.abc import Sequence
@@ -17,12 +25,15 @@ from sparsemc._laws.quantize.dual import optimal_dual
 from sparsemc._laws.quantize.result import Fit, Quantizer
 from sparsemc._laws.quantize.voronoi import checked_size, quantile_means, stationary
 from sparsemc._order.measures.strassen import SpatialPair
-from sparsemc._order.moments import hull_witness, moment_witness, moments
+from sparsemc._order.moments import moment_witness, moments, support_witness
 from sparsemc._order.repair.measures import RepairedMeasure, project_convex_order
 from sparsemc._order.verdict import not_in_order, require_order
 
 _PROBLEM = "these laws are not in convex order"
-_SAMPLING, _ROUNDING = 0.03, 1e-5  # of a law's standard deviation
+# The error that a quantizer may have beyond its distortion, as a share of its law's standard
+# deviation. Both are empirical.
+_SAMPLING_SLACK = 0.03  # if it was fitted to samples
+_EXACT_SLACK = 1e-5  # otherwise
 
 
 class ProjectedQuantizer(Quantizer, RepairedMeasure):
@@ -32,10 +43,12 @@ class ProjectedQuantizer(Quantizer, RepairedMeasure):
         distortion = before.distortion + after.distance**2  # the two errors are orthogonal
         fit = Fit(after.points, after.weights, distortion, before.sampled)
         super().__init__(fit, after.points.shape[1:])
-        self.distance, self.gap = after.distance, after.gap
+        self.distance = after.distance
+        self.gap = after.gap
 
     def __repr__(self) -> str:
-        return f"{super().__repr__()[:-1]}, moved by {self.distance:.3g})"
+        opening = super().__repr__().removesuffix(")")
+        return f"{opening}, moved by {self.distance:.3g})"
 
 
 def quantize_in_order(laws: Sequence[Any], size: int) -> list[Quantizer]:
@@ -62,59 +75,76 @@ def quantize_in_order(laws: Sequence[Any], size: int) -> list[Quantizer]:
     >>> sm.convex_order(*sm.quantize_in_order(laws, 60)).holds
     True
     """
-    checked = [as_law(law, f"laws[{k}]") for k, law in enumerate(checks.sequence(laws, "laws"))]
-    size, shapes = checked_size(size), {state_shape(law) for law in checked}
+    given = checks.sequence(laws, "laws")
+    checked = [as_law(law, f"laws[{k}]") for k, law in enumerate(given)]
+    size = checked_size(size)
+    shapes = {state_shape(law) for law in checked}
     if len(shapes) != 1:
         raise InputError("laws must be a non-empty list of laws whose points have one shape")
     if all(isinstance(law, Measure) and len(law) <= size for law in checked):
         results = [stationary(law, size) for law in checked]  # they fit as they are
     elif math.prod(shapes.pop()) == 1:
-        masses = np.mean([_masses(law, size) for law in checked], axis=0)
+        masses = np.mean([_cell_masses(law, size) for law in checked], axis=0)
         results = [quantile_means(law, masses) for law in checked]
     elif len(checked) == 2 and all(isinstance(law, Measure) for law in checked):
         results = [stationary(checked[0], size), optimal_dual(checked[1], size)]
     else:
-        return _projected(checked, size)
+        return _quantize_and_project(checked, size)
     for k, (before, after) in enumerate(pairwise(results)):
         require_order(before, after, (k, k + 1), _PROBLEM)
     return results
 
 
-def _projected(laws: list[Law], size: int) -> list[Quantizer]:
-    for k, pair in enumerate(pairwise(laws)):
-        _screen(pair[0], pair[1], (k, k + 1))
-    bounded = isinstance(laws[-1], Measure) and len(laws) > 1
-    results = [(optimal_dual if bounded else stationary)(laws[-1], size)]
+def _quantize_and_project(laws: list[Law], size: int) -> list[Quantizer]:
+    """From the last law backwards, quantize each and project it below the next result."""
+    for k, (earlier, later) in enumerate(pairwise(laws)):
+        _refuse_plain_disorder(earlier, later, (k, k + 1))
+    if isinstance(laws[-1], Measure) and len(laws) > 1:
+        results = [optimal_dual(laws[-1], size)]
+    else:
+        results = [stationary(laws[-1], size)]
     for k in reversed(range(len(laws) - 1)):
-        before, after = stationary(laws[k], size), results[0]
+        before = stationary(laws[k], size)
+        after = results[0]
         moved = project_convex_order(before, after)
-        # If the laws are in order, the move is at most the distance from `after` to its law.
-        slack = _SAMPLING if before.sampled or after.sampled else _ROUNDING
-        most = math.sqrt(after.distortion) + slack * math.sqrt(moments(after)[1].trace())
-        if moved.distance - moved.gap > most:
+        if moved.distance - moved.gap > _largest_innocent_move(before, after):
             require_order(before, after, (k, k + 1), f"{_PROBLEM}, as their quantizers show")
         results.insert(0, ProjectedQuantizer(before, moved))
     return results
 
 
-def _screen(a: Law, b: Law, dates: tuple[int, int]) -> None:
-    """Refuse laws that are plainly not in order, lest the projection hide it."""
-    assert not isinstance(a, Density)
+def _largest_innocent_move(before: Quantizer, after: Quantizer) -> float:
+    """If the laws are in order, `before` moves at most the distance from `after` to its law."""
+    slack = _SAMPLING_SLACK if before.sampled or after.sampled else _EXACT_SLACK
+    deviation = math.sqrt(moments(after).covariance.trace())
+    return math.sqrt(after.distortion) + slack * deviation
+
+
+def _refuse_plain_disorder(a: Law, b: Law, dates: tuple[int, int]) -> None:
+    """Raise if a cheap test shows that two laws are not in order. The projection would hide it."""
+    assert not isinstance(a, Density)  # densities are scalar
     assert not isinstance(b, Density)
+    if isinstance(a, Sampled) or isinstance(b, Sampled):
+        return
     if isinstance(a, Measure) and isinstance(b, Measure):
-        if (witness := SpatialPair(a, b).simple_witness()) is not None:
+        witness = SpatialPair(a, b).simple_witness()
+        if witness is not None:
             raise not_in_order(witness, a.expect(witness), b.expect(witness), dates, _PROBLEM)
-    elif not (isinstance(a, Sampled) or isinstance(b, Sampled)):
-        if found := moment_witness(moments(a), moments(b)):
-            raise not_in_order(*found, dates, _PROBLEM)
-        if isinstance(a, Normal) and isinstance(b, Measure):
-            raise not_in_order(*hull_witness(a, b), dates, _PROBLEM)
+        return
+    separation = moment_witness(moments(a), moments(b))
+    if separation is None and isinstance(a, Normal) and isinstance(b, Measure):
+        separation = support_witness(a, b)
+    if separation is not None:
+        raise not_in_order(*separation, dates, _PROBLEM)
 
 
-def _masses(law: Law, size: int) -> Floats:
+def _cell_masses(law: Law, size: int) -> Floats:
+    """The masses of `size` cells that suit a law on the line, from left to right."""
     if isinstance(law, Density) and law.variance == math.inf:
-        return np.diff(np.sin(np.linspace(0, np.pi / 2, size + 1)) ** 2)
+        # There is no optimal quantizer. Chebyshev's spacing also thins out towards the tails.
+        angles = np.linspace(0, np.pi / 2, size + 1)
+        return np.diff(np.sin(angles) ** 2)
     weights = stationary(law, size).weights
     # A law with fewer atoms than cells shares the cells out among them.
-    repeats = np.diff(np.arange(len(weights) + 1) * size // len(weights))
-    return np.repeat(weights / repeats, repeats)
+    cells_per_atom = np.diff(np.arange(len(weights) + 1) * size // len(weights))
+    return np.repeat(weights / cells_per_atom, cells_per_atom)
