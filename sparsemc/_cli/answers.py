@@ -1,30 +1,30 @@
-"""Answers as JSON data, and errors that say where in the file they arose."""
+"""Answers as JSON data. Every report is first built as such data, and then put into words."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from typing import Any, TypeAlias
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
-
-from sparsemc._base.errors import InputError, SparsemcError
+from numpy.typing import ArrayLike
 
 Answer: TypeAlias = dict[str, Any]
-Task: TypeAlias = Callable[[], Answer]  # a question that is checked, and not yet worked on
+
+# The work for a question that has been checked. Calling it gives the answer.
+Task: TypeAlias = Callable[[], Answer]
 
 
-def plain(values: Any) -> Any:
-    """Numbers as JSON takes them: infinity becomes null."""
-    return np.where(np.isfinite(values), np.asarray(values, dtype=object), np.array(None)).tolist()
+class Wording(NamedTuple):
+    """An answer in words, as the two cells of a row of the report."""
+
+    answer: str
+    evidence: str
 
 
-def figure(value: float | None) -> str:
+def json_numbers(values: ArrayLike) -> Any:
+    """A number or nested lists of numbers. JSON has no infinity or NaN, so those become None."""
+    numbers = np.asarray(values, dtype=object)
+    return np.where(np.isfinite(values), numbers, np.array(None)).tolist()
+
+
+def format_number(value: float | None) -> str:
+    """Four digits of a number from `json_numbers`."""
     return "infinite" if value is None else f"{value:.4g}"
-
-
-@contextmanager
-def at(place: str) -> Iterator[None]:
-    """Put a place in the file before any of our errors that is raised inside."""
-    try:
-        yield
-    except SparsemcError as error:
-        raise InputError(f"{place}: {error}") from None

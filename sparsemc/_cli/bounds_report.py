@@ -1,127 +1,159 @@
-"""Bounds from quotes: the payoff's formula, the answer as JSON data, and as a report."""
+"""The report of ``sparsemc bounds``, as JSON data and in words.
+
+The JSON holds each hedge as a portfolio that ends above the payoff (upper) or below it (lower).
+The words give the trades to make: the upper hedge is bought, and the lower one is sold.
+"""
 
 from pathlib import Path
 from typing import Any
 
-from sparsemc._base.arrays import Function
-from sparsemc._cli.answers import at, plain
-from sparsemc._cli.formula import Formula
-from sparsemc._cli.page import Page
-from sparsemc._cli.quote_report import plain_expiry
+from sparsemc._cli.answers import Answer, json_numbers
+from sparsemc._cli.printer import Printer
+from sparsemc._cli.quote_report import json_expiry
 from sparsemc._market.hedging.bounds import QuoteBound, QuoteBounds
 from sparsemc._market.hedging.hedge import forward_schedule
 
-_SHOWN = 12
+_MAX_ROWS = 12  # of a table of quotes or trades; the JSON and the CSV files have them all
+
+_EXPIRY_HEADERS = ["Price", "Expiry", "Quotes", "Forward", "Discount", "Hedged for prices"]
+_WIDENING_HEADERS = ["Quote", "Line", "Side", "Quoted", "Widened"]
+_TRADE_HEADERS = ["Trade", "Units", "Type", "Expiry", "Strike", "Price", "Quote"]
 
 
-def formula_payoff(text: str, count: int) -> Function:
-    names = [f"S{k + 1}" for k in range(count)]
-    with at("--payoff"):
-        formula = Formula(text, dict.fromkeys(names, 1))
-    return lambda *path: formula({n: s[..., None] for n, s in zip(names, path, strict=True)})
-
-
-def summary(payoff: str, found: QuoteBounds) -> dict[str, Any]:
-    arbitrage = found.arbitrage
+def bounds_data(payoff: str, bounds: QuoteBounds) -> Answer:
+    arbitrage = bounds.arbitrage
     expiries = [
-        {"expiry": plain_expiry(one.expiry), "quotes": len(one), "forward": one.forward}
-        | {"discount": one.discount, "range": list(ends)}
-        for one, ends in zip(arbitrage.slices, found.upper.hedge.ranges, strict=True)
+        {
+            "expiry": json_expiry(quoted.expiry),
+            "quotes": len(quoted),
+            "forward": quoted.forward,
+            "discount": quoted.discount,
+            "range": list(price_range),
+        }
+        for quoted, price_range in zip(arbitrage.slices, bounds.upper.hedge.ranges, strict=True)
     ]
-    widened = {"total": arbitrage.total, "quotes": [_record(one) for one in arbitrage.widenings]}
-    sides = {"lower": _side(found.lower), "upper": _side(found.upper)}
-    return {"payoff": payoff, "expiries": expiries, "widened": widened} | sides
+    widenings = [_record_data(widening) for widening in arbitrage.widenings]
+    return {
+        "payoff": payoff,
+        "expiries": expiries,
+        "widened": {"total": arbitrage.total, "quotes": widenings},
+        "lower": _bound_data(bounds.lower),
+        "upper": _bound_data(bounds.upper),
+    }
 
 
-def _record(item: Any) -> dict[str, Any]:
-    return dict(item._asdict(), expiry=plain_expiry(item.expiry))
+def _record_data(record: Any) -> Answer:
+    """The fields of a named tuple that has an `expiry`."""
+    return {**record._asdict(), "expiry": json_expiry(record.expiry)}
 
 
-def _side(bound: QuoteBound) -> dict[str, Any]:
+def _bound_data(bound: QuoteBound) -> Answer:
     hedge = bound.hedge
     return {
         "value": bound.value,
         "gap": bound.gap,
         "proved": hedge.proved,
         "depends_on_range": bound.depends_on_range,
-        "range_effect": plain(bound.range_effect),
-        "expiries": [plain_expiry(expiry) for expiry in bound.expiries],
+        "range_effect": json_numbers(bound.range_effect),
+        "expiries": [json_expiry(expiry) for expiry in bound.expiries],
         "hedge": {
             "cost": hedge.cost,
-            "quoted_cost": plain(hedge.quoted_cost),
+            "quoted_cost": json_numbers(hedge.quoted_cost),
             "cash": hedge.cash,
-            "options": [_record(option) for option in hedge.options],
+            "options": [_record_data(option) for option in hedge.options],
             "forwards": forward_schedule(hedge),
         },
     }
 
 
-def print_bounds(report: dict[str, Any], folder: Path | None) -> None:
-    page, lower, upper = Page(), report["lower"], report["upper"]
-    page.say(
-        f"{report['payoff']} is worth from {lower['value']:.6g} to {upper['value']:.6g}", "bold"
-    )
-    page.table(
-        ["Price", "Expiry", "Quotes", "Forward", "Discount", "Hedged for prices"],
-        [
-            [f"S{k}", str(one["expiry"]), f"{one['quotes']:,}", f"{one['forward']:.6g}",
-             f"{one['discount']:.5f}", "{:.6g} to {:.6g}".format(*one["range"])]
-            for k, one in enumerate(report["expiries"], start=1)
-        ],
-    )  # fmt: skip
-    if widened := report["widened"]["quotes"]:
-        total = report["widened"]["total"]
-        page.say(f"The quotes hold arbitrage: {len(widened):,} are widened, by {total:.6g} in all.")
-        rows = [
-            [
-                one["label"],
-                str(one["line"]),
-                one["side"],
-                f"{one['quoted']:.6g}",
-                f"{one['widened']:.6g}",
-            ]
-            for one in widened[:_SHOWN]
-        ]
-        page.table(["Quote", "Line", "Side", "Quoted", "Widened"], rows, len(widened))
+def print_bounds(report: Answer, hedge_folder: Path | None) -> None:
+    printer = Printer()
+    lower = report["lower"]["value"]
+    upper = report["upper"]["value"]
+    printer.line(f"{report['payoff']} is worth from {lower:.6g} to {upper:.6g}", "bold")
+    rows = [_expiry_row(number, entry) for number, entry in enumerate(report["expiries"], start=1)]
+    printer.table(_EXPIRY_HEADERS, rows)
+    _print_widenings(printer, report["widened"])
+    for side in ("lower", "upper"):
+        printer.line("")
+        _print_bound(printer, side, report[side], len(report["expiries"]))
+        _print_trades(printer, side, report[side]["hedge"])
+    where = f"are in {hedge_folder}" if hedge_folder else "are written by --hedges DIR, or --json"
+    printer.line(f"All the trades, with the forward position at every price, {where}.")
+
+
+def _expiry_row(number: int, entry: Answer) -> list[str]:
+    low, high = entry["range"]
+    return [
+        f"S{number}",
+        str(entry["expiry"]),
+        f"{entry['quotes']:,}",
+        f"{entry['forward']:.6g}",
+        f"{entry['discount']:.5f}",
+        f"{low:.6g} to {high:.6g}",
+    ]
+
+
+def _print_widenings(printer: Printer, widened: Answer) -> None:
+    quotes = widened["quotes"]
+    if not quotes:
+        printer.line("The quotes hold no arbitrage.")
+        return
+    total = widened["total"]
+    printer.line(f"The quotes hold arbitrage: {len(quotes):,} are widened, by {total:.6g} in all.")
+    rows = [_widening_row(quote) for quote in quotes[:_MAX_ROWS]]
+    printer.table(_WIDENING_HEADERS, rows, total=len(quotes))
+
+
+def _widening_row(quote: Answer) -> list[str]:
+    return [
+        quote["label"],
+        str(quote["line"]),
+        quote["side"],
+        f"{quote['quoted']:.6g}",
+        f"{quote['widened']:.6g}",
+    ]
+
+
+def _print_bound(printer: Printer, side: str, bound: Answer, expiries: int) -> None:
+    status = "proved" if bound["proved"] else "sampled"
+    evidence = f"{status}; a model comes within {bound['gap']:.2g}"
+    printer.line(f"{side.capitalize()} bound {bound['value']:.6g} ({evidence})", "bold")
+    if side == "upper":
+        deal = "Sell the payoff and make these trades, which cost"
     else:
-        page.say("The quotes hold no arbitrage.")
-    _print_side(page, "Lower", lower, -1, len(report["expiries"]))
-    _print_side(page, "Upper", upper, 1, len(report["expiries"]))
-    where = f"are in {folder}" if folder else "are written by --hedges DIR, or --json"
-    page.say(f"All the trades, with the forward position at every price, {where}.")
+        deal = "Buy the payoff and make these trades, which bring in"
+    printer.line(f"{deal} {bound['hedge']['quoted_cost']:.6g} at the real quotes.")
+    if bound["depends_on_range"]:
+        effect = bound["range_effect"]
+        movement = "without limit" if effect is None else f"by {effect:.3g}"
+        printer.line(f"It depends on the range: with the top doubled it moves {movement}.")
+    if len(bound["expiries"]) < expiries:
+        used = " and ".join(map(str, bound["expiries"]))
+        printer.line(f"It uses only the options of {used}.")
 
 
-def _print_side(page: Page, name: str, side: dict[str, Any], sign: int, count: int) -> None:
-    hedge, status = side["hedge"], "proved" if side["proved"] else "sampled"
-    page.say("")
-    page.say(
-        f"{name} bound {side['value']:.6g} ({status}; a model comes within {side['gap']:.2g})",
-        "bold",
-    )
-    deal = "Sell the payoff and make these trades, which cost" if sign > 0 else (
-        "Buy the payoff and make these trades, which bring in"
-    )  # fmt: skip
-    page.say(f"{deal} {hedge['quoted_cost']:.6g} at the real quotes.")
-    if side["depends_on_range"]:
-        effect = (
-            "without limit" if side["range_effect"] is None else f"by {side['range_effect']:.3g}"
-        )
-        page.say(f"It depends on the range: with the top doubled it moves {effect}.")
-    if len(side["expiries"]) < count:
-        page.say(f"It uses only the options of {' and '.join(map(str, side['expiries']))}.")
-    options = sorted(hedge["options"], key=lambda one: -abs(one["quantity"]))
-    rows = [
-        ["buy" if sign * one["quantity"] > 0 else "sell", f"{abs(one['quantity']):.5g}",
-         "call" if one["is_call"] else "put", str(one["expiry"]), f"{one['strike']:g}",
-         f"{one['quoted']:.6g}", one["label"]]
-        for one in options[:_SHOWN]
-    ]  # fmt: skip
-    if rows:
-        page.table(
-            ["Trade", "Units", "Type", "Expiry", "Strike", "Price", "Quote"], rows, len(options)
-        )
-    cash, today = sign * hedge["cash"], sign * hedge["forwards"][0]["quantity"]
-    page.say(
+def _print_trades(printer: Printer, side: str, hedge: Answer) -> None:
+    sign = 1 if side == "upper" else -1
+    options = sorted(hedge["options"], key=lambda option: -abs(option["quantity"]))
+    if options:
+        rows = [_trade_row(option, sign) for option in options[:_MAX_ROWS]]
+        printer.table(_TRADE_HEADERS, rows, total=len(options))
+    cash = sign * hedge["cash"]
+    forward = sign * hedge["forwards"][0]["quantity"]
+    printer.line(
         f"{'Lend' if cash >= 0 else 'Borrow'} {abs(cash):.6g}, and "
-        f"{'buy' if today >= 0 else 'sell'} {abs(today):.5g} forward to the first expiry."
+        f"{'buy' if forward >= 0 else 'sell'} {abs(forward):.5g} forward to the first expiry."
     )
+
+
+def _trade_row(option: Answer, sign: int) -> list[str]:
+    return [
+        "buy" if sign * option["quantity"] > 0 else "sell",
+        f"{abs(option['quantity']):.5g}",
+        "call" if option["is_call"] else "put",
+        str(option["expiry"]),
+        f"{option['strike']:g}",
+        f"{option['quoted']:.6g}",
+        option["label"],
+    ]

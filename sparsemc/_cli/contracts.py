@@ -1,4 +1,4 @@
-"""From a question of a model file to a payoff."""
+"""From the keys of a question, such as `payoff` and `style`, to a `Payoff`."""
 
 import re
 from typing import Any, Protocol
@@ -8,15 +8,23 @@ import numpy as np
 from sparsemc._base.arrays import Floats, Function
 from sparsemc._base.errors import InputError
 from sparsemc._cli import schema
-from sparsemc._cli.answers import at
-from sparsemc._cli.formula import Formula
-from sparsemc._contracts import builtin as contracts
+from sparsemc._cli.formula import PLAIN_NUMBER, Formula, with_asset_axis
+from sparsemc._cli.messages import located
 from sparsemc._contracts.automaton import Automaton
+from sparsemc._contracts.builtin import (
+    Asian,
+    Barrier,
+    Bermudan,
+    European,
+    Lookback,
+    Path,
+    on_a_model,
+)
 from sparsemc._contracts.payoff import Payoff
 from sparsemc._contracts.vanilla import call, put
 from sparsemc._models.forward import ForwardMap
 
-_KEYS = {
+_KEYS_OF_STYLE = {
     "european": {"expiry"},
     "bermudan": {"dates"},
     "barrier": {"dates", "lower", "upper", "knock", "on"},
@@ -24,90 +32,127 @@ _KEYS = {
     "lookback": {"dates", "of", "on", "fixings"},
     "path": {"dates"},
 }
-_SUMMARIES = {"asian": "A", "lookback": "M"}
-_NUMBER = r"(\d+\.?\d*)"
+_STYLE_KEYS = set().union(*_KEYS_OF_STYLE.values())
 
+# The variable that holds the running mean or extreme, in the styles that have one.
+_STATISTIC_OF_STYLE = {"asian": "A", "lookback": "M"}
 
-class Growing(Protocol):
-    def forward_map(self, times: Floats) -> ForwardMap: ...
+_STRIKE_PATTERN = r"(\d+\.?\d*)"
 
 
 class Underlying(Protocol):
     """What a payoff needs to know of a model, or of a list of laws."""
 
     @property
-    def shape(self) -> tuple[int, ...]: ...
+    def shape(self) -> tuple[int, ...]:
+        """The shape of one state: ``()`` if it is a number."""
+
     @property
     def assets(self) -> int: ...
-    @property
-    def rates(self) -> Growing: ...
+
+    def forward_map(self, times: Floats) -> ForwardMap: ...
 
 
-def file_payoff(
-    place: str, question: schema.PayoffQuestion, model: Underlying, times: Floats
+def build_payoff(
+    place: str, question: schema.PayoffQuestion, underlying: Underlying, times: Floats
 ) -> Payoff:
-    """A payoff of S, checked against `times`."""
-    style, dates = question.style, question.dates
-    stray = question.model_fields_set & set().union(*_KEYS.values()) - _KEYS[style]
-    if stray:
-        takes = ", ".join(sorted(_KEYS[style]))
-        raise InputError(f"{place}.{min(stray)}: the style {style!r} takes only {takes}")
-    with at(f"{place}.payoff"):
-        f = _vanilla(question, model) or _function(question, model, times)
-    with at(f"{place}.on"):
-        on = None if question.on is None else _watched(question.on, model)
-    with at(place):
-        payoff: Payoff
-        if style == "european":
-            payoff = contracts.European(f, question.expiry)
-        elif style == "barrier":
-            levels: dict[str, Any] = {"lower": question.lower, "upper": question.upper}
-            payoff = contracts.Barrier(f, dates=dates, knock=question.knock, on=on, **levels)
-        elif style == "asian":
-            payoff = contracts.Asian(f, dates, on=on, fixings=question.fixings)
-        elif style == "lookback":
-            payoff = contracts.Lookback(f, dates, of=question.of, on=on, fixings=question.fixings)
-        else:
-            payoff = (contracts.Path if style == "path" else contracts.Bermudan)(f, dates)
-        Automaton(contracts.on_a_model(payoff), times, model.shape)
+    """The question's payoff of the prices S. Its dates must be among `times`."""
+    _check_keys(place, question)
+    with located(f"{place}.payoff"):
+        f = _as_vanilla(question, underlying) or _payoff_function(question, underlying, times)
+    with located(f"{place}.on"):
+        on = None if question.on is None else _watched_function(question.on, underlying)
+    with located(place):
+        payoff = _contract(question, f, on)
+        # This checks the dates and the number of assets now, before any work starts.
+        Automaton(on_a_model(payoff), times, underlying.shape)
     return payoff
 
 
-def _vanilla(question: schema.PayoffQuestion, model: Underlying) -> Function | None:
-    """A formula that is plainly a call or a put, so that a bracket need not sample it."""
-    name, text = _SUMMARIES.get(question.style, "S"), "".join(str(question.payoff).split())
-    if question.style == "path" or (name == "S" and model.shape):
+def _check_keys(place: str, question: schema.PayoffQuestion) -> None:
+    """Refuse a key that belongs to another style, since it would have no effect."""
+    allowed = _KEYS_OF_STYLE[question.style]
+    stray = (question.model_fields_set & _STYLE_KEYS) - allowed
+    if stray:
+        listed = ", ".join(sorted(allowed))
+        raise InputError(f"{place}.{min(stray)}: the style {question.style!r} takes only {listed}")
+
+
+def _contract(question: schema.PayoffQuestion, f: Function, on: Function | None) -> Payoff:
+    dates = question.dates
+    match question.style:
+        case "european":
+            return European(f, question.expiry)
+        case "bermudan":
+            return Bermudan(f, dates)
+        case "barrier":
+            lower = question.lower
+            upper = question.upper
+            return Barrier(f, lower=lower, upper=upper, dates=dates, knock=question.knock, on=on)
+        case "asian":
+            return Asian(f, dates, on=on, fixings=question.fixings)
+        case "lookback":
+            return Lookback(f, dates, of=question.of, on=on, fixings=question.fixings)
+        case "path":
+            return Path(f, dates)
+
+
+def _as_vanilla(question: schema.PayoffQuestion, underlying: Underlying) -> Function | None:
+    """The call or put that the formula plainly is, or None.
+
+    The engines know that these are convex, so a bracket need not sample them.
+    """
+    variable = _STATISTIC_OF_STYLE.get(question.style, "S")
+    if question.style == "path" or (variable == "S" and underlying.shape):
         return None
-    for make, pattern in ((call, f"{name}-{_NUMBER}"), (put, f"{_NUMBER}-{name}")):
-        if match := re.fullmatch(rf"max\({pattern},0\)", text, re.ASCII):
-            return make(float(match[1]))
+    text = "".join(str(question.payoff).split())
+    if match := re.fullmatch(rf"max\({variable}-{_STRIKE_PATTERN},0\)", text, re.ASCII):
+        return call(float(match[1]))
+    if match := re.fullmatch(rf"max\({_STRIKE_PATTERN}-{variable},0\)", text, re.ASCII):
+        return put(float(match[1]))
     return None
 
 
-def _function(question: schema.PayoffQuestion, model: Underlying, times: Floats) -> Function:
-    rates, style = model.rates, question.style
-    dates = np.array(question.dates or times)
-    if style != "path":
-        dates = dates[-1:] if question.expiry is None else np.array([question.expiry])
-    growth = rates.forward_map(dates).growth
-    suffixes = [str(n + 1) for n in range(len(dates))] if style == "path" else [""]
-    # A Bermudan formula serves several dates, so it cannot tell X from S.
-    letters = "S" if style == "bermudan" and (growth != 1).any() else "SX"
-    names = {letter + suffix: model.assets for letter in letters for suffix in suffixes}
-    summary = _SUMMARIES.get(style)
-    formula = Formula(str(question.payoff), names | ({summary: 0} if summary else {}))
+def _payoff_function(
+    question: schema.PayoffQuestion, underlying: Underlying, times: Floats
+) -> Function:
+    """The formula as the contract's `f`: of a price for each date seen, then any statistic."""
+    dates = _dates_seen(question, times)
+    forward = underlying.forward_map(dates)
+    suffixes = [""]
+    if question.style == "path":
+        suffixes = [str(number) for number in range(1, len(dates) + 1)]
+
+    variables = {f"S{suffix}": underlying.assets for suffix in suffixes}
+    # A Bermudan formula serves several dates without knowing which, so it cannot get X from S.
+    if question.style != "bermudan" or (forward.growth == 1).all():
+        variables |= {f"X{suffix}": underlying.assets for suffix in suffixes}
+    statistic = _STATISTIC_OF_STYLE.get(question.style)
+    if statistic:
+        variables[statistic] = PLAIN_NUMBER
+    formula = Formula(str(question.payoff), variables)
 
     def f(*arguments: Floats) -> Any:
-        values = {summary: arguments[-1]} if summary else {}
-        for suffix, s, factor in zip(suffixes, arguments, growth, strict=False):
-            values[f"S{suffix}"] = s if model.shape else s[..., None]
+        values = {statistic: arguments[-1]} if statistic else {}
+        for k, suffix in enumerate(suffixes):
+            prices = with_asset_axis(arguments[k], underlying.shape)
+            values[f"S{suffix}"] = prices
             if f"X{suffix}" in formula.used:
-                values[f"X{suffix}"] = values[f"S{suffix}"] / factor
+                values[f"X{suffix}"] = forward.states(k, prices)
         return formula(values)
 
     return f
 
 
-def _watched(text: str, model: Underlying) -> Function:
-    formula = Formula(text, {"S": model.assets})
-    return lambda s: formula({"S": s if model.shape else s[..., None]})
+def _dates_seen(question: schema.PayoffQuestion, times: Floats) -> Floats:
+    """The dates whose prices the formula sees: all for a path, and otherwise the last."""
+    if question.expiry is not None:
+        return np.array([question.expiry])
+    dates = np.array(question.dates or times)
+    return dates if question.style == "path" else dates[-1:]
+
+
+def _watched_function(text: str, underlying: Underlying) -> Function:
+    """The contract's `on`, which maps the prices to the one number that it watches."""
+    formula = Formula(text, {"S": underlying.assets})
+    return lambda prices: formula({"S": with_asset_axis(prices, underlying.shape)})

@@ -1,198 +1,181 @@
 """Formulas such as ``max(S2 - S1, 0)``.
 
-Python's parser reads the text into a tree. Each node of it must be on a short list, and becomes a
-NumPy operation. Nothing is compiled or executed as code.
+Python's parser reads the text into a syntax tree. Each node of the tree must be on the short list
+of `formula_operations`, and becomes a closure that applies a NumPy operation. Nothing is compiled
+or executed as code.
 """
 
 import ast
-import difflib
-import math
 import warnings
 from collections.abc import Callable, Mapping
-from functools import reduce
 from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
-from scipy.special import ndtr
 
-from sparsemc._base.arrays import Function
+from sparsemc._base.arrays import Floats, Function
 from sparsemc._base.errors import InputError
+from sparsemc._cli.formula_operations import CONSTANTS, FUNCTIONS, OPERATORS, chained
+from sparsemc._cli.messages import counted, suggestion
 
+# The limits of docs/limits.md. They keep the parser and the closures within Python's stack.
 MAX_LENGTH = 2000
 MAX_DEPTH = 100
 
-_Term: TypeAlias = Callable[[Mapping[str, Any]], Any]
+# In place of a number of assets, this marks a variable with no axis of assets, such as the time.
+PLAIN_NUMBER = 0
 
+_LARGEST_NUMBER = 1e308  # just under the largest float
+_EXCERPT_RADIUS = 60  # the characters that a message quotes on each side of a mistake
+_COMMENTS_AND_STRINGS = "#'\"\\"
+_TOO_DEEP = f"it is nested more than {MAX_DEPTH} deep"
 
-def _test(compare: Function) -> Function:
-    """A test gives 1 or 0, and NaN if it meets one: an undefined value must not turn into a 0."""
-    return lambda *values: np.where(
-        reduce(np.logical_or, map(np.isnan, values)), np.nan, compare(*values)
-    )
-
-
-def _where(condition: Any, yes: Any, no: Any) -> Any:
-    return np.where(np.isnan(condition), np.nan, np.where(condition != 0, yes, no))
-
-
-def _folded(operation: Function) -> Function:
-    return lambda *values: reduce(operation, values)
-
-
-_OPERATORS: dict[type[ast.AST], Function] = {
-    ast.Add: np.add,
-    ast.Sub: np.subtract,
-    ast.Mult: np.multiply,
-    ast.Div: np.divide,
-    ast.Pow: np.power,
-    ast.USub: np.negative,
-    ast.UAdd: np.positive,
-    ast.Lt: _test(np.less),
-    ast.LtE: _test(np.less_equal),
-    ast.Gt: _test(np.greater),
-    ast.GtE: _test(np.greater_equal),
-    ast.Eq: _test(np.equal),
-    ast.NotEq: _test(np.not_equal),
-    ast.Not: _test(np.logical_not),
-    ast.And: _folded(_test(np.logical_and)),
-    ast.Or: _folded(_test(np.logical_or)),
-}
-# The function, and its least and greatest number of arguments.
-_FUNCTIONS: dict[str, tuple[Function, int, float]] = {
-    "abs": (np.abs, 1, 1),
-    "sqrt": (np.sqrt, 1, 1),
-    "exp": (np.exp, 1, 1),
-    "log": (np.log, 1, 1),
-    "sin": (np.sin, 1, 1),
-    "cos": (np.cos, 1, 1),
-    "tanh": (np.tanh, 1, 1),
-    "sign": (np.sign, 1, 1),
-    "normcdf": (ndtr, 1, 1),
-    "clip": (np.clip, 3, 3),
-    "where": (_where, 3, 3),
-    "max": (_folded(np.maximum), 2, math.inf),
-    "min": (_folded(np.minimum), 2, math.inf),
-    "mean": (lambda *values: sum(values) / len(values), 1, math.inf),
-}
-_CONSTANTS = {"pi": math.pi}
+# Computes one node of the tree from the values of the variables.
+_Evaluator: TypeAlias = Callable[[Mapping[str, Any]], Any]
 
 
 class Formula:
-    """A checked formula, to be called with a mapping from its names to arrays.
+    """A checked formula, to be called with a mapping from its variables to their values.
 
-    `names` gives each variable its number of assets, which index its last axis as ``S[1]``,
-    ``S[2]``, ...; 0 means a plain number.
+    `variables` gives the number of assets of each variable, or `PLAIN_NUMBER`. The assets lie along
+    the last axis of its value, and the formula writes them as ``S[1]``, ``S[2]``, ...
+
+    Attributes
+    ----------
+    used : set of str
+        The variables that occur in the text. Only these need values.
     """
 
-    def __init__(self, text: str, names: Mapping[str, int]) -> None:
-        self._text, self._names = " ".join(text.split()), names
+    def __init__(self, text: str, variables: Mapping[str, int]) -> None:
+        self._text = " ".join(text.split())
+        self._variables = variables
+        self._check_characters()
+        tree = self._parse()
+        names = [node for node in ast.walk(tree) if isinstance(node, ast.Name)]
+        for name in names:
+            name.id = self._standard_case(name.id)
+        self._evaluate = self._build(tree.body, depth=0)
+        self.used = {name.id for name in names} & set(variables)
+
+    def __call__(self, values: Mapping[str, Any]) -> Any:
+        # The caller checks that the result is finite, and can say at which price it is not.
+        with np.errstate(all="ignore"):
+            return self._evaluate(values)
+
+    def _check_characters(self) -> None:
         if not 0 < len(self._text) <= MAX_LENGTH:
             raise InputError(f"a formula must have from 1 to {MAX_LENGTH} characters")
         for column, character in enumerate(self._text):
-            if not " " <= character <= "~" or character in "#'\"\\":
-                self._fail(f"the character {character!r} is not allowed", column)
-        self._source = self._text.replace("^", "**")
+            printable_ascii = " " <= character <= "~"
+            if not printable_ascii or character in _COMMENTS_AND_STRINGS:
+                self._refuse_at(f"the character {character!r} is not allowed", column)
+
+    def _parse(self) -> ast.Expression:
+        source = self._text.replace("^", "**")
         try:
             with warnings.catch_warnings(action="ignore"):
-                tree = ast.parse(self._source, mode="eval")
+                return ast.parse(source, mode="eval")
         except SyntaxError as error:
+            # What follows the first clause is advice on writing Python.
             cause = error.msg.split(". ")[0].split(";")[0]
-            self._fail(cause, self._column((error.offset or len(self._source) + 1) - 1))
+            offset = error.offset - 1 if error.offset else len(source)
+            self._refuse_at(cause, self._column(offset))
         except (RecursionError, MemoryError):
-            self._fail(f"it is nested more than {MAX_DEPTH} deep", 0)
-        for node in ast.walk(tree):
-            if isinstance(node, ast.Name):
-                node.id = self._spelling(node.id)
-        self._term = self._build(tree.body, 0)
-        self.used = {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)} & set(names)
+            self._refuse_at(_TOO_DEEP, 0)
 
-    def __call__(self, values: Mapping[str, Any]) -> Any:
-        with np.errstate(all="ignore"):
-            return self._term(values)
-
-    def _spelling(self, name: str) -> str:
+    def _standard_case(self, name: str) -> str:
         """Functions and prices may be in either case. K and T may not: they are not k and t."""
-        if name.lower() in _FUNCTIONS or name.lower() in _CONSTANTS:
+        if name.lower() in FUNCTIONS or name.lower() in CONSTANTS:
             return name.lower()
-        return name.upper() if name[0] in "sx" and name.upper() in self._names else name
+        if name[0] in "sx" and name.upper() in self._variables:
+            return name.upper()
+        return name
 
-    def _column(self, offset: int) -> int:
-        """From a place in the source, where each ^ is two characters, to one in the text."""
-        places = [i for i, c in enumerate(self._text) for _ in range(1 + (c == "^"))]
-        return places[offset] if offset < len(places) else len(self._text) - 1
-
-    def _fail(self, cause: str, column: int) -> NoReturn:
-        start = max(column - 60, 0)
-        shown = ("..." if start else "") + self._text[start : column + 60]
-        raise InputError(f"{cause}, at column {column + 1} of {shown!r}") from None
-
-    def _refuse(self, cause: str, node: ast.expr) -> NoReturn:
-        self._fail(cause, self._column(node.col_offset))
-
-    def _build(self, node: ast.expr, depth: int) -> _Term:
+    def _build(self, node: ast.expr, depth: int) -> _Evaluator:
         if depth > MAX_DEPTH:
-            self._refuse(f"it is nested more than {MAX_DEPTH} deep", node)
-
-        def apply(function: Function, *operands: ast.expr) -> _Term:
-            terms = [self._build(operand, depth + 1) for operand in operands]
-            return lambda values: function(*(term(values) for term in terms))
-
+            self._refuse(_TOO_DEEP, node)
         match node:
             case ast.Constant(value=int() | float() as number) if not isinstance(number, bool):
-                if not abs(number) < 1e308:
+                if not abs(number) < _LARGEST_NUMBER:
                     self._refuse("the number is too large", node)
                 return lambda _: np.float64(number)
             case ast.Name(id=name):
                 return self._variable(name, None, node)
             case ast.Subscript(value=ast.Name(id=name), slice=index):
                 return self._variable(name, index, node)
-            case ast.UnaryOp(op=op) if type(op) in _OPERATORS:
-                return apply(_OPERATORS[type(op)], node.operand)
-            case ast.BinOp(op=op) if type(op) in _OPERATORS:
-                return apply(_OPERATORS[type(op)], node.left, node.right)
+        operation, operands = self._operation(node)
+        evaluators = [self._build(operand, depth + 1) for operand in operands]
+        return lambda values: operation(*(evaluate(values) for evaluate in evaluators))
+
+    def _operation(self, node: ast.expr) -> tuple[Function, list[ast.expr]]:
+        """The operation of an inner node of the tree, and its operands."""
+        match node:
+            case ast.UnaryOp(op=op) if type(op) in OPERATORS:
+                return OPERATORS[type(op)], [node.operand]
+            case ast.BinOp(op=op) if type(op) in OPERATORS:
+                return OPERATORS[type(op)], [node.left, node.right]
             case ast.BoolOp(op=op):
-                return apply(_OPERATORS[type(op)], *node.values)
-            case ast.Compare(ops=ops) if all(type(op) in _OPERATORS for op in ops):
-                tests = [_OPERATORS[type(op)] for op in ops]
-                return apply(
-                    lambda *v: math.prod(test(v[i], v[i + 1]) for i, test in enumerate(tests)),
-                    node.left,
-                    *node.comparators,
-                )
+                return OPERATORS[type(op)], node.values
+            case ast.Compare(ops=ops) if all(type(op) in OPERATORS for op in ops):
+                tests = [OPERATORS[type(op)] for op in ops]
+                return chained(tests), [node.left, *node.comparators]
             case ast.Call(func=ast.Name(id=name), keywords=[]):
-                return apply(self._function(name, node), *node.args)
+                return self._function(name, node), node.args
             case ast.Tuple():
                 self._refuse("a comma belongs between arguments; the decimal mark is a point", node)
         self._refuse(
             "only numbers, variables, + - * / ^, comparisons, and, or, not and the functions "
-            f"{', '.join(_FUNCTIONS)} are allowed",
+            f"{', '.join(FUNCTIONS)} are allowed",
             node,
         )
 
-    def _function(self, name: str, node: ast.Call) -> Function:
-        if name not in _FUNCTIONS:
-            self._refuse(f"unknown function {name!r} ({suggestion(name, list(_FUNCTIONS))})", node)
-        function, least, most = _FUNCTIONS[name]
-        if not least <= len(node.args) <= most:
-            wanted = f"{least}{' or more' if most > least else ''} argument{'s' * (most > 1)}"
-            self._refuse(f"{name} takes {wanted}, not {len(node.args)}", node)
+    def _function(self, name: str, call: ast.Call) -> Function:
+        if name not in FUNCTIONS:
+            self._refuse(f"unknown function {name!r} ({suggestion(name, FUNCTIONS)})", call)
+        function, least, most = FUNCTIONS[name]
+        if not least <= len(call.args) <= most:
+            wanted = counted(least, "argument") if least == most else f"{least} or more arguments"
+            self._refuse(f"{name} takes {wanted}, not {len(call.args)}", call)
         return function
 
-    def _variable(self, name: str, index: ast.expr | None, node: ast.expr) -> _Term:
-        if name in _CONSTANTS and index is None:
-            return lambda _: np.float64(_CONSTANTS[name])
-        if name not in self._names:
-            self._refuse(f"unknown name {name!r} (here there are {', '.join(self._names)})", node)
-        assets = self._names[name]
+    def _variable(self, name: str, index: ast.expr | None, node: ast.expr) -> _Evaluator:
+        """The evaluator of ``name``, or of ``name[index]``."""
+        if name in CONSTANTS and index is None:
+            return lambda _: np.float64(CONSTANTS[name])
+        if name not in self._variables:
+            known = ", ".join(self._variables)
+            self._refuse(f"unknown name {name!r} (here there are {known})", node)
+        assets = self._variables[name]
         match index:
-            case None if assets <= 1:
-                return lambda values: values[name][..., 0] if assets else np.float64(values[name])
+            case None if assets == PLAIN_NUMBER:
+                return lambda values: np.float64(values[name])
+            case None if assets == 1:
+                return lambda values: values[name][..., 0]
             case ast.Constant(value=int() as asset) if asset is not True and 1 <= asset <= assets:
                 return lambda values: values[name][..., asset - 1]
-        choices = f"{name}[1] to {name}[{assets}], one an asset" if assets > 1 else name
-        self._refuse(f"write {choices}", node)
+        if assets > 1:
+            self._refuse(f"write {name}[1] to {name}[{assets}], one an asset", node)
+        self._refuse(f"write {name}", node)
+
+    def _column(self, offset: int) -> int:
+        """From an offset in what was parsed, where each ^ became **, to a column of the text."""
+        parsed = 0
+        for column, character in enumerate(self._text):
+            parsed += 2 if character == "^" else 1
+            if offset < parsed:
+                return column
+        return len(self._text) - 1
+
+    def _refuse(self, cause: str, node: ast.expr) -> NoReturn:
+        self._refuse_at(cause, self._column(node.col_offset))
+
+    def _refuse_at(self, cause: str, column: int) -> NoReturn:
+        start = max(column - _EXCERPT_RADIUS, 0)
+        excerpt = self._text[start : column + _EXCERPT_RADIUS]
+        if start:
+            excerpt = f"...{excerpt}"
+        raise InputError(f"{cause}, at column {column + 1} of {excerpt!r}") from None
 
 
-def suggestion(word: str, options: list[str]) -> str:
-    close = difflib.get_close_matches(word.lower(), options, n=1)
-    return f"did you mean {close[0]!r}?" if close else f"expected one of {', '.join(options)}"
+def with_asset_axis(prices: Floats, shape: tuple[int, ...]) -> Floats:
+    """Prices as a formula takes them. `shape` is that of one state, and ``()`` if it is scalar."""
+    return prices if shape else prices[..., None]

@@ -20,6 +20,7 @@ def main() -> None:
     """Martingale models as sparse Markov chains: prices, convex order and model-free bounds."""
     click.get_current_context().with_resource(notes())
     if isinstance(sys.stdout, io.TextIOWrapper):
+        # A name from a file may have characters that the terminal's encoding lacks.
         sys.stdout.reconfigure(errors="backslashreplace")
 
 

@@ -1,6 +1,5 @@
-"""Reading a model file, and saying where it is wrong."""
+"""Reading a model file: from its bytes to validated tables."""
 
-import json
 import logging
 import re
 import tomllib
@@ -13,20 +12,29 @@ from pydantic import Field, ValidationError
 from sparsemc._base.errors import InputError
 from sparsemc._cli import schema
 from sparsemc._cli.asks import AnyQuestion
-from sparsemc._cli.formula import suggestion
+from sparsemc._cli.schema_errors import explain
 from sparsemc._files.text import decode, read_bytes, unfenced
 
 log = logging.getLogger(__name__)
 
-FORMAT = 1
-MAX_BYTES = 10_000_000
-_KEYWORDS = {
+FORMAT = 1  # the latest format that this release reads
+MAX_BYTES = 10_000_000  # as in docs/limits.md
+
+# The keys whose values are words from a fixed list, and so may be in any letter case.
+_KEYWORD_KEYS = {
     "ask", "grids", "knock", "law", "method", "of", "region", "scheme", "side", "style", "type"
 }  # fmt: skip
-_DEEPEST = 12  # no table of a valid file lies deeper
+
+# No table of a valid file lies deeper than this, so the change of case need not recurse further.
+_MAX_NESTING = 12
+
+# Word processors put these in place of spaces, quotation marks and the minus sign.
+_LOOKALIKES = re.compile("[\u00a0\u200b\u202f\u2018\u2019\u201c\u201d\u2212]")
 
 
-class ModelFile(schema.Table):
+class ModelFile(schema.TomlTable):
+    """The top level of a model file."""
+
     format: schema.Count = FORMAT
     title: str | None = None
     model: Annotated[schema.ModelTable, Field(discriminator="type")] | None = None
@@ -36,97 +44,65 @@ class ModelFile(schema.Table):
 
 
 def read_model_file(path: Path) -> ModelFile:
-    text, note = decode(read_bytes(path, MAX_BYTES, "a model file"))
-    if note:
-        log.warning("%s: %s", path, note)
-    try:
-        data = tomllib.loads(unfenced(text))
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(f"not valid TOML: {error}{_hint(text, note, str(error))}") from None
-    except (RecursionError, ValueError):
-        raise InputError("not valid TOML: a value is too long or too deeply nested") from None
-    data = _in_lower_case(data, "", 0)
+    """Read and validate a file. An `InputError` names the place of the first mistake."""
+    data = _in_lower_case(_read_toml(path), key="", depth=0)
     if isinstance(data.get("format"), int) and data["format"] > FORMAT:
         raise InputError(f"format: this release reads format {FORMAT}; upgrade sparsemc")
     try:
         return ModelFile.model_validate(data)
     except ValidationError as error:
-        # A misspelt key is also a missing one, and the misspelling is the cause.
-        first = min(error.errors(), key=lambda found: found["type"] != "extra_forbidden")
-        raise InputError(_explain(first)) from None
+        raise InputError(explain(error, ModelFile)) from None
 
 
-def _in_lower_case(value: Any, key: str, depth: int) -> Any:
-    """With keys and keywords in lower case, but for models' names and SciPy's N beside its n."""
-    if isinstance(value, str):
-        return value.lower() if key in _KEYWORDS else value
-    if depth > _DEEPEST:
-        return value
-    if isinstance(value, list):
-        return [_in_lower_case(item, "", depth + 1) for item in value]
-    if not isinstance(value, dict):
-        return value
-    table: dict[str, Any] = {}
-    for name, item in value.items():
-        word = name if key == "models" or (key == "parameters" and len(name) == 1) else name.lower()
-        if word in table:
-            raise InputError(f"the key {name!r:.60} is given twice, in different cases; keep one")
-        table[word] = _in_lower_case(item, "" if key == "models" else word, depth + 1)
-    return table
+def _read_toml(path: Path) -> dict[str, Any]:
+    text, encoding_note = decode(read_bytes(path, MAX_BYTES, "a model file"))
+    if encoding_note:
+        log.warning("%s: %s", path, encoding_note)
+    try:
+        return tomllib.loads(unfenced(text))
+    except tomllib.TOMLDecodeError as error:
+        hint = _invisible_cause(text, str(error), encoding_guessed=bool(encoding_note))
+        raise InputError(f"not valid TOML: {error}{hint}") from None
+    except (RecursionError, ValueError):
+        raise InputError("not valid TOML: a value is too long or too deeply nested") from None
 
 
-def _hint(text: str, note: str | None, error: str) -> str:
-    """The cause of a syntax error that cannot be seen on the screen."""
-    found = re.search(r"at line (\d+)", error)
-    line = text.split("\n")[int(found[1]) - 1] if found else ""
-    if note and not line.isascii():
+def _invisible_cause(text: str, message: str, *, encoding_guessed: bool) -> str:
+    """A clause to add to a syntax error, if its cause cannot be seen on the screen."""
+    position = re.search(r"at line (\d+)", message)
+    if position is None:
+        return ""
+    line = text.split("\n")[int(position[1]) - 1]
+    if encoding_guessed and not line.isascii():
         return "; save the file as UTF-8"
-    if odd := re.search("[\u00a0\u200b\u202f\u2018\u2019\u201c\u201d\u2212]", line):
-        return f"; the line has a {unicodedata.name(odd[0]).lower()}, so type it again"
+    if lookalike := _LOOKALIKES.search(line):
+        return f"; the line has a {unicodedata.name(lookalike[0]).lower()}, so type it again"
     return ""
 
 
-def _explain(error: Any) -> str:
-    place, table = _follow(error["loc"])
-    kind, context = error["type"], error.get("ctx", {})
-    if kind == "extra_forbidden":
-        return f"{place}: unknown key; {suggestion(error['loc'][-1], list(table['properties']))}"
-    if kind == "missing":
-        return f"{place}: this key is required"
-    if kind in ("union_tag_not_found", "union_tag_invalid") and isinstance(error["input"], dict):
-        key = context["discriminator"].strip("'")
-        options = list(table["discriminator"]["mapping"])
-        if kind == "union_tag_invalid":
-            tag = context["tag"]
-            return f"{place}.{key}: unknown value {tag!r:.60}; {suggestion(tag, options)}"
-        return f"{place}.{key}: this key is required, and is one of {', '.join(options)}"
-    cause = error["msg"].removeprefix("Value error, ").removeprefix("Input ")
-    cause = cause.replace("a valid integer", "an integer").replace("valid ", "")
-    if kind in ("model_type", "model_attributes_type", "dict_type", "union_tag_not_found"):
-        cause = "should be a table"
-    if kind == "list_type" and place == "question":
-        cause = "should be a list of tables, each headed [[question]]"
-    return f"{place}: {cause}, not {json.dumps(error['input'], default=str):.60}"
+def _in_lower_case(value: Any, key: str, depth: int) -> Any:
+    """The value that stands under `key`, with its keys and keywords in lower case."""
+    if isinstance(value, str):
+        return value.lower() if key in _KEYWORD_KEYS else value
+    if depth > _MAX_NESTING:
+        return value
+    if isinstance(value, list):
+        return [_in_lower_case(item, "", depth + 1) for item in value]
+    if isinstance(value, dict):
+        return _table_in_lower_case(value, key, depth)
+    return value
 
 
-def _follow(location: tuple[Any, ...]) -> tuple[str, dict[str, Any]]:
-    """A location as the user would write it, and the schema of the last table on the way."""
-    root = ModelFile.model_json_schema()
-    place, node = "", root
-
-    def resolved(schema: dict[str, Any]) -> dict[str, Any]:
-        if "anyOf" in schema:  # an optional value, or a table that may also be a number
-            tables = (s for s in schema["anyOf"] if {"$ref", "discriminator"} & set(s))
-            schema = next(tables, schema["anyOf"][0])
-        return root["$defs"][schema["$ref"].split("/")[-1]] if "$ref" in schema else schema
-
-    for step in location:
-        if "discriminator" in node:
-            node = resolved({"$ref": node["discriminator"]["mapping"][step]})
-        elif isinstance(step, int):
-            place, node = f"{place}[{step + 1}]", resolved(node.get("items", {}))
-        else:
-            place = f"{place}.{step if step.isprintable() else repr(step)}".lstrip(".")
-            inner = node.get("properties", {}).get(step) or node.get("additionalProperties")
-            node = resolved(inner) if inner else node
-    return place, node
+def _table_in_lower_case(table: dict[str, Any], key: str, depth: int) -> dict[str, Any]:
+    holds_model_names = key == "models"
+    lowered: dict[str, Any] = {}
+    for name, item in table.items():
+        # Some laws of SciPy have both a parameter N and a parameter n.
+        keeps_case = holds_model_names or (key == "parameters" and len(name) == 1)
+        spelling = name if keeps_case else name.lower()
+        if spelling in lowered:
+            raise InputError(f"the key {name!r:.60} is given twice, in different cases; keep one")
+        # A model's name means nothing to us, even if it is spelt like one of our keys.
+        inner_key = "" if holds_model_names else spelling
+        lowered[spelling] = _in_lower_case(item, inner_key, depth + 1)
+    return lowered

@@ -1,7 +1,8 @@
-"""What several commands share: ``--scheduler``, and notes on standard error."""
+"""What several commands share: ``--json``, ``--scheduler``, and notes on standard error."""
 
 import contextlib
 import functools
+import json
 import logging
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -15,18 +16,29 @@ from sparsemc._base.text import printable
 
 log = logging.getLogger(__name__)
 
-TIMEOUT = 10.0  # seconds, to reach a scheduler
+TIMEOUT = 10.0  # the seconds allowed for reaching a scheduler
+
+json_option = click.option(
+    "--json", "as_json", is_flag=True, help="Print one JSON object and nothing else."
+)
 
 
-class _Notes(logging.Handler):
+def print_json(report: dict[str, Any]) -> None:
+    """Print strict JSON. An infinite number must have been replaced by None."""
+    click.echo(json.dumps(report, allow_nan=False))
+
+
+class _NoteHandler(logging.Handler):
+    """Prints each distinct message once, on standard error."""
+
     def __init__(self) -> None:
         super().__init__()
-        self._said: set[str] = set()
+        self._printed: set[str] = set()
 
     def emit(self, record: logging.LogRecord) -> None:
         text = printable(record.getMessage())
-        if text not in self._said:
-            self._said.add(text)
+        if text not in self._printed:
+            self._printed.add(text)
             with line_cleared():
                 click.echo(f"Note: {text}", err=True)
 
@@ -34,8 +46,11 @@ class _Notes(logging.Handler):
 @contextlib.contextmanager
 def notes() -> Iterator[None]:
     """Show the library's warnings, once each; on a terminal, also that it is compiling."""
-    library, compiler = logging.getLogger("sparsemc"), logging.getLogger("sparsemc._base.jit")
-    handler, level, propagate = _Notes(), compiler.level, library.propagate
+    library = logging.getLogger("sparsemc")
+    compiler = logging.getLogger("sparsemc._base.jit")
+    previous_level = compiler.level
+    previous_propagate = library.propagate
+    handler = _NoteHandler()
     library.addHandler(handler)
     library.propagate = False
     if on_a_terminal():
@@ -44,8 +59,8 @@ def notes() -> Iterator[None]:
         yield
     finally:
         library.removeHandler(handler)
-        library.propagate = propagate
-        compiler.setLevel(level)
+        library.propagate = previous_propagate
+        compiler.setLevel(previous_level)
 
 
 def scheduler_option(command: Callable[..., None]) -> Callable[..., None]:
@@ -58,20 +73,21 @@ def scheduler_option(command: Callable[..., None]) -> Callable[..., None]:
     )
     @functools.wraps(command)
     def wrapped(*arguments: Any, scheduler: str | None, **options: Any) -> None:
-        with contextlib.ExitStack() as stack:
-            if scheduler is not None:
-                from sparsemc._base.executors import checked_executor, using
+        if scheduler is None:
+            command(*arguments, **options)
+            return
+        from sparsemc._base.executors import checked_executor, using
 
-                stack.enter_context(
-                    using(checked_executor(stack.enter_context(_client(scheduler))))
-                )
+        with _connect(scheduler) as client, using(checked_executor(client)):
             command(*arguments, **options)
 
     return wrapped
 
 
-def _client(address: str) -> Any:
-    if not address.strip():  # Dask would start a cluster, or take an address from its settings
+def _connect(address: str) -> Any:
+    """A Dask client of the scheduler at this address."""
+    # Given no address, Dask would start a cluster, or take an address from its own settings.
+    if not address.strip():
         raise click.BadParameter("the address is empty", param_hint="--scheduler")
     try:
         distributed = optional("distributed", "--scheduler", "sparsemc[dask]")

@@ -1,4 +1,9 @@
-"""What a model file may hold. Keys are only ever added, so that old files keep their meaning."""
+"""The tables that a model file may hold, as Pydantic models. docs/model-file.md explains each key.
+
+Keys are only ever added, so that old files keep their meaning. Only types are checked here: values
+are checked by the library when the models and payoffs are built. The table of each kind of question
+is in its module of `asks/`.
+"""
 
 from typing import Annotated, Any, Literal, TypeAlias
 
@@ -6,7 +11,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 
 
 def _described(wanted: str) -> WrapValidator:
-    """One plain message for a value that fits no member of a union."""
+    """Give one plain message for a value that fits no member of a union, and not one a member."""
 
     def check(value: Any, handler: Any) -> Any:
         try:
@@ -25,7 +30,7 @@ Correlation: TypeAlias = Annotated[
 Points: TypeAlias = Annotated[
     list[float] | list[list[float]], _described("a list of numbers, or of vectors")
 ]
-Text: TypeAlias = Annotated[str | float, _described("a formula in quotes, or a number")]
+FormulaText: TypeAlias = Annotated[str | float, _described("a formula in quotes, or a number")]
 Coefficient: TypeAlias = Annotated[
     str | float | list[str | float] | list[list[str | float]],
     _described("a formula in quotes, a list of them, or a matrix of them"),
@@ -40,16 +45,18 @@ Grids: TypeAlias = Annotated[
     Literal["optimal", "fixed", "reachable"] | list[Points],
     _described('"optimal", "fixed", "reachable", or a list of grids'),
 ]
-Texts: TypeAlias = Annotated[
+FormulaTexts: TypeAlias = Annotated[
     str | float | list[str | float], _described("a formula in quotes, or a list of them")
 ]
 
 
-class Table(BaseModel):
+class TomlTable(BaseModel):
+    """A table that refuses unknown keys, and never converts text to a number."""
+
     model_config = ConfigDict(extra="forbid", strict=True, frozen=True, allow_inf_nan=False)
 
 
-class GivenLaw(Table):
+class GivenLawTable(TomlTable):
     """Weighted points, or a scipy.stats law by name."""
 
     points: Points | None = None
@@ -58,50 +65,61 @@ class GivenLaw(Table):
     parameters: dict[str, Parameter] = {}
 
 
-class TruncatedTable(Table):
+class TruncatedGaussianTable(TomlTable):
     type: Literal["truncated-gaussian"]
     radius: float
     region: Literal["ball", "box"] = "ball"
 
 
-class QuantizedTable(Table):
+class QuantizedGaussianTable(TomlTable):
     type: Literal["quantized-gaussian"]
     size: Count
     product: bool = False
 
 
-class RademacherTable(Table):
+class RademacherTable(TomlTable):
     type: Literal["rademacher"]
 
 
-class PointsTable(Table):
+class PointsTable(TomlTable):
     type: Literal["points"]
     points: Points
     weights: list[float] | None = None
 
 
-def _with_type(value: Any) -> Any:
-    return {"type": "truncated-gaussian"} | value if isinstance(value, dict) else value
+def _with_default_type(value: Any) -> Any:
+    """A noise with no `type` is a truncated Gaussian, so ``{ radius = 6 }`` is enough."""
+    if isinstance(value, dict):
+        return {"type": "truncated-gaussian", **value}
+    return value
 
 
-NoiseTable: TypeAlias = TruncatedTable | QuantizedTable | RademacherTable | PointsTable
-_Noise: TypeAlias = Annotated[NoiseTable, Field(discriminator="type"), BeforeValidator(_with_type)]
+NoiseTable: TypeAlias = (
+    TruncatedGaussianTable | QuantizedGaussianTable | RademacherTable | PointsTable
+)
+_TaggedNoiseTable: TypeAlias = Annotated[
+    NoiseTable, Field(discriminator="type"), BeforeValidator(_with_default_type)
+]
 
 
-class ChainTable(Table):
+class ChainTable(TomlTable):
+    """The arguments of `build_chain`."""
+
     size: Sizes | None = None
     scheme: Literal["dual", "matched", "primal", "tree"] = "dual"
-    noise: _Noise | None = None
-    noises: list[_Noise] | None = None
+    noise: _TaggedNoiseTable | None = None
+    noises: list[_TaggedNoiseTable] | None = None
     grids: Grids | None = None
 
 
-class _Model(Table):
-    start: GivenLaw | None = None
+class _CommonModelTable(TomlTable):
+    """The keys of every model: a random start, and chain settings of its own."""
+
+    start: GivenLawTable | None = None
     chain: ChainTable | None = None
 
 
-class ArchTable(_Model):
+class ArchTable(_CommonModelTable):
     type: Literal["arch"]
     steps: Count
     x0: Numbers | None = None
@@ -110,36 +128,38 @@ class ArchTable(_Model):
     lipschitz: Numbers | None = None
 
 
-class KernelTable(_Model):
+class KernelTable(_CommonModelTable):
     type: Literal["kernel"]
     steps: Count
     x0: Numbers | None = None
-    next: Texts
+    next: FormulaTexts
     noise_dimension: Count | None = None
     lipschitz: Numbers | None = None
 
 
-class _Continuous(_Model):
+class ContinuousModelTable(_CommonModelTable):
+    """The keys of every diffusion. `horizon` and `steps` define its Euler scheme."""
+
     spot: Numbers | None = None
     horizon: float | None = None
     steps: Count | None = None
-    rate: Text = 0.0
-    dividend: Texts = 0.0
+    rate: FormulaText = 0.0
+    dividend: FormulaTexts = 0.0
     corr: Correlation | None = None
 
 
-class DiffusionTable(_Continuous):
+class DiffusionTable(ContinuousModelTable):
     type: Literal["diffusion"]
     sigma: Coefficient
     lipschitz: float | None = None
 
 
-class BlackScholesTable(_Continuous):
+class BlackScholesTable(ContinuousModelTable):
     type: Literal["black-scholes"]
     vol: Numbers
 
 
-class CevTable(_Continuous):
+class CevTable(ContinuousModelTable):
     type: Literal["cev"]
     vol: Numbers
     beta: Numbers
@@ -148,15 +168,17 @@ class CevTable(_Continuous):
 ModelTable: TypeAlias = ArchTable | KernelTable | DiffusionTable | BlackScholesTable | CevTable
 
 
-class LawTable(GivenLaw):
-    """The same, or a marginal of a model's chain."""
+class LawTable(GivenLawTable):
+    """A given law, or the marginal of a model's chain at a date."""
 
     date: float | None = None
     model: str | None = None
     asset: Count | None = None
 
 
-class Question(Table):
+class Question(TomlTable):
+    """The keys of every question, but for `ask`."""
+
     name: str | None = None
     model: str | None = None
 
@@ -164,8 +186,10 @@ class Question(Table):
 Style: TypeAlias = Literal["european", "bermudan", "barrier", "asian", "lookback", "path"]
 
 
-class Contract(Table):
-    payoff: Text
+class ContractTable(TomlTable):
+    """A payoff's formula and its style, with the keys of all the styles."""
+
+    payoff: FormulaText
     style: Style = "european"
     expiry: float | None = None
     lower: float | None = None
@@ -176,11 +200,15 @@ class Contract(Table):
     fixings: list[float] = []
 
 
-class PayoffQuestion(Contract, Question):
+class PayoffQuestion(ContractTable, Question):
+    """A question about a payoff under a model. `dates` are the payoff's."""
+
     dates: list[float] | None = None
 
 
 class LawsQuestion(Question):
+    """A question about laws. `dates` is short for `laws` that are all marginals of one chain."""
+
     dates: list[float] | None = None
     asset: Count | None = None
     laws: list[LawTable] | None = None

@@ -1,11 +1,13 @@
-"""The questions of a model file, one module each.
+"""The kinds of question that a model file may ask, each in a module of its own.
 
-A module has `Question`, its table; `plan`, which checks one and returns the work; and `describe`,
-which words an answer and its evidence.
+To add a kind, write its table as a subclass of `schema.Question` with a literal `ask`, and the two
+functions of a `QuestionKind`. Then list them in `AnyQuestion` and `ASKS`.
 """
 
-from typing import TypeAlias
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
 
+from sparsemc._cli.answers import Answer, Task, Wording
 from sparsemc._cli.asks import (
     arch_price,
     bounds,
@@ -17,28 +19,47 @@ from sparsemc._cli.asks import (
     quantize,
     value,
 )
+from sparsemc._cli.asks.bounds_tables import BoundsQuestion
+from sparsemc._cli.models import Models
 
-ASKS = {
-    "expectation": value,
-    "price": value,
-    "diffusion-price": diffusion_price,
-    "arch-price": arch_price,
-    "bracket": bracket,
-    "order": order,
-    "compare": compare,
-    "bounds": bounds,
-    "quantize": quantize,
-    "error-bounds": error_bounds,
-}
+
+class QuestionKind(NamedTuple):
+    """How one kind of question is answered.
+
+    Attributes
+    ----------
+    plan : callable
+        Checks a question, given its place, its table and the file's models. It returns the work,
+        and does none of it.
+    describe : callable
+        Puts the answer into words.
+    """
+
+    plan: Callable[[str, Any, Models], Task]
+    describe: Callable[[Answer], Wording]
+
 
 AnyQuestion: TypeAlias = (
-    value.Question
-    | diffusion_price.Question
-    | arch_price.Question
-    | bracket.Question
-    | order.Question
-    | compare.Question
-    | bounds.Question
-    | quantize.Question
-    | error_bounds.Question
+    value.ValueQuestion
+    | diffusion_price.DiffusionPriceQuestion
+    | arch_price.ArchPriceQuestion
+    | bracket.BracketQuestion
+    | order.OrderQuestion
+    | compare.CompareQuestion
+    | BoundsQuestion
+    | quantize.QuantizeQuestion
+    | error_bounds.ErrorBoundsQuestion
 )
+
+ASKS = {
+    "expectation": QuestionKind(value.plan, value.describe),
+    "price": QuestionKind(value.plan, value.describe),
+    "diffusion-price": QuestionKind(diffusion_price.plan, diffusion_price.describe),
+    "arch-price": QuestionKind(arch_price.plan, arch_price.describe),
+    "bracket": QuestionKind(bracket.plan, bracket.describe),
+    "order": QuestionKind(order.plan, order.describe),
+    "compare": QuestionKind(compare.plan, compare.describe),
+    "bounds": QuestionKind(bounds.plan, bounds.describe),
+    "quantize": QuestionKind(quantize.plan, quantize.describe),
+    "error-bounds": QuestionKind(error_bounds.plan, error_bounds.describe),
+}

@@ -1,239 +1,161 @@
-"""Model-free bounds from marginals. The laws are the dates 1, 2, ... of the payoffs."""
+"""Model-free bounds: the range of a price over all martingales with given marginals.
+
+The laws are of the martingale X, and are the dates 1, 2, ... of the payoffs. The payoffs are of the
+prices S and are discounted, so the hedges are in terms of X and of money today.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Literal, NamedTuple
-
-import numpy as np
-from pydantic import Field
+from typing import Any
 
 from sparsemc._base.arrays import Floats, Function, as_columns
 from sparsemc._base.errors import InputError
 from sparsemc._cli import schema
-from sparsemc._cli.answers import Answer, Task, at
-from sparsemc._cli.contracts import file_payoff
+from sparsemc._cli.answers import Answer, Task, Wording
+from sparsemc._cli.asks.bounds_dates import NumberedDates, numbered_dates
+from sparsemc._cli.asks.bounds_tables import BoundsQuestion, ClaimTable, ConstraintTable
+from sparsemc._cli.contracts import build_payoff
 from sparsemc._cli.formula import Formula
-from sparsemc._cli.marginals import FileLaw, file_law, file_laws
-from sparsemc._cli.models import FileModel
+from sparsemc._cli.messages import located
+from sparsemc._cli.models import Models
 from sparsemc._contracts.automaton import Automaton, paid_on_paths
 from sparsemc._contracts.payoff import Payoff
-from sparsemc._laws.measure import Measure
-from sparsemc._models.forward import ForwardMap
-from sparsemc._order.repair.quantized import quantize_in_order
 from sparsemc._transport.constraints import Constraint
-from sparsemc._transport.dates import FreeDate
 from sparsemc._transport.problem import TransportRequest, solve_sides
 from sparsemc._transport.result import Bound
 
-
-class DateTable(schema.LawTable):
-    """A law; or a grid, for a date with none; or a law an asset."""
-
-    grid: schema.Points | None = None
-    assets: list[schema.LawTable] | None = None
-
-
-class _Claim(schema.Contract):
-    style: schema.Style = "path"
-    watch: list[schema.Count] | None = None
-
-
-class ConstraintTable(_Claim):
-    price: float | None = None
-    bid: float | None = None
-    ask: float | None = None
-
-
-class Question(_Claim, schema.LawsQuestion):
-    ask: Literal["bounds"]
-    laws: list[DateTable] | None = None  # type: ignore[assignment]
-    side: Literal["both", "lower", "upper"] = "both"
-    constraints: list[ConstraintTable] = Field([])
-    allowed: str | None = None
-    drift: float = 0.0
-    max_states: schema.Count | None = None
-    time_limit: float | None = None
-
-
-class _Dates(NamedTuple):
-    """The laws, as a payoff needs to know them."""
-
-    laws: list[FileLaw]
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.laws[0].shape
-
-    @property
-    def assets(self) -> int:
-        return int(np.prod(self.shape))
-
-    @property
-    def rates(self) -> "_Dates":
-        return self
-
-    @property
-    def times(self) -> Floats:
-        return np.arange(1.0, len(self.laws) + 1)
-
-    def forward_map(self, times: Floats) -> ForwardMap:
-        growth = np.array([np.broadcast_to(law.growth, self.shape) for law in self.laws])
-        discounts = np.array([law.discount for law in self.laws])
-        return ForwardMap(growth, discounts).at((times - 1).astype(int).clip(0, len(growth) - 1))
+# The attributes of a `Hedge` that the answer lists, under the same names.
+_HEDGE_ARRAYS = ("points", "static", "holdings", "states", "memories", "positions")
 
 
 @dataclass
-class Transport:
-    """A question's task. It keeps its bounds, so that they can be drawn."""
+class BoundsTask:
+    """The work of a "bounds" question. It keeps its bounds, so that they can be drawn."""
 
-    question: Question
-    dates: _Dates
+    question: BoundsQuestion
+    dates: NumberedDates
     payoff: Payoff
-    terms: TransportRequest  # all but the marginals, which may need a chain built
-
-    @cached_property
-    def _carry(self) -> ForwardMap:
-        return self.dates.forward_map(self.dates.times)
+    constraints: list[Constraint]
+    allowed: list[Function] | None
 
     @cached_property
     def bounds(self) -> list[Bound]:
-        given = self.terms._replace(marginals=_marginals(self.dates.laws, self.question.size))
-        return solve_sides(given, self.payoff, self._carry)
+        question = self.question
+        request = TransportRequest(
+            marginals=self.dates.marginals(question.size),
+            sides=["lower", "upper"] if question.side == "both" else [question.side],
+            constraints=self.constraints,
+            allowed=self.allowed,
+            drift=question.drift,
+            times=self.dates.times,
+            max_states=question.max_states,
+            time_limit=question.time_limit,
+        )
+        return solve_sides(request, self.payoff, self.dates.forward)
 
-    def paid(self, *path: Floats) -> Floats:
-        """What the hedges of one asset cover, on paths of X: the discounted last payment."""
-        prices = [x * growth for x, growth in zip(path, self._carry.growth, strict=True)]
-        payments = paid_on_paths(Automaton(self.payoff, self.dates.times, ()), prices)
-        return np.asarray(self._carry.discounts[max(payments)] * payments[max(payments)])
+    def discounted_payoff(self, *path: Floats) -> Floats:
+        """What is paid on paths of X of one asset, in money today, if the holder never stops."""
+        forward = self.dates.forward
+        prices = [forward.prices(k, states) for k, states in enumerate(path)]
+        automaton = Automaton(self.payoff, self.dates.times, ())
+        return paid_on_paths(automaton, prices, forward.discounts)[automaton.steps[-1]]
 
     def __call__(self) -> Answer:
-        labels = [law.label for law in self.dates.laws]
-        answer = {"payoff": str(self.question.payoff), "laws": labels, "lower": None, "upper": None}
-        return answer | {bound.side: _side(bound) for bound in self.bounds}
+        answer: Answer = {
+            "payoff": str(self.question.payoff),
+            "laws": [law.label for law in self.dates.laws],
+            "lower": None,
+            "upper": None,
+        }
+        for bound in self.bounds:
+            answer[bound.side] = _bound_data(bound)
+        return answer
 
 
-def plan(place: str, question: Question, models: dict[str, FileModel]) -> Task:
-    dates = _Dates(_laws(place, question, models))
-    payoff, constraints = _payoff(place, question, dates), []
-    for n, table in enumerate(question.constraints, start=1):
-        paid = _payoff(f"{place}.constraints[{n}]", table, dates)
-        with at(f"{place}.constraints[{n}]"):
-            constraints.append(Constraint(paid, table.price, bid=table.bid, ask=table.ask))
-    with at(f"{place}.allowed"):
-        allowed = None if question.allowed is None else _allowed(question.allowed, dates)
-    sides: list[str] = ["lower", "upper"] if question.side == "both" else [question.side]
-    terms = (constraints, allowed, question.drift, dates.times, question.max_states)
-    return Transport(
-        question, dates, payoff, TransportRequest(None, sides, *terms, question.time_limit)
-    )
+def plan(place: str, question: BoundsQuestion, models: Models) -> Task:
+    dates = numbered_dates(place, question, models)
+    payoff = _claim_payoff(place, question, dates)
+    constraints = [
+        _constraint(f"{place}.constraints[{number}]", table, dates)
+        for number, table in enumerate(question.constraints, start=1)
+    ]
+    with located(f"{place}.allowed"):
+        allowed = None if question.allowed is None else _allowed_moves(question.allowed, dates)
+    return BoundsTask(question, dates, payoff, constraints, allowed)
 
 
-def _laws(place: str, question: Question, models: dict[str, FileModel]) -> list[FileLaw]:
-    if question.laws is None or question.dates is not None:
-        laws = file_laws(place, question, models, joint=True)
-    else:
-        tables = enumerate(question.laws, start=1)
-        laws = [_law(f"{place}.laws[{n}]", table, question, models) for n, table in tables]
-    if not laws or len({law.shape for law in laws}) > 1:
-        raise InputError(f"{place}: give at least one law, and the same assets in each")
-    tables_given = [part for one in question.laws or [] for part in one.assets or [one]]
-    if any(table.law for table in tables_given) and question.size is None:
-        raise InputError(f"{place}.size: this key is required, to quantize the named laws")
-    return laws
-
-
-def _law(place: str, table: DateTable, question: Question, models: dict[str, FileModel]) -> FileLaw:
-    if table.assets is not None:
-        if table.model_fields_set != {"assets"} or len(table.assets) < 2:
-            raise InputError(f"{place}: assets is a list of two or more laws, and stands alone")
-        parts = [
-            file_law(f"{place}.assets[{n}]", part, question, models, False)
-            for n, part in enumerate(table.assets, start=1)
-        ]
-        label, growth = " and ".join(p.label for p in parts), np.array([p.growth for p in parts])
-        return FileLaw(
-            label, lambda: tuple(p.get() for p in parts), (len(parts),), growth, parts[0].discount
-        )
-    if table.grid is None:
-        return file_law(place, table, question, models, True)
-    if not table.model_fields_set <= {"grid", "date", "model", "asset"}:
-        raise InputError(f"{place}: a grid may have a date, a model and an asset, and nothing else")
-    with at(place):
-        free = FreeDate(table.grid)
-    label, shape = (
-        f"a grid of {len(free.points)} points",
-        free.points.shape[1:] * (free.points[0].size > 1),
-    )
-    if table.date is None:
-        return FileLaw(label, lambda: free, shape)
-    dated = schema.LawTable(date=table.date, model=table.model, asset=table.asset)
-    return FileLaw(label, lambda: free, shape, *file_law(place, dated, question, models, True)[3:])
-
-
-def _payoff(place: str, table: _Claim, dates: _Dates) -> Payoff:
-    keys = {
-        key: getattr(table, key) for key in table.model_fields_set & {*schema.Contract.model_fields}
-    }
-    if table.style == "european" and table.watch:
-        raise InputError(f"{place}.watch: the style 'european' takes expiry")
+def _claim_payoff(place: str, table: ClaimTable, dates: NumberedDates) -> Payoff:
+    """Restate the claim as a question about a payoff, with `watch` as its dates, and build that."""
+    given_keys = table.model_fields_set & set(schema.ContractTable.model_fields)
+    keys = {key: getattr(table, key) for key in given_keys}
+    keys["style"] = table.style
     if table.style != "european":
         keys["dates"] = [float(date) for date in table.watch or dates.times]
-    question = schema.PayoffQuestion.model_validate(keys | {"style": table.style})
-    return file_payoff(place, question, dates, dates.times)
+    elif table.watch:
+        raise InputError(f"{place}.watch: the style 'european' takes expiry")
+    return build_payoff(place, schema.PayoffQuestion.model_validate(keys), dates, dates.times)
 
 
-def _allowed(text: str, dates: _Dates) -> list[Function]:
+def _constraint(place: str, table: ConstraintTable, dates: NumberedDates) -> Constraint:
+    payoff = _claim_payoff(place, table, dates)
+    with located(place):
+        return Constraint(payoff, table.price, bid=table.bid, ask=table.ask)
+
+
+def _allowed_moves(text: str, dates: NumberedDates) -> list[Function]:
+    """For each step, the test of a move of X. The formula calls its two ends 1 and 2."""
     formula = Formula(text, dict.fromkeys(["S1", "S2", "X1", "X2"], dates.assets))
+    forward = dates.forward
 
-    def rule(before: Floats, after: Floats) -> Function:
-        return lambda x, y: formula(
-            {"X1": as_columns(x), "X2": as_columns(y)}
-            | {"S1": as_columns(x) * before, "S2": as_columns(y) * after}
-        )
+    def test_of_step(k: int) -> Function:
+        def is_allowed(before: Floats, after: Floats) -> Any:
+            x1 = as_columns(before)
+            x2 = as_columns(after)
+            s1 = forward.prices(k, x1)
+            s2 = forward.prices(k + 1, x2)
+            return formula({"X1": x1, "X2": x2, "S1": s1, "S2": s2})
 
-    growth = dates.forward_map(dates.times).growth
-    return [rule(growth[k], growth[k + 1]) for k in range(len(growth) - 1)]
+        return is_allowed
 
-
-def _marginals(laws: list[FileLaw], size: int | None) -> list[Any]:
-    given = [law.get() for law in laws]
-    if size:
-        known = [k for k, law in enumerate(given) if not isinstance(law, FreeDate | tuple)]
-        split = [k for k, law in enumerate(given) if isinstance(law, tuple)]
-        found: list[Any] = quantize_in_order([given[k] for k in known], size) if known else []
-        assets = zip(*(given[k] for k in split), strict=True)
-        found += zip(*(quantize_in_order(own, size) for own in assets), strict=True)
-        for k, law in zip(known + split, found, strict=True):
-            given[k] = law
-    return [law if laws[0].shape else _on_a_line(law) for law in given]
+    return [test_of_step(k) for k in range(len(dates.laws) - 1)]
 
 
-def _on_a_line(law: Measure | FreeDate) -> Measure | FreeDate:
-    """A file may write one asset as a number or as a list."""
-    points = law.points.ravel()
-    return FreeDate(points) if isinstance(law, FreeDate) else Measure(points, law.weights)
-
-
-def _side(bound: Bound) -> Answer:
+def _bound_data(bound: Bound) -> Answer:
     hedge: Answer = {"cost": bound.hedge.cost}
-    for part in ("points", "static", "holdings", "states", "memories", "positions"):
-        hedge[part] = _listed(getattr(bound.hedge, part))
-    memory = {"exact_memory": bound.exact_memory, "sampled": bound.sampled}
-    return {"value": bound.value, "gap": bound.gap, "hedge": hedge} | memory
+    for name in _HEDGE_ARRAYS:
+        hedge[name] = _as_lists(getattr(bound.hedge, name))
+    return {
+        "value": bound.value,
+        "gap": bound.gap,
+        "hedge": hedge,
+        "exact_memory": bound.exact_memory,
+        "sampled": bound.sampled,
+    }
 
 
-def _listed(part: Any) -> Any:
-    return [_listed(one) for one in part] if isinstance(part, tuple) else part.tolist()
+def _as_lists(arrays: Any) -> Any:
+    """An array, or nested tuples of arrays, as nested lists."""
+    if isinstance(arrays, tuple):
+        return [_as_lists(part) for part in arrays]
+    return arrays.tolist()
 
 
-def describe(answer: Answer) -> tuple[str, str]:
-    lower, upper = answer["lower"], answer["upper"]
-    sides = [side for side in (lower, upper) if side]
-    hedges = "both hedges" if lower and upper else "the hedge"
-    evidence = f"{hedges} checked on every path, gap {max(side['gap'] for side in sides):.1e}"
-    evidence += (
-        "; memory merged" * (not sides[0]["exact_memory"]) + ", sampled" * sides[0]["sampled"]
-    )
+def describe(answer: Answer) -> Wording:
+    lower = answer["lower"]
+    upper = answer["upper"]
     if lower and upper:
-        return f"from {lower['value']:.7g} to {upper['value']:.7g}", evidence
-    return f"at {'least' if lower else 'most'} {sides[0]['value']:.7g}", evidence
+        interval = f"from {lower['value']:.7g} to {upper['value']:.7g}"
+    elif lower:
+        interval = f"at least {lower['value']:.7g}"
+    else:
+        interval = f"at most {upper['value']:.7g}"
+
+    bounds = [bound for bound in (lower, upper) if bound]
+    hedges = "both hedges" if len(bounds) == 2 else "the hedge"
+    gap = max(bound["gap"] for bound in bounds)
+    evidence = f"{hedges} checked on every path, gap {gap:.1e}"
+    if not bounds[0]["exact_memory"]:
+        evidence += "; memory merged"
+    if bounds[0]["sampled"]:
+        evidence += ", sampled"
+    return Wording(interval, evidence)

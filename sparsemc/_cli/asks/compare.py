@@ -1,80 +1,105 @@
-"""Convex order of two models: their chains as laws of whole paths, and the paper's hypotheses."""
+"""Convex order of two models, answered in two ways.
 
+Their chains are compared as laws of whole paths, by `convex_order`. The models themselves are
+tested against the hypotheses of the comparison theorems, by `compare_models`.
+"""
+
+from collections.abc import Sequence
 from typing import Literal
 
 from sparsemc._base.errors import InputError
 from sparsemc._cli import schema
-from sparsemc._cli.answers import Answer, Task, at
-from sparsemc._cli.models import FileModel, find_model
-from sparsemc._cli.verdicts import in_words, verdict
+from sparsemc._cli.answers import Answer, Task, Wording
+from sparsemc._cli.messages import located
+from sparsemc._cli.models import FileModel, Models, find_model
+from sparsemc._cli.verdicts import describe_verdict, verdict_data
+from sparsemc._laws.noise.base import Noise
 from sparsemc._models.access import model_shape
 from sparsemc._models.discrete import ARCH
 from sparsemc._order.models.compare import compare_models
 from sparsemc._order.verdict import check_alike, check_same_times, convex_order
 
 
-class Question(schema.Question):
+class CompareQuestion(schema.Question):
     ask: Literal["compare"]
     models: list[str]
 
 
-def plan(place: str, question: Question, models: dict[str, FileModel]) -> Task:
+def plan(place: str, question: CompareQuestion, models: Models) -> Task:
     names = question.models
     if len(names) != 2 or not all(names) or question.model is not None:
         raise InputError(f'{place}.models: name two, the lower first, as in ["calm", "wild"]')
-    try:
-        a, b = (find_model(place, name, models) for name in names)
-    except InputError as error:
-        raise InputError(str(error).replace(f"{place}.model:", f"{place}.models:", 1)) from None
-    with at(f"{place}.models"):
+    a = find_model(place, names[0], models, key="models")
+    b = find_model(place, names[1], models, key="models")
+    with located(f"{place}.models"):
         check_alike(model_shape(a.discrete), model_shape(b.discrete), "the two models")
         check_same_times(a.discrete.times, b.discrete.times)
-    return lambda: {"models": names} | _chains(a, b) | {"theory": _theory(a, b)}
+    return lambda: {"models": names, **_compare_chains(a, b), "theory": _test_hypotheses(a, b)}
 
 
-def _chains(a: FileModel, b: FileModel) -> Answer:
+def _compare_chains(a: FileModel, b: FileModel) -> Answer:
     result = convex_order(a.chain, b.chain)
-    parts = ("evidence", "margin", "proof_margin", "failed_mass")
-    return verdict(result) | {p: getattr(result, p) for p in parts} | {"tried": list(result.tried)}
-
-
-def _theory(a: FileModel, b: FileModel) -> Answer | None:
-    """For the noises that the file names, and Gaussian ones where it names none."""
-    if not (isinstance(a.discrete, ARCH) and isinstance(b.discrete, ARCH)):
-        return None
-    first, second = (
-        m.chain.noises if m.settings.noise or m.settings.noises else None for m in (a, b)
-    )
-    found = compare_models(a.discrete, b.discrete, noise_a=first, noise_b=second)
     return {
-        "applies": found.applies,
-        "sampled": found.sampled,
-        "used": list(found.used),
-        "failed": list(found.failed),
-        "hypotheses": {name: finding._asdict() for name, finding in found.hypotheses.items()},
+        **verdict_data(result),
+        "evidence": result.evidence,
+        "margin": result.margin,
+        "proof_margin": result.proof_margin,
+        "failed_mass": result.failed_mass,
+        "tried": list(result.tried),
     }
 
 
-def describe(answer: Answer) -> tuple[str, str]:
+def _test_hypotheses(a: FileModel, b: FileModel) -> Answer | None:
+    if not (isinstance(a.discrete, ARCH) and isinstance(b.discrete, ARCH)):
+        return None
+    result = compare_models(
+        a.discrete, b.discrete, noise_a=_named_noises(a), noise_b=_named_noises(b)
+    )
+    return {
+        "applies": result.applies,
+        "sampled": result.sampled,
+        "used": list(result.used),
+        "failed": list(result.failed),
+        "hypotheses": {name: finding._asdict() for name, finding in result.hypotheses.items()},
+    }
+
+
+def _named_noises(model: FileModel) -> Sequence[Noise] | None:
+    """The noises that the file names. None, where it names none, stands for Gaussian ones."""
+    if model.settings.noise or model.settings.noises:
+        return model.chain.noises
+    return None
+
+
+def describe(answer: Answer) -> Wording:
+    chains = _describe_chains(answer)
+    theory = _describe_theory(answer["theory"])
+    return Wording(f"{chains.answer}, as paths", f"Chains: {chains.evidence}. Models: {theory}")
+
+
+def _describe_chains(answer: Answer) -> Wording:
     first, second = answer["models"]
     if answer["holds"] is None:
-        said, evidence = f"undecided: {first} may be below {second}", "; ".join(answer["tried"])
-    elif answer["coupling"] or answer["witness"]:
-        said, evidence = in_words(answer, first, second)
-    else:
-        said = f"yes: {first} is below {second}"
-        evidence = "envelope proof" if answer["evidence"] == "envelope" else "they are identical"
-    return f"{said}, as paths", f"Chains: {evidence}. Models: {_theory_in_words(answer['theory'])}"
+        return Wording(f"undecided: {first} may be below {second}", "; ".join(answer["tried"]))
+    if answer["coupling"] or answer["witness"]:
+        return describe_verdict(answer, first, second)
+    evidence = "envelope proof" if answer["evidence"] == "envelope" else "they are identical"
+    return Wording(f"yes: {first} is below {second}", evidence)
 
 
-def _theory_in_words(theory: Answer | None) -> str:
+def _describe_theory(theory: Answer | None) -> str:
     if theory is None:
         return "the paper's results do not cover kernels"
-    found = theory["hypotheses"]
+    hypotheses = theory["hypotheses"]
     if theory["applies"]:
-        sampled = ", ".join(name for name in theory["used"] if found[name]["sampled"])
-        return f"{theory['applies']} applies" + f" (sampled: {sampled})" * bool(sampled)
+        text = f"{theory['applies']} applies"
+        sampled = [name for name in theory["used"] if hypotheses[name]["sampled"]]
+        if sampled:
+            text += f" (sampled: {', '.join(sampled)})"
+        return text
     name, *others = theory["failed"]
-    status = "fails" if found[name]["holds"] is False else "is not known"
-    more = f" ({len(others)} more with --json)" * bool(others)
-    return f'no result applies, since "{name}" {status}: {found[name]["detail"]}{more}'
+    status = "fails" if hypotheses[name]["holds"] is False else "is not known"
+    text = f'no result applies, since "{name}" {status}: {hypotheses[name]["detail"]}'
+    if others:
+        text += f" ({len(others)} more with --json)"
+    return text

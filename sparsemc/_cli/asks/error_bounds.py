@@ -1,35 +1,47 @@
-"""The chain's error bounds."""
+"""Bounds on the distance between a chain and its model: the result of `Chain.error_bounds`."""
 
 from typing import Literal
 
 from sparsemc._chain.chain import Chain
 from sparsemc._cli import schema
-from sparsemc._cli.answers import Answer, Task, figure, plain
-from sparsemc._cli.models import FileModel, find_model
+from sparsemc._cli.answers import Answer, Task, Wording, format_number, json_numbers
+from sparsemc._cli.models import Models, find_model
+
+# The attributes of `ErrorBounds` and of each `ErrorBound`, which are also the keys of the answer.
+_BOUNDS = ("best", "theorem", "diagonal", "proposition", "proposition_diagonal", "kernel")
+_SQUARED_TERMS = ("start", "noise", "grid")
+_FIGURES = (*_SQUARED_TERMS, "rms", "doob")
 
 
-class Question(schema.Question):
+class ErrorBoundsQuestion(schema.Question):
     ask: Literal["error-bounds"]
 
 
-def plan(place: str, question: Question, models: dict[str, FileModel]) -> Task:
+def plan(place: str, question: ErrorBoundsQuestion, models: Models) -> Task:
     model = find_model(place, question.model, models)
-    return lambda: _error_bounds(model.chain)
+    return lambda: _error_bounds_data(model.chain)
 
 
-def _error_bounds(chain: Chain) -> Answer:
+def _error_bounds_data(chain: Chain) -> Answer:
     bounds = chain.error_bounds()
-    answer: Answer = {"constants": bounds.constants, "lipschitz": plain(bounds.lipschitz)}
-    for name in ("best", "theorem", "diagonal", "proposition", "proposition_diagonal", "kernel"):
-        bound, parts = getattr(bounds, name), ("start", "noise", "grid", "rms", "doob")
-        answer[name] = bound and {part: plain(getattr(bound, part)) for part in parts}
+    answer: Answer = {"constants": bounds.constants, "lipschitz": json_numbers(bounds.lipschitz)}
+    for name in _BOUNDS:
+        bound = getattr(bounds, name)
+        if bound is None:
+            answer[name] = None
+        else:
+            answer[name] = {figure: json_numbers(getattr(bound, figure)) for figure in _FIGURES}
     return answer
 
 
-def describe(answer: Answer) -> tuple[str, str]:
+def describe(answer: Answer) -> Wording:
+    """The best bound, at the last time."""
     best = answer["best"]
-    if best["rms"][-1] is None:
-        return "no finite bound", "the model has no finite Lipschitz constant"
-    terms = ", ".join(f"{part} {figure(best[part][-1])}" for part in ("start", "noise", "grid"))
-    evidence = f"squared terms: {terms}; {answer['constants']} constants"
-    return f"root mean square error at most {best['rms'][-1]:.4g}", evidence
+    rms = best["rms"][-1]
+    if rms is None:
+        return Wording("no finite bound", "the model has no finite Lipschitz constant")
+    terms = ", ".join(f"{term} {format_number(best[term][-1])}" for term in _SQUARED_TERMS)
+    return Wording(
+        f"root mean square error at most {rms:.4g}",
+        f"squared terms: {terms}; {answer['constants']} constants",
+    )

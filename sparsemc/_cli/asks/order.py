@@ -1,34 +1,60 @@
 """Convex order of two laws."""
 
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal
 
 from sparsemc._base.errors import InputError
 from sparsemc._cli import schema
-from sparsemc._cli.answers import Answer, Task
-from sparsemc._cli.marginals import FileLaw, two_laws
-from sparsemc._cli.models import FileModel
-from sparsemc._cli.verdicts import in_words, verdict
+from sparsemc._cli.answers import Answer, Task, Wording
+from sparsemc._cli.marginals import FileLaw, laws_key, on_the_line, question_laws
+from sparsemc._cli.models import Models
+from sparsemc._cli.verdicts import describe_verdict, verdict_data
 from sparsemc._laws.measure import Measure
+from sparsemc._order.result import OrderResult
 from sparsemc._order.verdict import convex_order
 
 
-class Question(schema.LawsQuestion):
+class OrderQuestion(schema.LawsQuestion):
     ask: Literal["order"]
 
 
-def plan(place: str, question: Question, models: dict[str, FileModel]) -> Task:
-    laws, named = two_laws(place, question, models, joint=True)
-    if named or question.size:
+@dataclass
+class OrderTask:
+    """The work of an "order" question. It keeps its result, so that the result can be drawn."""
+
+    first: FileLaw
+    second: FileLaw
+
+    @property
+    def labels(self) -> list[str]:
+        return [self.first.label, self.second.label]
+
+    @cached_property
+    def measures(self) -> tuple[Measure, Measure]:
+        a = self.first.load()
+        b = self.second.load()
+        if a.dimension == b.dimension == 1:
+            return on_the_line(a), on_the_line(b)
+        return a, b
+
+    @cached_property
+    def result(self) -> OrderResult:
+        return convex_order(*self.measures)
+
+    def __call__(self) -> Answer:
+        return {"laws": self.labels, **verdict_data(self.result)}
+
+
+def plan(place: str, question: OrderQuestion, models: Models) -> Task:
+    laws = question_laws(place, question, models)
+    if len(laws) != 2:
+        raise InputError(f"{place}.{laws_key(question)}: there must be two, not {len(laws)}")
+    names_a_scipy_law = any(table.law for table in question.laws or [])
+    if names_a_scipy_law or question.size:
         raise InputError(f"{place}: order is decided for points and marginals, as they are")
-    return lambda: _order(laws)
+    return OrderTask(*laws)
 
 
-def _order(laws: list[FileLaw]) -> Answer:
-    a, b = (law.get() for law in laws)
-    if a.dimension == b.dimension == 1:  # a file may write one asset as a number or as a list
-        a, b = (Measure(m.points.ravel(), m.weights) for m in (a, b))
-    return {"laws": [law.label for law in laws]} | verdict(convex_order(a, b))
-
-
-def describe(answer: Answer) -> tuple[str, str]:
-    return in_words(answer, *answer["laws"])
+def describe(answer: Answer) -> Wording:
+    return describe_verdict(answer, *answer["laws"])

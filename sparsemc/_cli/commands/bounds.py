@@ -1,6 +1,5 @@
 """``sparsemc bounds``."""
 
-import json
 from pathlib import Path
 from typing import Any
 
@@ -8,26 +7,31 @@ import click
 
 from sparsemc._base.errors import SparsemcError
 from sparsemc._base.text import printable
-from sparsemc._cli.options import scheduler_option
-from sparsemc._cli.reading import reading_options
+from sparsemc._cli.options import json_option, print_json, scheduler_option
+from sparsemc._cli.quote_options import quote_options
 
 
-class _Command(click.Command):
-    """``--expiries A B C``: click has no option with any number of values, so it is repeated."""
+class _BoundsCommand(click.Command):
+    """A command that accepts ``--expiries A B C``.
+
+    Click has no option with any number of values, so the flag is repeated before each. The list
+    ends at the next option, or at the name of a file.
+    """
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
-        spelt: list[str] = []
-        listing = False
+        expanded: list[str] = []
+        in_list = False
         for word in args:
-            if listing and not word.startswith("-") and not Path(word).is_file():
-                spelt += ["--expiries", word] if spelt[-1] != "--expiries" else [word]
-                continue
-            listing = word.partition("=")[0] == "--expiries"
-            spelt.append(word)
-        return super().parse_args(ctx, spelt)
+            is_expiry = in_list and not word.startswith("-") and not Path(word).is_file()
+            if not is_expiry:
+                in_list = word.partition("=")[0] == "--expiries"
+            elif expanded[-1] != "--expiries":
+                expanded.append("--expiries")
+            expanded.append(word)
+        return super().parse_args(ctx, expanded)
 
 
-@click.command(cls=_Command)
+@click.command(cls=_BoundsCommand)
 @click.argument("file", type=click.Path(path_type=Path), metavar="QUOTES")
 @click.option(
     "--expiries",
@@ -55,9 +59,9 @@ class _Command(click.Command):
     metavar="DIR",
     help="Draw the hedges in this folder.",
 )
-@click.option("--json", "as_json", is_flag=True, help="Print one JSON object and nothing else.")
+@json_option
 @scheduler_option
-@reading_options
+@quote_options
 def bounds(
     file: Path,
     expiries: tuple[str, ...],
@@ -66,7 +70,7 @@ def bounds(
     plots: Path | None,
     as_json: bool,
     reading: dict[str, Any],
-    **terms: Any,
+    **settings: Any,
 ) -> None:
     """The least and greatest price of a payoff in any model that fits a file of option quotes.
 
@@ -75,29 +79,31 @@ def bounds(
     """
     from sparsemc import plot
     from sparsemc._base.atomic import make_folder
-    from sparsemc._cli.bounds_report import formula_payoff, print_bounds, summary
-    from sparsemc._cli.pictures import Album
+    from sparsemc._cli.bounds_report import bounds_data, print_bounds
+    from sparsemc._cli.picture_folder import PictureFolder
+    from sparsemc._cli.quote_payoff import quote_payoff
     from sparsemc._market.hedging.bounds import quote_bounds
     from sparsemc._market.reading.read import read_quotes
 
     try:
-        f = formula_payoff(payoff, len(expiries))
+        contract = quote_payoff(payoff, len(expiries))
         quotes = read_quotes(file, **reading)
-        quotes.slices(expiries)
-        album = None if plots is None else Album(plots)
+        quotes.slices(expiries)  # This refuses unknown expiries before any folder is made.
+        pictures = None if plots is None else PictureFolder(plots)
         if hedges is not None:
             make_folder(hedges)
-        found = quote_bounds(quotes, f, expiries, **terms)
-        for bound in found.lower, found.upper:
+        result = quote_bounds(quotes, contract, expiries, **settings)
+        for bound in (result.lower, result.upper):
             if hedges is not None:
                 bound.hedge.to_csv(hedges / f"{bound.side}.csv")
-            if album is not None:
-                album.add(f"{bound.side}-hedge", plot.hedge, bound, f)
+            if pictures is not None:
+                pictures.add(f"{bound.side}-hedge", plot.hedge, bound, contract)
     except SparsemcError as error:
         raise click.ClickException(printable(error)) from None
     except MemoryError:
         raise click.ClickException("out of memory; use fewer expiries or cells") from None
+    report = bounds_data(payoff, result)
     if as_json:
-        click.echo(json.dumps(summary(payoff, found), allow_nan=False))
+        print_json(report)
     else:
-        print_bounds(summary(payoff, found), hedges)
+        print_bounds(report, hedges)

@@ -55,15 +55,20 @@ def init(file: Path) -> None:
     """Write a starter model file, by default model.toml. An existing file is never replaced."""
     name = click.format_filename(file)
     try:
-        stream = file.open("x", encoding="utf-8")
-        try:
-            with stream:
-                stream.write(STARTER)
-        except BaseException:
-            file.unlink()
-            raise
+        _write_new_file(file, STARTER)
     except FileExistsError:
         raise click.ClickException(f"{name} exists already; give another name") from None
     except OSError as error:
         raise click.ClickException(f"{name} cannot be written: {error.strerror}") from None
     click.echo(f"Wrote {name}. Next: sparsemc run {shlex.quote(name)}")
+
+
+def _write_new_file(path: Path, text: str) -> None:
+    """Create a file that must not exist yet. If the writing fails, leave no part of it."""
+    stream = path.open("x", encoding="utf-8")
+    try:
+        with stream:
+            stream.write(text)
+    except BaseException:
+        path.unlink()
+        raise

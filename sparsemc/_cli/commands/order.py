@@ -1,6 +1,5 @@
 """``sparsemc order``."""
 
-import json
 import re
 from pathlib import Path
 from typing import Any
@@ -9,9 +8,11 @@ import click
 
 from sparsemc._base.errors import InputError, SparsemcError
 from sparsemc._base.text import printable
+from sparsemc._cli.options import json_option, print_json
 
-# The reader's messages name its keyword arguments; here those are options.
-_OPTIONS = {
+# The messages of `read_measure` name its keywords, which the command's user knows as options.
+# Where one keyword begins with another, the longer must come first.
+_OPTION_OF_KEYWORD = {
     "weights=False": "--equal-weights",
     "weights=": "--weights",
     "columns=": "--column",
@@ -37,7 +38,7 @@ _OPTIONS = {
 @click.option("--decimal", metavar="MARK", help="The decimal mark, if it cannot be told.")
 @click.option("--separator", metavar="MARK", help="The separator, if it cannot be told.")
 @click.option("--sheet", metavar="NAME", help="The sheet of a workbook.")
-@click.option("--json", "as_json", is_flag=True, help="Print one JSON object and nothing else.")
+@json_option
 def order(
     first: Path,
     second: Path,
@@ -56,35 +57,44 @@ def order(
     if weights is not None and equal_weights:
         raise click.UsageError("give --weights or --equal-weights, not both")
     from sparsemc import __version__
-    from sparsemc._cli.verdicts import in_words, verdict
+    from sparsemc._cli.verdicts import describe_verdict, verdict_data
     from sparsemc._files.points import read_measure
     from sparsemc._order.verdict import convex_order
 
-    layout["weights"] = False if equal_weights else weights and _column(weights)
+    layout["weights"] = _column(weights) if weights else weights
+    if equal_weights:
+        layout["weights"] = False
     layout["columns"] = [_column(name) for name in columns] or None
     try:
-        a, b = read_measure(first, **layout), read_measure(second, **layout)
+        a = read_measure(first, **layout)
+        b = read_measure(second, **layout)
         if a.dimension != b.dimension:
             raise InputError(
                 f"the points of {first} have dimension {a.dimension}, and those of {second} "
                 f"{b.dimension}; choose the coordinates with --column"
             )
-        answer = verdict(convex_order(a, b))
+        verdict = verdict_data(convex_order(a, b))
     except SparsemcError as error:
-        message = re.sub("|".join(_OPTIONS), lambda found: _OPTIONS[found[0]], str(error))
-        raise click.ClickException(printable(message)) from None
+        raise click.ClickException(printable(_in_terms_of_options(str(error)))) from None
     except MemoryError:
         raise click.ClickException("out of memory; use fewer points") from None
+
     names = [str(first), str(second)]
     if as_json:
-        sizes = {"laws": names, "points": [len(a), len(b)], "dimension": a.dimension}
-        click.echo(json.dumps({"sparsemc": __version__} | sizes | answer, allow_nan=False))
-        return
-    said, evidence = in_words(answer, *names)
-    sizes_read = f"{len(a):,} and {len(b):,} points in dimension {a.dimension}"
-    for line in (f"{said} in convex order", f"evidence: {evidence}", f"read: {sizes_read}"):
-        click.echo(printable(line))
+        inputs = {"laws": names, "points": [len(a), len(b)], "dimension": a.dimension}
+        print_json({"sparsemc": __version__, **inputs, **verdict})
+    else:
+        wording = describe_verdict(verdict, *names)
+        click.echo(printable(f"{wording.answer} in convex order"))
+        click.echo(printable(f"evidence: {wording.evidence}"))
+        click.echo(f"read: {len(a):,} and {len(b):,} points in dimension {a.dimension}")
 
 
 def _column(text: str) -> str | int:
+    """A column's position if the text is a whole number, and otherwise its name."""
     return int(text) if re.fullmatch(r"[0-9]{1,9}", text) else text
+
+
+def _in_terms_of_options(message: str) -> str:
+    keywords = "|".join(_OPTION_OF_KEYWORD)
+    return re.sub(keywords, lambda match: _OPTION_OF_KEYWORD[match[0]], message)

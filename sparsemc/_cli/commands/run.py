@@ -1,6 +1,5 @@
 """``sparsemc run``."""
 
-import json
 from pathlib import Path
 
 import click
@@ -8,12 +7,12 @@ import click
 from sparsemc._base.errors import SparsemcError
 from sparsemc._base.progress import progress
 from sparsemc._base.text import printable
-from sparsemc._cli.options import scheduler_option
+from sparsemc._cli.options import json_option, print_json, scheduler_option
 
 
 @click.command()
 @click.argument("model", type=click.Path(path_type=Path), metavar="MODEL.toml")
-@click.option("--json", "as_json", is_flag=True, help="Print one JSON object and nothing else.")
+@json_option
 @click.option(
     "--plots",
     type=click.Path(path_type=Path),
@@ -27,26 +26,27 @@ def run(model: Path, as_json: bool, plots: Path | None) -> None:
     The exit status is 0 whatever the verdicts, and 1 if the file cannot be used. The first run
     compiles the kernels that it needs, which takes some seconds.
     """
+    from sparsemc._cli.file_report import print_report
     from sparsemc._cli.modelfile import read_model_file
-    from sparsemc._cli.pictures import Album, draw_file
-    from sparsemc._cli.questions import answer_file, file_models, plan_file
-    from sparsemc._cli.report import print_report
+    from sparsemc._cli.picture_folder import PictureFolder
+    from sparsemc._cli.pictures import draw_file
+    from sparsemc._cli.questions import answer_questions, build_models, plan_questions
 
     try:
         file = read_model_file(model)
-        album = None if plots is None else Album(plots)
+        pictures = None if plots is None else PictureFolder(plots)
         with progress(model.name):
-            models = file_models(file)
-            plans = plan_file(file, models)
-            report = answer_file(file, models, plans)
+            models = build_models(file)
+            planned = plan_questions(file, models)
+            report = answer_questions(file, models, planned)
         if as_json:
-            click.echo(json.dumps(report, allow_nan=False))
+            print_json(report)
         else:
             print_report(report)
-        if album is not None:
+        if pictures is not None:
             with progress("drawing"):
-                draw_file(album, plans, models, report["chains"])
-            click.echo(printable(f"Pictures in {plots}: {album.summary()}"), err=True)
+                draw_file(pictures, planned, models, report["chains"])
+            click.echo(printable(f"Pictures in {plots}: {pictures.summary()}"), err=True)
     except SparsemcError as error:
         raise click.ClickException(printable(f"{model}: {error}")) from None
     except MemoryError:
