@@ -6,10 +6,11 @@ call ``pyplot.show()`` or the figure's ``savefig``. Views leave out tails of tin
 drawn all the same, so you can zoom out.
 """
 
+from sparsemc._plot.coupling import coupling
 from sparsemc._plot.exercise import exercise
 from sparsemc._plot.hedge import hedge
 from sparsemc._plot.marginals import marginals
 from sparsemc._plot.mesh import mesh
-from sparsemc._plot.order import coupling, potentials
+from sparsemc._plot.potentials import potentials
 
 __all__ = ["coupling", "exercise", "hedge", "marginals", "mesh", "potentials"]
