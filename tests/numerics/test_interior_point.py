@@ -27,7 +27,7 @@ def transport_program():
     uniform = np.full(SOURCES * TARGETS, 1 / (SOURCES * TARGETS))
     cost = np.random.default_rng(0).random(len(uniform))
     upper = np.where(np.arange(len(uniform)) < BOUNDED, 0.08, np.inf)
-    cuts = [0, TARGETS - 1, TARGETS - 1]
+    cuts = [0, 2, TARGETS - 1]
     return BlockProgram(cost, matrix, matrix @ uniform, upper, SOURCES, 1, cuts), uniform
 
 
