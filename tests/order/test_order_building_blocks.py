@@ -11,7 +11,7 @@ from sparsemc._order.measures.certificates import coupling_defect
 from sparsemc._order.measures.elastic import ElasticProgram
 from sparsemc._order.measures.normal_equations import ElasticSystem
 from sparsemc._order.measures.quantiles import quantile_coupling, sum_by_label
-from sparsemc._order.measures.screens import worst_projection
+from sparsemc._order.measures.screens import _violated_facets, worst_projection
 from sparsemc._order.moments import Moments, moment_witness
 from sparsemc._order.paths.envelope import _checked_envelopes
 from sparsemc._order.paths.summaries import call_excess
@@ -75,6 +75,21 @@ def test_the_worst_projection_is_worth_what_it_says():
     excess, direction, strike = worst_projection(x, p, y / 2, q)
     prices = call_prices(x @ direction, p, strike) - call_prices(y / 2 @ direction, q, strike)
     assert 0 < excess == pytest.approx(prices[0])
+
+
+@pytest.mark.parametrize(
+    "y",
+    [
+        np.empty((0, 2)),
+        [[0, 0]],
+        [[0, 0], [1, 1], [2, 2]],
+        [[0, 0], [1, 0], [np.nan, 1]],
+        [[0, 0], [1e300, 0], [0, 1e-300]],
+    ],
+)
+def test_a_hull_that_qhull_cannot_build_suggests_no_direction(y):
+    normals = _violated_facets(np.array([[5.0, -5.0]]), np.ones(1), np.array(y, dtype=float))
+    assert normals.shape == (0, 2)
 
 
 @pytest.mark.parametrize("atoms", [50, 11_000])  # the larger is binned

@@ -58,7 +58,9 @@ def _violated_facets(x: Floats, p: Floats, y: Floats) -> Floats:
         return no_normals
     try:
         facets = ConvexHull(y).equations
-    except QhullError:  # the hull is flat, and the principal axes see what leaves it
+    except (QhullError, ValueError):  # SciPy raises ValueError for points that it will not pass on
+        # The facets only suggest directions. If the hull is flat, the principal axes see what
+        # leaves it.
         return no_normals
     if len(facets) * len(x) > _MAX_FACET_TESTS:
         return no_normals
