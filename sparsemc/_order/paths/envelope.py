@@ -20,6 +20,7 @@ from sparsemc._base.errors import NumericalError
 from sparsemc._base.jit import kernel
 from sparsemc._chain.access import masses_of
 from sparsemc._chain.chain import Chain
+from sparsemc._numerics.broken_line import LOWER, write_hull
 from sparsemc._order.measures.line import TOLERANCE, SortedPair, spread
 
 _MAX_DRIFT = 1e-11  # as a share of a row's scale; this is what the rows of build_chain promise
@@ -223,7 +224,10 @@ def _envelope_bounds(
 
 def _checked_envelopes(states: Floats, table: Floats) -> Floats:
     """Convex minorants of the table's rows. Nothing else about the kernel's answer is relied on."""
-    envelopes = _lower_envelopes(states, table)
+    # The hull multiplies differences of states by differences of H, which could overflow or vanish.
+    # Dividing the states by a power of 2 prevents that, and changes no digit.
+    _, exponent = np.frexp(np.abs(states).max())
+    envelopes = _lower_envelopes(np.ldexp(states, -exponent), table)
     widths = states[2:] - states[:-2]
     left_weight = (states[2:] - states[1:-1]) / widths
     right_weight = (states[1:-1] - states[:-2]) / widths
@@ -251,17 +255,7 @@ def _lower_envelopes(x: Floats, table: Floats) -> Floats:
     envelopes = table.copy()
     vertices = np.empty(len(x), np.int64)
     for row in envelopes:
-        count = 0
-        for j in range(len(x)):
-            while count > 1:
-                i = vertices[count - 2]
-                k = vertices[count - 1]
-                width = x[j] - x[i]
-                if row[k] < (x[j] - x[k]) / width * row[i] + (x[k] - x[i]) / width * row[j]:
-                    break
-                count -= 1
-            vertices[count] = j
-            count += 1
+        count = write_hull(x, row, LOWER, vertices)
         for edge in range(count - 1):
             i = vertices[edge]
             j = vertices[edge + 1]

@@ -11,6 +11,7 @@ import numpy as np
 from sparsemc._base.arrays import Floats, Ints, Sparse
 from sparsemc._chain.access import masses_of
 from sparsemc._chain.chain import Chain
+from sparsemc._numerics.stretch import SinhStretch
 from sparsemc._order.measures.quantiles import sum_by_label
 
 ScalarLaw: TypeAlias = tuple[Floats, Floats]  # flat arrays of values, and of their masses
@@ -65,26 +66,22 @@ class BinningGrid:
         low = values.min()
         high = values.max()
         total = masses.sum()
-        self._centre = (masses * values).sum() / total
-        deviation = (masses * np.abs(values - self._centre)).sum() / total
-        self._scale = max(deviation, _MIN_RELATIVE_SCALE * (high - low)) or 1.0
-        self._first, self._last = self._parameter(np.array([low, high]))
-        parameters = np.linspace(self._first, self._last, count)
-        self.nodes: Floats = (self._centre + self._scale * np.sinh(parameters)).clip(low, high)
-        self.nodes[0] = low
-        self.nodes[-1] = high
+        centre = (masses * values).sum() / total
+        deviation = (masses * np.abs(values - centre)).sum() / total
+        scale = max(deviation, _MIN_RELATIVE_SCALE * (high - low)) or 1.0
+        self._stretch = SinhStretch(centre, scale)
+        self._first, last = self._stretch.coordinates(np.array([low, high]))
+        self._length = (last - self._first) or 1.0
+        self.nodes = self._stretch.grid(low, high, count)
 
     def locate(self, values: Floats) -> tuple[Ints, Floats]:
         """Each value's cell, and the fraction of the way along that cell at which it lies."""
         last_cell = len(self.nodes) - 2
-        positions = (self._parameter(values) - self._first) / ((self._last - self._first) or 1.0)
+        positions = (self._stretch.coordinates(values) - self._first) / self._length
         cells = (positions * (last_cell + 1)).astype(np.intp).clip(0, last_cell)
         widths = np.diff(self.nodes)
         fractions = (values - self.nodes[cells]) / np.where(widths > 0, widths, 1)[cells]
         return cells, fractions.clip(0, 1)
-
-    def _parameter(self, values: Floats) -> Floats:
-        return np.asarray(np.arcsinh((values - self._centre) / self._scale))
 
 
 def push_forward(matrix: Sparse, table: Floats) -> Floats:
