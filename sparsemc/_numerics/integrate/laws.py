@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from sparsemc._base.arrays import Bools, Floats, Ints
 from sparsemc._numerics.geometry.mesh import Mesh
-from sparsemc._numerics.integrate.frames import Frames, whitening_frames
+from sparsemc._numerics.integrate.whitening import Frames, whitening_frames
 
 
 class Laws(NamedTuple):

@@ -12,9 +12,9 @@ from scipy.special import chdtrc
 from sparsemc._base.arrays import EPS, Floats, Ints, Sparse
 from sparsemc._numerics.geometry.mesh import Mesh
 from sparsemc._numerics.geometry.pieces import Pieces
-from sparsemc._numerics.geometry.reach import Reached, reached_cells
+from sparsemc._numerics.geometry.flood_fill import Reached, reached_cells
 from sparsemc._numerics.integrate.csr import Rows, gather, joined, node_marks, stack_rows
-from sparsemc._numerics.integrate.frames import Frames
+from sparsemc._numerics.integrate.whitening import Frames
 from sparsemc._numerics.integrate.laws import Laws, whitened_laws
 from sparsemc._numerics.integrate.numbering import Names
 from sparsemc._numerics.integrate.plane import PlaneRows

@@ -8,7 +8,7 @@ import numpy as np
 from sparsemc._base.arrays import Bools, Floats, Ints
 from sparsemc._base.jit import fused
 from sparsemc._numerics.geometry.mesh import Mesh
-from sparsemc._numerics.geometry.reach import flood
+from sparsemc._numerics.geometry.flood_fill import flood
 from sparsemc._numerics.integrate.csr import Marks, Rows, append_row, node_marks
 from sparsemc._numerics.integrate.faces import Integrand
 from sparsemc._numerics.integrate.laws import Laws
