@@ -46,8 +46,8 @@ def test_line_matches_quadrature(radius, size):
     sources = np.array([0.3, 0.5, 0.5 + 4e-8, -0.7, 0.5, 0.1, 0.5])
     theta = np.array([1.0, -0.8, 0.05, 0.0, 0.0, 1e-9, 1e-7])
     order = rng.permutation(len(grid))
-    found = rows(sources, theta, grid[order], sm.TruncatedGaussian(radius))
-    for row, x, scale in zip(found, sources, theta, strict=True):
+    built = rows(sources, theta, grid[order], sm.TruncatedGaussian(radius))
+    for row, x, scale in zip(built, sources, theta, strict=True):
         assert np.abs(row - twins.line_row(x, scale, grid, radius)[order]).max() < 1e-13
 
 
@@ -67,8 +67,8 @@ def test_plane_matches_quadrature_on_a_scattered_grid(radius):
     theta = np.array(
         [[[1, 0.3], [-0.2, 0.7]], [[0.1, -0.9], [-0.6, 0.2]], [[0.5, 0.5], [0.5, 0.52]]]
     )
-    found = rows(sources, theta, grid, sm.TruncatedGaussian(radius))
-    for row, x, matrix in zip(found, sources, theta, strict=True):
+    built = rows(sources, theta, grid, sm.TruncatedGaussian(radius))
+    for row, x, matrix in zip(built, sources, theta, strict=True):
         assert np.abs(row - twins.plane_row(x, matrix, grid, radius)).max() < 1e-12
 
 
@@ -114,8 +114,8 @@ def test_tensor_grid_marginals_are_line_integrals(d, q, radius, rotated):
         theta.append(middle if aligned else rotation(d, seed) @ middle @ rotation(q, seed))
         sources.append(x)
     grid, noise = twins.tensor(axes) @ frame.T, sm.TruncatedGaussian(radius)
-    found = rows(np.array(sources) @ frame.T, frame @ np.array(theta), grid, noise, limit)
-    for row, x, matrix in zip(found, sources, theta, strict=True):
+    built = rows(np.array(sources) @ frame.T, frame @ np.array(theta), grid, noise, limit)
+    for row, x, matrix in zip(built, sources, theta, strict=True):
         table = row.reshape([len(axis) for axis in axes])
         for i, axis in enumerate(axes):
             expected = twins.line_row(x[i], np.linalg.norm(matrix[i]), axis, radius, q)
@@ -141,8 +141,8 @@ def test_a_flat_law_along_a_turned_plane_of_nodes(spectrum, along_an_axis):
     for seed in range(48):
         frame = rotation(3, seed)
         grid = twins.tensor([axis] * 3) @ frame.T
-        found = rows(sources @ frame.T, frame @ theta, grid, sm.TruncatedGaussian(3.5))
-        assert np.abs(found.reshape(3, 5, -1).sum(axis=2) - expected).max() < 1e-12
+        built = rows(sources @ frame.T, frame @ theta, grid, sm.TruncatedGaussian(3.5))
+        assert np.abs(built.reshape(3, 5, -1).sum(axis=2) - expected).max() < 1e-12
 
 
 @pytest.mark.parametrize("radius", [1, 2.5, 8])
@@ -227,8 +227,8 @@ def test_a_shift_costs_only_its_own_digits(d):
 @pytest.mark.parametrize("d", [2, 3])
 def test_no_node_of_a_very_wide_grid_is_lost(d):
     grid = np.exp(6 * np.random.default_rng(0).normal(size=(250, d)))
-    found = rows(grid, np.zeros((d, d)), grid, sm.TruncatedGaussian(3))
-    assert np.abs(found - np.eye(len(grid))).max() < 1e-9
+    built = rows(grid, np.zeros((d, d)), grid, sm.TruncatedGaussian(3))
+    assert np.abs(built - np.eye(len(grid))).max() < 1e-9
 
 
 def test_assets_of_very_different_sizes():
@@ -320,13 +320,13 @@ def test_only_rows_of_deficient_rank_are_cut(d, monkeypatch):
     noise = sm.TruncatedGaussian(4)
     alone = np.vstack([rows(sources[[i]], theta[[i]], grid, noise) for i in range(70)])
     cut_ranks = []
-    cut_weights = integrator._cut_weights
+    cut_weights = integrator.cut_cell_weights
 
     def spy(batch, laws, walls):
         cut_ranks.extend(laws.frames.ranks[batch.rows])
         return cut_weights(batch, laws, walls)
 
-    monkeypatch.setattr(integrator, "_cut_weights", spy)
+    monkeypatch.setattr(integrator, "cut_cell_weights", spy)
     assert np.abs(rows(sources, theta, grid, noise) - alone).max() < 1e-14
     assert sorted(cut_ranks) == [0] * 8 + [d - 1] * 8
 
@@ -339,7 +339,7 @@ def test_shared_faces_give_the_weights_of_separate_cells(q, radius, monkeypatch)
     theta = 0.6 * np.eye(3, q) + rng.uniform(-0.1, 0.1, (20, 3, q))
     shared = rows(sources, theta, grid, sm.TruncatedGaussian(radius))
     monkeypatch.setattr(integrator, "SpaceRows", lambda *_: None)
-    monkeypatch.setattr(integrator, "Sharing", lambda *_: None)
+    monkeypatch.setattr(integrator, "SharedTopology", lambda *_: None)
     assert np.abs(rows(sources, theta, grid, sm.TruncatedGaussian(radius)) - shared).max() < 1e-13
 
 
@@ -349,11 +349,11 @@ def test_a_row_that_outgrows_the_workspace(d, size):
     grid = scattered(rng, size, d)
     sources = rng.uniform(-1, 1, (3, d))
     theta = np.array([0.1, 1.3, 0.2])[:, None, None] * np.eye(d)
-    found = rows(sources, theta, grid, sm.TruncatedGaussian(8))
-    assert np.count_nonzero(found[1]) > 0.9 * size
+    built = rows(sources, theta, grid, sm.TruncatedGaussian(8))
+    assert np.count_nonzero(built[1]) > 0.9 * size
     for i in (0, 2):
         alone = rows(sources[[i]], theta[[i]], grid, sm.TruncatedGaussian(8))
-        assert np.abs(found[i] - alone).max() < 1e-14
+        assert np.abs(built[i] - alone).max() < 1e-14
 
 
 def test_a_long_line_never_goes_dense():

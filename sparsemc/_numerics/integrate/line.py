@@ -1,4 +1,8 @@
-"""Rows for scalar truncated Gaussian noise on a line, written straight into CSR arrays."""
+"""Rows for scalar truncated Gaussian noise on a line.
+
+The entries are ``E hat_j(x + s Z 1{|Z| <= radius})`` for a source x and a scale s. A row's columns
+are consecutive, so its length is known beforehand and it is written straight into the CSR arrays.
+"""
 
 import math
 from functools import partial
@@ -10,49 +14,61 @@ from sparsemc._base.arrays import Floats, Ints, Sparse
 from sparsemc._base.jit import fused, kernel
 from sparsemc._base.memory import require_memory
 from sparsemc._base.threads import map_blocks
-from sparsemc._numerics.integrate.csr import ENTRY_BYTES, SMALLER, Rows, index_type, stack_rows
-from sparsemc._numerics.integrate.normal import hats, is_narrow, narrow_hats
+from sparsemc._numerics.integrate.csr import ENTRY_BYTES, SMALLER, RowBlock, index_type, stack_rows
+from sparsemc._numerics.integrate.normal import (
+    SQRT_HALF,
+    interval_weights,
+    is_narrow,
+    narrow_interval_weights,
+)
 
-_UNDERFLOW = 37.0  # the density is below 1e-297 beyond this radius
-_BLOCK_ENTRIES = 100_000
+_LARGEST_RADIUS = 37.0  # the density is below 1e-297 beyond it
+_LEAST_SCALE = 1e-150  # a smaller scale counts as 0, since squared distances would overflow
+_BLOCK_ENTRIES = 100_000  # enough work to be worth a thread; empirical
+_PENDING = -1.0  # in place of the weight of a cell that the series does not cover
 
 
 def line_rows(sources: Floats, scales: Floats, nodes: Floats, radius: float) -> Sparse:
-    """``E hat_j(x + s Z 1{|Z| <= radius})`` on increasing nodes of extent about 1."""
-    radius = min(radius, _UNDERFLOW)
-    scales = np.where(scales > 1e-150, scales, 0.0)
-    first, offsets = _extents(sources, scales * radius, nodes)
+    """The matrix for these sources and scales, on increasing nodes whose extent is about 1."""
+    radius = min(radius, _LARGEST_RADIUS)
+    scales = np.where(scales > _LEAST_SCALE, scales, 0.0)
+    first_columns, offsets = _row_extents(sources, scales * radius, nodes)
     size = int(offsets[-1])
     require_memory(size * ENTRY_BYTES, f"a matrix of {size:,} non-zeros", SMALLER)
-    indices, data = np.empty(size, index_type(size)), np.empty(size)
+    indices: Ints = np.empty(size, index_type(size))
+    data = np.empty(size)
 
-    def work(start: int, stop: int) -> None:
+    def fill(start: int, stop: int) -> None:
         rows = slice(start, stop)
-        _fill(sources[rows], scales[rows], nodes, radius, first[rows], offsets[start:], data)
-        _number(first[rows], offsets[start:], indices)
+        firsts = first_columns[rows]
+        _fill_values(sources[rows], scales[rows], nodes, radius, firsts, offsets[start:], data)
+        _fill_columns(firsts, offsets[start:], indices)
 
-    list(map_blocks(work, len(sources), size // _BLOCK_ENTRIES))
-    return csr_array(
-        (data, indices, offsets.astype(indices.dtype)), shape=(len(sources), len(nodes))
-    )
+    list(map_blocks(fill, len(sources), size // _BLOCK_ENTRIES))
+    shape = (len(sources), len(nodes))
+    return csr_array((data, indices, offsets.astype(indices.dtype)), shape=shape)
 
 
 def sent_line_rows(sources: Floats, scales: Floats, nodes: Floats, radius: float) -> Sparse:
-    """The same, in blocks that an executor can take."""
-    return stack_rows(partial(_block, sources, scales, nodes, radius), (len(sources), len(nodes)))
+    """The same as `line_rows`, built in blocks that can be sent to an executor."""
+    build = partial(_build_rows, sources, scales, nodes, radius)
+    return stack_rows(build, (len(sources), len(nodes)))
 
 
-def _block(
+def _build_rows(
     sources: Floats, scales: Floats, nodes: Floats, radius: float, start: int, stop: int
-) -> list[Rows]:
-    matrix = line_rows(sources[start:stop], scales[start:stop], nodes, radius)
-    return [Rows(np.diff(matrix.indptr), matrix.indices, matrix.data)]
+) -> list[RowBlock]:
+    return [RowBlock.of(line_rows(sources[start:stop], scales[start:stop], nodes, radius))]
 
 
 @kernel
 def _count_below(nodes: Floats, x: float, offset: float, inclusive: bool) -> int:
-    """Bisection on ``nodes - x``, since ``x + offset`` would round a tiny offset away."""
-    low, high = 0, len(nodes)
+    """How many nodes are below ``x + offset``, or also at it if `inclusive`.
+
+    The bisection compares ``nodes - x``, since ``x + offset`` would round a tiny offset away.
+    """
+    low = 0
+    high = len(nodes)
     while low < high:
         middle = (low + high) // 2
         gap = nodes[middle] - x
@@ -64,83 +80,105 @@ def _count_below(nodes: Floats, x: float, offset: float, inclusive: bool) -> int
 
 
 @kernel
-def _extents(sources: Floats, reaches: Floats, nodes: Floats) -> tuple[Ints, Ints]:
-    """Each row's first column, and where each row starts."""
-    first, offsets = np.empty(len(sources), np.int64), np.zeros(len(sources) + 1, np.int64)
+def _row_extents(sources: Floats, reaches: Floats, nodes: Floats) -> tuple[Ints, Ints]:
+    """Each row's first column, and where each row starts in the CSR arrays."""
+    first_columns = np.empty(len(sources), np.int64)
+    offsets = np.zeros(len(sources) + 1, np.int64)
     for i in range(len(sources)):
-        first[i] = max(_count_below(nodes, sources[i], -reaches[i], True) - 1, 0)
+        first = max(_count_below(nodes, sources[i], -reaches[i], True) - 1, 0)
         last = min(_count_below(nodes, sources[i], reaches[i], False), len(nodes) - 1)
-        offsets[i + 1] = offsets[i] + last - first[i] + 1
-    return first, offsets
+        first_columns[i] = first
+        offsets[i + 1] = offsets[i] + last - first + 1
+    return first_columns, offsets
 
 
 @kernel
-def _number(first: Ints, offsets: Ints, indices: Ints) -> None:
-    for i in range(len(first)):
-        row, column = indices[offsets[i] : offsets[i + 1]], first[i]
+def _fill_columns(first_columns: Ints, offsets: Ints, indices: Ints) -> None:
+    for i in range(len(first_columns)):
+        row = indices[offsets[i] : offsets[i + 1]]
+        first = first_columns[i]
         for j in range(len(row)):
-            row[j] = column + j
+            row[j] = first + j
 
 
 @kernel
-def _fill(
+def _fill_values(
     sources: Floats,
     scales: Floats,
     nodes: Floats,
     radius: float,
-    first: Ints,
+    first_columns: Ints,
     offsets: Ints,
     data: Floats,
 ) -> None:
-    atom = math.erfc(radius * 0.5**0.5)
-    left, right = np.empty(len(nodes)), np.empty(len(nodes))
+    truncated_mass = math.erfc(radius * SQRT_HALF)
+    to_left = np.empty(len(nodes))
+    to_right = np.empty(len(nodes))
     for i in range(len(sources)):
-        row, x = data[offsets[i] : offsets[i + 1]], sources[i]
-        near = nodes[first[i] : first[i] + len(row)]
+        x = sources[i]
+        row = data[offsets[i] : offsets[i + 1]]
+        reached = nodes[first_columns[i] : first_columns[i] + len(row)]
         cells = len(row) - 1
         if cells == 0:
             row[0] = 1.0
             continue
         if scales[i] == 0:
             row[:] = 0.0
+            atom = 1.0
         else:
-            _cell_weights(near, x, 1 / scales[i], radius, left, right)
-            row[0], row[cells] = left[0], right[cells - 1]
-            inner, after = row[1:cells], left[1:cells]
+            _cell_weights(reached, x, 1 / scales[i], radius, to_left, to_right)
+            row[0] = to_left[0]
+            row[cells] = to_right[cells - 1]
+            # Views that share one index let the loop vectorise.
+            inner = row[1:cells]
+            from_next_cell = to_left[1:cells]
             for j in range(len(inner)):
-                inner[j] = after[j] + right[j]
-        j = min(max(_count_below(near, x, 0.0, True) - 1, 0), cells - 1)
-        x = min(max(x, near[0]), near[cells])
-        mass = (atom if scales[i] else 1.0) / (near[j + 1] - near[j])
-        row[j] += mass * (near[j + 1] - x)
-        row[j + 1] += mass * (x - near[j])
+                inner[j] = from_next_cell[j] + to_right[j]
+            atom = truncated_mass
+        # The mass that stays at the source is split between the ends of its cell.
+        home = min(max(_count_below(reached, x, 0.0, True) - 1, 0), cells - 1)
+        x = min(max(x, reached[0]), reached[cells])
+        per_length = atom / (reached[home + 1] - reached[home])
+        row[home] += per_length * (reached[home + 1] - x)
+        row[home + 1] += per_length * (x - reached[home])
 
 
 @fused
 def _cell_weights(
-    nodes: Floats, x: float, inverse: float, radius: float, left: Floats, right: Floats
+    nodes: Floats, x: float, inverse_scale: float, radius: float, to_left: Floats, to_right: Floats
 ) -> None:
-    """What each cell gives to its left node and to its right one."""
-    lows, highs, factor = nodes[:-1], nodes[1:], 0.5 * inverse
-    wide = 0
+    """Write what each cell gives to its left node and to its right one."""
+    lows = nodes[:-1]
+    highs = nodes[1:]
+    factor = 0.5 * inverse_scale
+    # The first pass takes every cell to be narrow, so that it has no branch and vectorises.
+    wide_cells = 0
     for j in range(len(lows)):
         centre = ((lows[j] - x) + (highs[j] - x)) * factor
-        half = (highs[j] - lows[j]) * factor
-        to_left, right[j] = narrow_hats(centre, half)
-        left[j] = to_left if is_narrow(centre, half) else -1.0
-        wide += not is_narrow(centre, half)
+        half_width = (highs[j] - lows[j]) * factor
+        left, right = narrow_interval_weights(centre, half_width)
+        to_right[j] = right
+        to_left[j] = left if is_narrow(centre, half_width) else _PENDING
+        wide_cells += not is_narrow(centre, half_width)
+
+    # The second pass redoes the wide cells, and the two end cells, which the radius cuts.
     last = len(lows) - 1
-    left[0] = left[last] = -1.0  # the radius cuts these two
-    for j in range(0, last + 1, 1 if wide else max(last, 1)):
-        if left[j] < 0:
-            low, high = (lows[j] - x) * inverse, (highs[j] - x) * inverse
-            start, stop = min(max(low, -radius), high), max(min(high, radius), low)
-            to_start, to_stop = hats(start, stop)
-            left[j] = (to_start * (high - start) + to_stop * (high - stop)) / (high - low)
-            right[j] = (to_start * (start - low) + to_stop * (stop - low)) / (high - low)
+    to_left[0] = to_left[last] = _PENDING
+    stride = 1 if wide_cells else max(last, 1)
+    for j in range(0, last + 1, stride):
+        if to_left[j] < 0:
+            low = (lows[j] - x) * inverse_scale
+            high = (highs[j] - x) * inverse_scale
+            start = min(max(low, -radius), high)
+            stop = max(min(high, radius), low)
+            to_start, to_stop = interval_weights(start, stop)
+            to_left[j] = (to_start * (high - start) + to_stop * (high - stop)) / (high - low)
+            to_right[j] = (to_start * (start - low) + to_stop * (stop - low)) / (high - low)
+
     # What rounding leaves beyond the hull goes to the end node.
-    bottom, top = (lows[0] - x) * inverse, (highs[last] - x) * inverse
+    bottom = (lows[0] - x) * inverse_scale
+    top = (highs[last] - x) * inverse_scale
     if bottom > -radius:
-        left[0] += sum(hats(-radius, min(bottom, radius)))
+        to_left[0] += sum(interval_weights(-radius, min(bottom, radius)))
     if top < radius:
-        right[last] += sum(hats(max(top, -radius), radius))
+        to_right[last] += sum(interval_weights(max(top, -radius), radius))

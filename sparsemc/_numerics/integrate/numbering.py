@@ -1,7 +1,8 @@
 """Numbering the distinct edges or faces of one row's cells, so that each is integrated once.
 
-A mesh gives each edge or face a *name*, which the cells that share it have in common. A *slot* is
-the position of an edge or face in its cell, and a *use* is a cell and a slot in one integer.
+The mesh gives each edge or face a *global number*, which the cells that share it have in common.
+A row reaches only a few of them, and gives those consecutive *local numbers*. A *slot* is the
+position of an edge or face in its cell, and a *use* is a cell and a slot packed in one integer.
 """
 
 from typing import NamedTuple
@@ -13,49 +14,62 @@ from sparsemc._base.jit import lanewise
 from sparsemc._base.tuples import read_at, read_row
 
 _SLOTS = 8  # a power of two above the six edges of a tetrahedron
+_SIGN_BIT = 63
 
 
-class Names(NamedTuple):
-    """The names of each cell's edges, or of its faces."""
+class Numbering(NamedTuple):
+    """The numbers of a mesh's edges, or of its faces. Each thread needs its own."""
 
-    of_cells: Ints
-    numbers: Ints  # room for the number that each name has in the current row
+    global_numbers: Ints  # for each cell and slot
+    local_numbers: Ints  # for each global number, room for its local one in the current row
 
     @classmethod
-    def of(cls, names: Ints) -> "Names":
-        return cls(names, np.empty(names.max() + 1, np.int32))
+    def of(cls, global_numbers: Ints) -> "Numbering":
+        return cls(global_numbers, np.empty(global_numbers.max() + 1, np.int32))
 
 
 @lanewise
 def number_distinct(
-    cells: Ints, names: Names, slots: tuple[int, ...], step: int, numbers: Ints, first_uses: Ints
+    cells: Ints,
+    numbering: Numbering,
+    slots: tuple[int, ...],
+    step: int,
+    numbers: Ints,
+    first_uses: Ints,
 ) -> int:
-    """Write 0, `step`, 2 `step` and so on in ``numbers[cell, slot]``, and count the distinct ones.
+    """Write local numbers, times `step`, in ``numbers[cell, slot]``, and count the distinct ones.
 
-    One loop would do, but it would wait for each miss of the cache in turn: see `tuples`.
+    `first_uses` gets the first use of each. The length of `slots` fixes the number of slots when
+    compiling. One loop would do, but it would wait for each miss of the cache in turn, as
+    `_base.tuples` explains.
     """
-    for c in range(len(cells)):
-        own = read_row(names.of_cells, cells[c], slots)
+    for cell in range(len(cells)):
+        global_numbers = read_row(numbering.global_numbers, cells[cell], slots)
         for slot in range(len(slots)):
-            numbers[c, slot] = own[slot]
-    for c in range(len(cells)):
-        own = read_row(numbers, c, slots)
+            numbers[cell, slot] = global_numbers[slot]
+    for cell in range(len(cells)):
+        global_numbers = read_row(numbers, cell, slots)
         for slot in range(len(slots)):
-            names.numbers[np.uint32(own[slot])] = -1
+            numbering.local_numbers[np.uint32(global_numbers[slot])] = -1
     count = 0
-    for c in range(len(cells)):
-        own = read_row(numbers, c, slots)
-        known = read_at(names.numbers, own, 0)
+    for cell in range(len(cells)):
+        global_numbers = read_row(numbers, cell, slots)
+        known = read_at(numbering.local_numbers, global_numbers, 0)
         for slot in range(len(slots)):
-            new = known[slot] >> 63  # -1 or 0: arithmetic, since a branch here is a coin toss
-            number = known[slot] & (step * count | ~new)
-            names.numbers[np.uint32(own[slot])] = number
-            numbers[c, slot] = number
-            first_uses[np.uint64(count)] = _SLOTS * c + slot
-            count -= new
+            # This is "if known[slot] is -1, take the next number". The processor could not
+            # predict that branch, so a mask does it: `is_new` is -1 (all ones) or 0.
+            is_new = known[slot] >> _SIGN_BIT
+            number = known[slot] & (step * count | ~is_new)
+            numbering.local_numbers[np.uint32(global_numbers[slot])] = number
+            numbers[cell, slot] = number
+            first_uses[np.uint64(count)] = _SLOTS * cell + slot  # overwritten unless it is new
+            count -= is_new
     return count
 
 
 @lanewise
 def cell_and_slot(use: int) -> tuple[np.uint32, np.uint32]:
-    return np.uint32(np.uint32(use) // np.uint32(_SLOTS)), np.uint32(use & (_SLOTS - 1))
+    """Unpack a use."""
+    cell = np.uint32(np.uint32(use) // np.uint32(_SLOTS))
+    slot = np.uint32(use & (_SLOTS - 1))
+    return cell, slot

@@ -1,84 +1,105 @@
-"""The radial functions that the integrators need, as Chebyshev series.
+"""The radial functions that the integrators need, as series.
 
-Seen in k of its q dimensions, ``Z 1{|Z| <= a}`` has, beside its atom, the radial density
-``E_m(r) / (2 pi)^(k/2)``, where m = q - k and ``E_m(r) = exp(-r^2 / 2) P(chi2(m) <= a^2 - r^2)``.
-Integrating ``r dr`` from r to a takes E_m to E_(m+2), so one family serves every reduction.
+Z is a standard normal vector of q dimensions, truncated to 0 outside the ball of radius a. Seen in
+k of its dimensions it has, beside its atom, the radial density ``E_m(r) / (2 pi)^(k/2)``, where
+m = q - k is the number of hidden dimensions and
 
-With ``s^2 = a^2 - r^2``, these functions are analytic in s^2 if m is even, and in s if it is odd.
-The series are in that variable, mapped to [-1, 1], and are accurate to rounding error.
+    E_m(r) = exp(-r^2 / 2) P(chi2(m) <= a^2 - r^2).
+
+Integrating ``r dr`` from r to a takes E_m to E_(m+2), so one family of functions serves every use
+of the divergence theorem.
+
+Let ``s^2 = a^2 - r^2``. These functions are analytic in s^2 if m is even, and in s if m is odd.
+The *series variable* is s^2 or s, mapped to [-1, 1], and the series are exact to rounding error.
 """
 
 import math
-from collections.abc import Callable
 from functools import lru_cache
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
-from scipy.fft import dct
 from scipy.special import chdtr, chdtri, roots_legendre
 
 from sparsemc._base.arrays import Floats
+from sparsemc._numerics.integrate.series import EXPONENTIAL, Series, fit_series
 
-# Terms and their form. CHEBYSHEV and POWERS have an even number of coefficients, the highest
-# first; EXPONENTIAL is ``t[0] * 2^(t[1] (x - 1)) + t[2] + t[3] x``. The later are quicker.
-Series: TypeAlias = tuple[Floats, int]
-CHEBYSHEV, POWERS, EXPONENTIAL = range(3)
-
-_NEGLIGIBLE_MASS = 1e-18
-_SAMPLES = 256
+_NEGLIGIBLE_MASS = 1e-18  # a hundredth of the rounding error of a row's sum
+_SAMPLES = 256  # Chebyshev points; over twice as many as a series has terms
+_PANEL_ORDER = 20  # of the Gauss-Legendre rule between two neighbouring samples
 
 
-class Profile(NamedTuple):
+class Ball(NamedTuple):
+    """The ball about the origin that holds the noise."""
+
     radius: float
-    odd: bool
+    odd: bool  # whether m is odd, so that the series are in s and not in s^2
+
+
+class RadialProfile(NamedTuple):
+    """A radial density on a ball, and the integrals of it that the divergence theorem needs."""
+
+    ball: Ball
     density: Series
-    potential: Series  # the integral of density r dr, from r to the radius
-    second: Series  # the same again
-    newton: Series  # the mean of potential over [0, r]: for k = 3, the Newtonian potential
+    potential: Series  # the integral of ``density(r) r dr``, from r to the radius
+    second_potential: Series  # the same integral of the potential
+    newtonian: Series  # the mean of the potential over [0, r]; for k = 3, the Newtonian potential
 
 
 def effective_radius(radius: float, q: int) -> float:
-    """The radius, or that beyond which all the mass is far below rounding error."""
+    """The lesser of `radius` and that beyond which the mass is far below rounding error."""
     return min(radius, math.sqrt(chdtri(q, _NEGLIGIBLE_MASS)))
 
 
 @lru_cache(maxsize=64)
-def radial_profile(radius: float, k: int, q: int) -> Profile:
-    a, m = effective_radius(radius, q), q - k
+def radial_profile(radius: float, k: int, q: int) -> RadialProfile:
+    """The profile of a noise of q dimensions, truncated at `radius` and seen in k of them."""
+    radius = effective_radius(radius, q)
+    hidden = q - k
+    ball = Ball(radius, odd=bool(hidden % 2))
     scale = (2 * math.pi) ** (-k / 2)
-    # The Chebyshev points, as x = cos(2 angle), so that neither r nor s suffers cancellation.
-    angle = (np.arange(_SAMPLES) + 0.5) * (np.pi / (2 * _SAMPLES))
-    cos, sin = np.cos(angle), np.sin(angle)
-    s, r = (a * cos**2, a * sin * np.sqrt(1 + cos**2)) if m % 2 else (a * cos, a * sin)
-
-    def family(degrees: int) -> Callable[[Floats, Floats], Floats]:
-        return lambda r, s: scale * np.exp(-r * r / 2) * chdtr(degrees, s * s)
-
-    # Along r = a sin(psi) the potential is analytic up to the sphere.
-    nodes, weights = roots_legendre(20)
-    ends = np.concatenate([[0.0], np.arctan2(r, s)])
-    halves = np.diff(ends)[:, None] / 2
-    psi = ends[:-1, None] + halves * (1 + nodes)
-    pieces = (family(m + 2)(a * np.sin(psi), a * np.cos(psi)) * a * np.cos(psi) * halves) @ weights
-    newton = np.array([math.fsum(pieces[: i + 1]) for i in range(_SAMPLES)]) / r
-    if m:
-        series = [_series(family(m + extra)(r, s)) for extra in (0, 2, 4)]
+    r, s = _chebyshev_points(ball)
+    if hidden:
+        series = [fit_series(_family(hidden + extra, scale, r, s)) for extra in (0, 2, 4)]
     else:
-        floor, quarter = scale * math.exp(-a * a / 2), a * a / 4
-        lines = [(0.0, 0.0), (-floor, 0.0), (-floor * (1 + quarter), -floor * quarter)]
-        series = [(np.array([scale, quarter / math.log(2), *line]), EXPONENTIAL) for line in lines]
-    return Profile(a, bool(m % 2), series[0], series[1], series[2], _series(newton))
+        series = _closed_forms(radius, scale)
+    density, potential, second_potential = series
+    newtonian = fit_series(_mean_potential(radius, hidden, scale, r, s))
+    return RadialProfile(ball, density, potential, second_potential, newtonian)
 
 
-def _series(values: Floats) -> Series:
-    coefficients = dct(values) / len(values)
-    coefficients[0] /= 2
-    noise = max(1e-16 * np.abs(values).max(), 3 * np.abs(coefficients[_SAMPLES // 2 :]).max())
-    degree = max(int(np.flatnonzero(np.abs(coefficients) > noise).max(initial=0)), 1)
-    coefficients = coefficients[: (degree | 1) + 1]
-    powers = np.zeros_like(coefficients)
-    converted = np.polynomial.chebyshev.cheb2poly(coefficients)
-    powers[: len(converted)] = converted
-    if np.abs(powers).sum() < 2 * np.abs(values).max():  # no cancellation among the powers
-        return powers[::-1].copy(), POWERS
-    return coefficients[::-1].copy(), CHEBYSHEV
+def _family(m: int, scale: float, r: Floats, s: Floats) -> Floats:
+    """``scale * E_m(r)``."""
+    return np.asarray(scale * np.exp(-r * r / 2) * chdtr(m, s * s))
+
+
+def _chebyshev_points(ball: Ball) -> tuple[Floats, Floats]:
+    """r and s where the series variable is ``cos(2 angle)``, both found without cancellation."""
+    angle = (np.arange(_SAMPLES) + 0.5) * (np.pi / (2 * _SAMPLES))
+    cos = np.cos(angle)
+    sin = np.sin(angle)
+    if ball.odd:
+        return ball.radius * sin * np.sqrt(1 + cos**2), ball.radius * cos**2
+    return ball.radius * sin, ball.radius * cos
+
+
+def _closed_forms(radius: float, scale: float) -> list[Series]:
+    """E_0, E_2 and E_4 times `scale`. Each is a Gaussian plus a linear function of s^2."""
+    at_sphere = scale * math.exp(-radius * radius / 2)
+    quarter = radius * radius / 4
+    rate = quarter / math.log(2)
+    lines = [(0.0, 0.0), (-at_sphere, 0.0), (-at_sphere * (1 + quarter), -at_sphere * quarter)]
+    return [Series(np.array([scale, rate, level, slope]), EXPONENTIAL) for level, slope in lines]
+
+
+def _mean_potential(radius: float, hidden: int, scale: float, r: Floats, s: Floats) -> Floats:
+    """The mean of the potential over [0, r], for increasing r.
+
+    It is integrated in psi, where ``r = radius * sin(psi)``, which is analytic up to the sphere.
+    """
+    nodes, weights = roots_legendre(_PANEL_ORDER)
+    ends = np.concatenate([[0.0], np.arctan2(r, s)])
+    half_widths = np.diff(ends)[:, None] / 2
+    psi = ends[:-1, None] + half_widths * (1 + nodes)
+    potential = _family(hidden + 2, scale, radius * np.sin(psi), radius * np.cos(psi))
+    panels = (potential * radius * np.cos(psi) * half_widths) @ weights
+    return np.array([math.fsum(panels[: i + 1]) for i in range(len(r))]) / r

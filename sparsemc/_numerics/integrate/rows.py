@@ -1,4 +1,14 @@
-"""Rows for truncated Gaussian noise on a mesh: find the cells, whiten them, integrate, sum."""
+"""Rows for truncated Gaussian noise on a mesh.
+
+Z is a standard normal vector of q dimensions, and the mesh has d. A *ball* noise is Z where
+``|Z| <= radius`` and 0 elsewhere. A *box* noise truncates each coordinate of Z in that way.
+
+This module chooses a method for each row:
+
+- A ball noise whose theta has rank d goes through the one kernel of `plane` or `space`.
+- If such a row meets a thin cell, a batch of rows goes through the same stages one at a time.
+- A noise of lower rank, or a box noise, has its cells cut first, by `cut_cells`.
+"""
 
 import math
 from collections.abc import Iterator
@@ -9,183 +19,132 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.special import chdtrc
 
-from sparsemc._base.arrays import EPS, Floats, Ints, Sparse
+from sparsemc._base.arrays import Floats, Sparse
+from sparsemc._numerics.geometry.flood_fill import ReachedCells, reached_cells
 from sparsemc._numerics.geometry.mesh import Mesh
-from sparsemc._numerics.geometry.pieces import Pieces
-from sparsemc._numerics.geometry.flood_fill import Reached, reached_cells
-from sparsemc._numerics.integrate.csr import Rows, gather, joined, node_marks, stack_rows
-from sparsemc._numerics.integrate.whitening import Frames
-from sparsemc._numerics.integrate.laws import Laws, whitened_laws
-from sparsemc._numerics.integrate.numbering import Names
+from sparsemc._numerics.integrate.csr import RowBlock, join_blocks, stack_rows
+from sparsemc._numerics.integrate.cut_cells import cut_cell_weights
+from sparsemc._numerics.integrate.gather import SparseAccumulator, gather
+from sparsemc._numerics.integrate.laws import WhitenedLaws, whitened_laws
+from sparsemc._numerics.integrate.numbering import Numbering
 from sparsemc._numerics.integrate.plane import PlaneRows
-from sparsemc._numerics.integrate.profile import Profile, effective_radius, radial_profile
+from sparsemc._numerics.integrate.profile import effective_radius, radial_profile
 from sparsemc._numerics.integrate.simplices import simplex_weights
 from sparsemc._numerics.integrate.space import SpaceRows
-from sparsemc._numerics.integrate.tetrahedra import Sharing
+from sparsemc._numerics.integrate.tetrahedra import SharedTopology
 
 _NEGLIGIBLE = 1e-18  # a share of the mixture that is far below rounding error
-_HUGE = 1e3  # in standard deviations: clipping a larger cell would cost over three digits
 _BOX_MARGIN = 0.25  # a box is integrated within a ball that clears its corners by this much
 
 
 def ball_rows(sources: Floats, theta: Floats, mesh: Mesh, radius: float) -> Sparse:
-    """``E hat_j(x + theta Z 1{|Z| <= radius})``."""
+    """The matrix ``E hat_j(source_i + theta_i Z 1{|Z| <= radius})``."""
     mesh.prepare(numbered=True)
-    work = partial(_ball_block, sources, theta, mesh, radius)
-    return stack_rows(work, (len(sources), len(mesh.nodes)))
+    build = partial(_build_ball_rows, sources, theta, mesh, radius)
+    return stack_rows(build, (len(sources), len(mesh.nodes)))
 
 
 def box_rows(sources: Floats, theta: Floats, mesh: Mesh, radius: float) -> Sparse:
-    """The same with each coordinate truncated alone: a mixture over the coordinates that move."""
+    """The same matrix when each coordinate of Z is truncated alone."""
     mesh.prepare()
-    work = partial(_box_block, sources, theta, mesh, radius)
-    return stack_rows(work, (len(sources), len(mesh.nodes)))
+    build = partial(_build_box_rows, sources, theta, mesh, radius)
+    return stack_rows(build, (len(sources), len(mesh.nodes)))
 
 
-def _ball_block(
+def _build_ball_rows(
     sources: Floats, theta: Floats, mesh: Mesh, radius: float, start: int, stop: int
-) -> Iterator[Rows]:
+) -> Iterator[RowBlock]:
     """Rows of deficient rank are integrated apart, so that they do not slow the others."""
     d, q = theta.shape[1:]
     radius = effective_radius(radius, q)
     laws = whitened_laws(sources[start:stop], theta[start:stop], mesh, radius)
-    atom = chdtrc(q, radius**2)
-    laws.atoms[laws.frames.ranks > 0] *= atom
-    full = laws.frames.ranks == d
-    if full.all():
+    truncated_mass = chdtrc(q, radius**2)
+    laws.atoms[laws.frames.ranks > 0] *= truncated_mass
+    is_full = laws.frames.ranks == d
+    if is_full.all():
         yield from _full_rank_rows(laws, mesh)
-    elif not full.any():
+    elif not is_full.any():
         yield from _cut_rows(laws, mesh)
     else:
-        parts = [*_full_rank_rows(laws.subset(full), mesh), *_cut_rows(laws.subset(~full), mesh)]
-        order = np.concatenate([np.flatnonzero(full), np.flatnonzero(~full)])
-        yield Rows.of(joined(parts, len(mesh.nodes))[order.argsort()])
+        blocks = list(_full_rank_rows(laws.subset(is_full), mesh))
+        blocks += _cut_rows(laws.subset(~is_full), mesh)
+        order = np.concatenate([np.flatnonzero(is_full), np.flatnonzero(~is_full)])
+        yield RowBlock.of(join_blocks(blocks, len(mesh.nodes))[order.argsort()])
 
 
-def _box_block(
+def _build_box_rows(
     sources: Floats, theta: Floats, mesh: Mesh, radius: float, start: int, stop: int
-) -> Iterator[Rows]:
+) -> Iterator[RowBlock]:
+    """A box noise is a mixture, over the sets of its coordinates that are not truncated to 0."""
+    sources = sources[start:stop]
+    theta = theta[start:stop]
     q = theta.shape[2]
-    tail = math.erfc(radius / math.sqrt(2))
-    total = csr_array((stop - start, len(mesh.nodes)))
-    for moving in (list(c) for k in range(q + 1) for c in combinations(range(q), k)):
-        if (share := tail ** (q - len(moving))) > _NEGLIGIBLE:
-            parts = _rows_within_box(
-                sources[start:stop], theta[start:stop, :, moving], mesh, radius
-            )
-            total += share * joined(parts, len(mesh.nodes))
-    yield Rows.of(total)
+    truncated_mass = math.erfc(radius / math.sqrt(2))
+    total = csr_array((len(sources), len(mesh.nodes)))
+    for moving_count in range(q + 1):
+        share = truncated_mass ** (q - moving_count)
+        if share <= _NEGLIGIBLE:
+            continue
+        for moving in combinations(range(q), moving_count):
+            blocks = _rows_within_box(sources, theta[:, :, list(moving)], mesh, radius)
+            total += share * join_blocks(blocks, len(mesh.nodes))
+    yield RowBlock.of(total)
 
 
-def _rows_within_box(sources: Floats, theta: Floats, mesh: Mesh, radius: float) -> Iterator[Rows]:
+def _rows_within_box(
+    sources: Floats, theta: Floats, mesh: Mesh, radius: float
+) -> Iterator[RowBlock]:
     """The rows of the part of the Gaussian law that is within a box."""
     q = theta.shape[2]
     if q == 0:
         homes, weights = mesh.locate(sources)
         offsets = np.arange(len(sources) + 1)
-        yield gather(offsets, homes, weights, mesh.cells, node_marks(len(mesh.nodes)))
+        yield gather(offsets, homes, weights, mesh.cells, SparseAccumulator.empty(len(mesh.nodes)))
         return
-    outer = effective_radius(radius * math.sqrt(q) + _BOX_MARGIN, q)
-    laws = whitened_laws(sources, theta, mesh, outer)
+    outer_radius = effective_radius(radius * math.sqrt(q) + _BOX_MARGIN, q)
+    laws = whitened_laws(sources, theta, mesh, outer_radius)
     box_mass = math.erf(radius / math.sqrt(2)) ** q
     laws.atoms[:] *= np.where(laws.frames.ranks == 0, box_mass, 0.0)[:, None]
     yield from _cut_rows(laws, mesh, walls=laws.frames.rotations(theta) / radius)
 
 
-def _full_rank_rows(laws: Laws, mesh: Mesh) -> Iterator[Rows]:
-    """The rows of balls whose noise moves in every direction, so that no cell need be cut."""
-    d = mesh.dimension
-    profile = radial_profile(laws.radius, d, laws.noises)
-    kernel: PlaneRows | SpaceRows | None = None
-    names = None
-    if d == 2:
-        kernel = PlaneRows(mesh, laws, profile)
-    elif d == 3:
-        names = (Names.of(mesh.edges), Names.of(mesh.facets))
-        kernel = SpaceRows(mesh, laws, profile, names)
+def _full_rank_rows(laws: WhitenedLaws, mesh: Mesh) -> Iterator[RowBlock]:
+    """The rows of a ball noise that moves in every direction, so that no cell need be cut."""
+    profile = radial_profile(laws.radius, mesh.dimension, laws.noises)
+    one_kernel: PlaneRows | SpaceRows | None = None
+    numberings = None
+    if mesh.dimension == 2:
+        one_kernel = PlaneRows(mesh, laws, profile)
+    elif mesh.dimension == 3:
+        numberings = (Numbering.of(mesh.edges), Numbering.of(mesh.facets))
+        one_kernel = SpaceRows(mesh, laws, profile, numberings)
     start = 0
     while start < len(laws.sources):
-        if kernel:
-            quick = kernel.run(start)
-            if len(quick.counts):
-                start += len(quick.counts)
-                yield quick
-                continue
-        rows = _uncut_batch(laws, mesh, start, profile, names)
-        start += len(rows.counts)
-        yield rows
+        block = one_kernel.build_from(start) if one_kernel else None
+        if block is None or not len(block.counts):
+            batch = _next_batch(laws, mesh, start)
+            shared = SharedTopology(batch.offsets, batch.cells, numberings) if numberings else None
+            weights = simplex_weights(batch.z, profile, shared=shared)
+            block = _batch_rows(batch, weights, laws, mesh)
+        start += len(block.counts)
+        yield block
 
 
-def _uncut_batch(
-    laws: Laws, mesh: Mesh, start: int, profile: Profile, names: tuple[Names, Names] | None
-) -> Rows:
-    """Some rows of full rank from `start` on, which may have thin cells."""
-    batch = _next_batch(laws, mesh, start)
-    sharing = Sharing(batch.offsets, batch.cells, names) if names else None
-    weights = simplex_weights(batch.z, profile, sharing=sharing)
-    weights[batch.offsets[:-1]] += laws.atoms[batch.rows]
-    return gather(batch.offsets, batch.cells, weights, mesh.cells, node_marks(len(mesh.nodes)))
-
-
-def _cut_rows(laws: Laws, mesh: Mesh, walls: Floats | None = None) -> Iterator[Rows]:
+def _cut_rows(laws: WhitenedLaws, mesh: Mesh, walls: Floats | None = None) -> Iterator[RowBlock]:
     """The rows of any rank, for a ball or for the box ``|z @ walls| <= 1``."""
-    marks = node_marks(len(mesh.nodes))
     start = 0
     while start < len(laws.sources):
         batch = _next_batch(laws, mesh, start)
+        yield _batch_rows(batch, cut_cell_weights(batch, laws, walls), laws, mesh)
         start = batch.rows.stop
-        weights = _cut_weights(batch, laws, walls)
-        weights[batch.offsets[:-1]] += laws.atoms[batch.rows]
-        yield gather(batch.offsets, batch.cells, weights, mesh.cells, marks)
 
 
-def _next_batch(laws: Laws, mesh: Mesh, start: int) -> Reached:
+def _next_batch(laws: WhitenedLaws, mesh: Mesh, start: int) -> ReachedCells:
     return reached_cells(mesh, laws.sources, laws.frames.matrices, laws.homes, laws.radius, start)
 
 
-def _cut_weights(batch: Reached, laws: Laws, walls: Floats | None) -> Floats:
-    """Weights of cells that must first be cut: to the slice of the noise, or to its box."""
-    rows = np.repeat(np.arange(batch.rows.start, batch.rows.stop), np.diff(batch.offsets))
-    weights = np.zeros(batch.z.shape[:2])
-    for rank in range(1, batch.z.shape[2] + 1):
-        chosen = np.flatnonzero(laws.frames.ranks[rows] == rank)
-        if not len(chosen):
-            continue
-        owners = rows[chosen]
-        pieces = Pieces.whole(batch.z[chosen])
-        while pieces.k > rank:
-            pieces = pieces.section(_off_slice(pieces, owners, laws.sources, laws.frames, rank))
-        if walls is not None:
-            pieces = _clip_to_box(pieces, walls, owners, laws.radius)
-        profile = radial_profile(laws.radius, pieces.k, laws.noises)
-        weights[chosen] = pieces.spread(simplex_weights(pieces.z, profile), len(chosen))
-    return weights
-
-
-def _clip_to_box(pieces: Pieces, walls: Floats, owners: Ints, radius: float) -> Pieces:
-    """Extend pieces to all the noise's dimensions, and keep what is within their rows' boxes."""
-    q = walls.shape[2]
-    # Huge cells are first cut down along the axes, on which they keep their digits.
-    for axis in reversed(range(pieces.k)):
-        if np.abs(pieces.z[:, :, axis]).max(initial=0) > _HUGE:
-            pieces = pieces.within(axis, radius)
-    while pieces.k < q:
-        pieces = pieces.extrude(radius)
-    for axis in range(q):
-        for side in (-1, 1):
-            normals = side * walls[owners[pieces.owners], :, axis]
-            pieces = pieces.clip(1 - np.einsum("pvk,pk->pv", pieces.z, normals))
-    return pieces
-
-
-def _off_slice(pieces: Pieces, owners: Ints, sources: Floats, frames: Frames, rank: int) -> Floats:
-    """The last coordinate of the vertices, with those that are on the slice up to rounding at 0.
-
-    Otherwise a slice that runs along the hull could fall just outside it.
-    """
-    rows = owners[pieces.owners]
-    lengths = 1 / np.linalg.norm(frames.matrices[rows, :rank], axis=2)
-    distances = np.einsum("pvk,pk->pv", np.abs(pieces.z[:, :, :rank]), lengths)
-    rounding = 8 * EPS * (distances + np.abs(sources[rows]).max(axis=1)[:, None])
-    levels = pieces.z[:, :, -1]
-    return np.where(np.abs(levels) <= rounding * frames.magnification[rows, None], 0.0, levels)
+def _batch_rows(batch: ReachedCells, weights: Floats, laws: WhitenedLaws, mesh: Mesh) -> RowBlock:
+    """Add each row's atom to the weights of its first cell, and sum the weights node by node."""
+    weights[batch.offsets[:-1]] += laws.atoms[batch.rows]
+    accumulator = SparseAccumulator.empty(len(mesh.nodes))
+    return gather(batch.offsets, batch.cells, weights, mesh.cells, accumulator)

@@ -1,6 +1,7 @@
 """Hat integrals over tetrahedra, from the mass and first moment that their faces give.
 
-The cells of one row of a matrix share their edges and faces, and each of those is integrated once.
+The cells of one row of a matrix share their edges and faces, and each of those is integrated once:
+`edge_samples` samples the edges, `faces` sums them for each face, and the faces are summed here.
 Cells must list a shared face's vertices in the same order.
 """
 
@@ -22,27 +23,35 @@ from sparsemc._base.lanes import (
     take,
     take_pair,
 )
-from sparsemc._numerics.integrate.chords import swap
-from sparsemc._numerics.integrate.faces import (
-    FACE_FIELDS,
-    LINE_FIELDS,
-    MASS,
-    SCRATCH_ROWS,
-    SIZE,
-    Edges,
-    Integrand,
-    face_sums,
-    far_field,
+from sparsemc._numerics.integrate.barycentric import LEAST_HEIGHT, checked_weight, solve_tetrahedron
+from sparsemc._numerics.integrate.edge_samples import (
+    GEOMETRY_FIELDS,
+    EdgeSamples,
+    SpaceIntegrand,
     sample_edges,
 )
-from sparsemc._numerics.integrate.numbering import Names, cell_and_slot, number_distinct
-from sparsemc._numerics.integrate.profile import Profile
-from sparsemc._numerics.integrate.triangles import THIN, settled
-from sparsemc._numerics.integrate.vectors import Vector, cross, dot, exchange, minus, plus, scaled
+from sparsemc._numerics.integrate.faces import (
+    FACE_FIELDS,
+    MOMENT_X,
+    MOMENT_Z,
+    SCRATCH_ROWS,
+    SIZE,
+    face_sums,
+    far_field,
+)
+from sparsemc._numerics.integrate.numbering import Numbering, cell_and_slot, number_distinct
+from sparsemc._numerics.integrate.profile import RadialProfile
+from sparsemc._numerics.integrate.vectors import Vector, cross, dot, minus, scaled
 
-# A cell's edges, in the order of `Mesh.edges`. Face j is opposite vertex j.
-_EDGE_ENDS = np.array(list(combinations(range(4), 2)))
-_FACE_EDGES = np.array([[3, 5, 4], [1, 5, 2], [0, 4, 2], [0, 3, 1]])  # ab, bc and ac
+TETRAHEDRON_FIELDS = 12  # a tetrahedron's row of z has three coordinates for each vertex
+_EDGES = 6
+_FACES = 4
+_EDGE_SLOTS = tuple(range(_EDGES))
+_FACE_SLOTS = tuple(range(_FACES))
+_EDGE_ENDS = np.array(list(combinations(range(4), 2)))  # in the order of `Mesh.edges`
+# The edges ab, bc and ac of each face abc. Face j is opposite vertex j.
+_FACE_EDGES = np.array([[3, 5, 4], [1, 5, 2], [0, 4, 2], [0, 3, 1]])
+
 _GROUP = 128  # unrelated cells are taken in groups this large, whose samples fit in the cache
 # Room for a cell's share of the edges, and of their runs of samples. The rows of benchmarks/rows.py
 # take about 1.3 and 2. A row that needs more is tried again with larger tables.
@@ -51,70 +60,76 @@ _RUNS_PER_CELL = 3
 _LEAST_ROOM = 512  # in cells; a row of fewer shares less, and has longer edges
 
 
-class Sharing(NamedTuple):
+class SharedTopology(NamedTuple):
     """Row i owns the tetrahedra ``offsets[i]:offsets[i + 1]``, which are `cells` of a mesh."""
 
     offsets: Ints
     cells: Ints
-    names: tuple[Names, Names]  # of the mesh's edges, and of its faces
+    numberings: tuple[Numbering, Numbering]  # of the mesh's edges, and of its faces
 
 
-class Tables(NamedTuple):
-    """Room for one row. A *place* is an index into a flattened array."""
+class TetrahedronTables(NamedTuple):
+    """Room for the edges and faces of one row."""
 
-    first_uses: Ints  # of each edge or face
-    cell_edges: Ints
-    cell_faces: Ints  # places in `sums`
-    edge_ends: Ints  # places in z
-    face_edges: Ints  # places in the table of lines
-    edges: Edges
+    first_uses: Ints  # of each distinct edge, and later of each distinct face
+    cell_edges: Ints  # local numbers
+    cell_faces: Ints  # flat indices into `face_sums`
+    edge_ends: Ints  # flat indices into z
+    face_edges: Ints  # flat indices into `edges.geometry`
+    edges: EdgeSamples
     scratch: Floats
-    sums: Floats
+    face_sums: Floats
 
     @classmethod
-    def empty(cls, cells: int) -> "Tables":
+    def empty(cls, cells: int) -> "TetrahedronTables":
         return cls(
-            first_uses=np.empty(6 * cells + 1, np.int32),
-            cell_edges=np.empty((cells, 6), np.int32),
-            cell_faces=np.empty((cells, 4), np.int32),
-            edge_ends=np.empty((6 * cells, 2), np.int32),
-            face_edges=np.empty((4 * cells, 3), np.int32),
-            edges=Edges.empty(_EDGES_PER_CELL * cells, _RUNS_PER_CELL * cells),
+            first_uses=np.empty(_EDGES * cells + 1, np.int32),
+            cell_edges=np.empty((cells, _EDGES), np.int32),
+            cell_faces=np.empty((cells, _FACES), np.int32),
+            edge_ends=np.empty((_EDGES * cells, 2), np.int32),
+            face_edges=np.empty((_FACES * cells, 3), np.int32),
+            edges=EdgeSamples.empty(_EDGES_PER_CELL * cells, _RUNS_PER_CELL * cells),
             scratch=np.zeros((SCRATCH_ROWS, WIDTH)),
-            sums=np.empty((4 * cells, FACE_FIELDS)),
+            face_sums=np.empty((_FACES * cells, FACE_FIELDS)),
         )
 
 
-def tetrahedron_weights(z: Floats, profile: Profile, sharing: Sharing | None) -> Floats:
+def tetrahedron_weights(z: Floats, profile: RadialProfile, shared: SharedTopology | None) -> Floats:
     """The weights ``(n, 4)`` of tetrahedra ``(n, 12)``; NaN where they cannot be trusted."""
-    sharing = sharing or _unrelated(len(z))
-    integrand = Integrand.of(profile)
+    shared = shared or _nothing_shared(len(z))
+    integrand = SpaceIntegrand.of(profile)
     weights = np.empty((len(z), 4))
-    room = int(np.diff(sharing.offsets).max(initial=_LEAST_ROOM))
+    room = int(np.diff(shared.offsets).max(initial=_LEAST_ROOM))
     done = 0
-    while done < len(sharing.offsets) - 1:
-        done = _integrate_rows(z, sharing, done, integrand, Tables.empty(room), weights)
+    while done < len(shared.offsets) - 1:
+        done = _integrate_rows(z, shared, done, integrand, TetrahedronTables.empty(room), weights)
         room *= 2
     return weights
 
 
-def _unrelated(count: int) -> Sharing:
+def _nothing_shared(count: int) -> SharedTopology:
+    """The topology of `count` separate tetrahedra, in rows of `_GROUP`."""
     offsets = np.append(np.arange(0, count, _GROUP), count)
     cells = np.arange(count, dtype=np.int32) % _GROUP
-    edges = np.arange(6 * _GROUP, dtype=np.int32).reshape(-1, 6)
-    faces = np.arange(4 * _GROUP, dtype=np.int32).reshape(-1, 4)
-    return Sharing(offsets, cells, (Names.of(edges), Names.of(faces)))
+    edges = np.arange(_EDGES * _GROUP, dtype=np.int32).reshape(-1, _EDGES)
+    faces = np.arange(_FACES * _GROUP, dtype=np.int32).reshape(-1, _FACES)
+    return SharedTopology(offsets, cells, (Numbering.of(edges), Numbering.of(faces)))
 
 
 @fused
 def _integrate_rows(
-    z: Floats, sharing: Sharing, start: int, integrand: Integrand, tables: Tables, weights: Floats
+    z: Floats,
+    shared: SharedTopology,
+    start: int,
+    integrand: SpaceIntegrand,
+    tables: TetrahedronTables,
+    weights: Floats,
 ) -> int:
-    """Write the weights of the rows from `start` on. Stops at one whose edges do not fit."""
-    offsets, cells, names = sharing
+    """Write the weights of the rows from `start` on. Returns the first row that was not done."""
+    offsets, cells, numberings = shared
     for row in range(start, len(offsets) - 1):
         own = slice(offsets[row], offsets[row + 1])
-        if not integrate_row(z[own], cells[own], names, integrand, tables, weights[own]):
+        if not integrate_row(z[own], cells[own], numberings, integrand, tables, weights[own]):
             return row
     return len(offsets) - 1
 
@@ -123,124 +138,93 @@ def _integrate_rows(
 def integrate_row(
     z: Floats,
     cells: Ints,
-    names: tuple[Names, Names],
-    integrand: Integrand,
-    tables: Tables,
+    numberings: tuple[Numbering, Numbering],
+    integrand: SpaceIntegrand,
+    tables: TetrahedronTables,
     weights: Floats,
 ) -> bool:
-    """Write the weights of one row's cells. False if its edges do not fit in the tables."""
-    edges = _list_edges(cells, names[0], tables)
-    if not sample_edges(z, tables.edge_ends[:edges], integrand, tables.scratch, tables.edges):
+    """Write the weights of one row's cells. Returns False if its edges do not fit the tables."""
+    edge_numbering, face_numbering = numberings
+    edge_count = _list_edges(cells, edge_numbering, tables)
+    if not sample_edges(z, tables.edge_ends[:edge_count], integrand, tables.scratch, tables.edges):
         return False
-    faces = _list_faces(cells, names[1], tables)
-    face_sums(tables.face_edges[:faces], tables.edges, integrand, tables.scratch, tables.sums)
-    _combine_faces(z, tables.cell_faces[: len(z)], tables.sums, integrand, weights)
+    face_count = _list_faces(cells, face_numbering, tables)
+    sides = tables.face_edges[:face_count]
+    face_sums(sides, tables.edges, integrand, tables.scratch, tables.face_sums)
+    _combine_faces(z, tables.cell_faces[: len(z)], tables.face_sums, integrand, weights)
     return True
 
 
 @subroutine
-def _list_edges(cells: Ints, names: Names, tables: Tables) -> int:
-    count = number_distinct(
-        cells, names, (0, 1, 2, 3, 4, 5), 1, tables.cell_edges, tables.first_uses
-    )
+def _list_edges(cells: Ints, numbering: Numbering, tables: TetrahedronTables) -> int:
+    """Fill `cell_edges` and `edge_ends`, and count the distinct edges."""
+    count = number_distinct(cells, numbering, _EDGE_SLOTS, 1, tables.cell_edges, tables.first_uses)
     for edge in range(count):
-        c, slot = cell_and_slot(tables.first_uses[edge])
+        cell, slot = cell_and_slot(tables.first_uses[edge])
         for end in range(2):
-            tables.edge_ends[edge, end] = 12 * c + 3 * _EDGE_ENDS[slot, end]
+            tables.edge_ends[edge, end] = TETRAHEDRON_FIELDS * cell + 3 * _EDGE_ENDS[slot, end]
     return count
 
 
 @subroutine
-def _list_faces(cells: Ints, names: Names, tables: Tables) -> int:
+def _list_faces(cells: Ints, numbering: Numbering, tables: TetrahedronTables) -> int:
+    """Fill `cell_faces` and `face_edges`, and count the distinct faces."""
     count = number_distinct(
-        cells, names, (0, 1, 2, 3), FACE_FIELDS, tables.cell_faces, tables.first_uses
+        cells, numbering, _FACE_SLOTS, FACE_FIELDS, tables.cell_faces, tables.first_uses
     )
     for face in range(count):
-        c, slot = cell_and_slot(tables.first_uses[face])
-        for j in range(3):
-            edge = tables.cell_edges[c, np.uint32(_FACE_EDGES[slot, j])]
-            tables.face_edges[face, j] = LINE_FIELDS * edge
+        cell, slot = cell_and_slot(tables.first_uses[face])
+        for side in range(3):
+            edge = tables.cell_edges[cell, np.uint32(_FACE_EDGES[slot, side])]
+            tables.face_edges[face, side] = GEOMETRY_FIELDS * edge
     return count
 
 
 @subroutine
 def _combine_faces(
-    z: Floats, faces: Ints, sums: Floats, integrand: Integrand, weights: Floats
+    z: Floats, faces: Ints, sums: Floats, integrand: SpaceIntegrand, weights: Floats
 ) -> None:
-    half_sphere = 2 * math.pi * far_field(integrand)
-    for c in range(0, len(z), WIDTH):
-        v0, v1 = _two_vertices(z, c, 0)
-        v2, v3 = _two_vertices(z, c, 6)
-        volume = dot(cross(minus(v2, v1), minus(v3, v1)), minus(v1, v0))
-        turn = copysign(1.0, volume)
-        moment_x, moment_y = _outward(sums, faces, c, 0)
-        moment_z, mass = _outward(sums, faces, c, MASS - 1)
-        moment = (moment_x, moment_y, moment_z)
-        mass *= turn
-        widest = size = take(sums, faces, c, 0, SIZE)
-        for j in range(4):
-            other = take(sums, faces, c, j, SIZE)
-            widest = most(widest, abs(other))
-            size = most(size, other)
+    """Write the weights of tetrahedra, whose `faces` are flat indices into the faces' `sums`."""
+    half_ball_mass = 2 * math.pi * far_field(integrand)
+    for first in range(0, len(z), WIDTH):
+        a, b = _load_two_vertices(z, first, 0)
+        c, d = _load_two_vertices(z, first, TETRAHEDRON_FIELDS // 2)
+        determinant = dot(cross(minus(c, b), minus(d, b)), minus(b, a))
+        orientation = copysign(1.0, determinant)
+        moment_x, moment_y = _sum_outward(sums, faces, first, MOMENT_X)
+        moment_z, mass = _sum_outward(sums, faces, first, MOMENT_Z)
+        mass *= orientation
+        largest_size = largest_signed_size = take(sums, faces, first, 0, SIZE)
+        for face in range(_FACES):
+            signed_size = take(sums, faces, first, face, SIZE)
+            largest_size = most(largest_size, abs(signed_size))
+            largest_signed_size = most(largest_signed_size, signed_size)
         # A cell meets the ball if one of its faces does, or if it holds the whole ball.
-        touched = (size > 0.0) | (mass > half_sphere)
-        sound = abs(volume) > THIN * widest
-        w0, w1, w2, w3 = _solve(v0, v1, v2, v3, mass, scaled(moment, turn))
-        store_pair(weights, c, 0, settled(w0, sound, touched), settled(w1, sound, touched))
-        store_pair(weights, c, 2, settled(w2, sound, touched), settled(w3, sound, touched))
+        meets_ball = (largest_signed_size > 0.0) | (mass > half_ball_mass)
+        is_thick = abs(determinant) > LEAST_HEIGHT * largest_size
+        moment = scaled((moment_x, moment_y, moment_z), orientation)
+        to_a, to_b, to_c, to_d = solve_tetrahedron(a, b, c, d, mass, moment)
+        to_a = checked_weight(to_a, is_thick, meets_ball)
+        to_b = checked_weight(to_b, is_thick, meets_ball)
+        store_pair(weights, first, 0, to_a, to_b)
+        to_c = checked_weight(to_c, is_thick, meets_ball)
+        to_d = checked_weight(to_d, is_thick, meets_ball)
+        store_pair(weights, first, 2, to_c, to_d)
 
 
 @lanewise
-def _two_vertices(z: Floats, c: int, column: int) -> tuple[Vector, Vector]:
-    x0, y0 = load_pair(z, c, column)
-    z0, x1 = load_pair(z, c, column + 2)
-    y1, z1 = load_pair(z, c, column + 4)
+def _load_two_vertices(z: Floats, first: int, column: int) -> tuple[Vector, Vector]:
+    x0, y0 = load_pair(z, first, column)
+    z0, x1 = load_pair(z, first, column + 2)
+    y1, z1 = load_pair(z, first, column + 4)
     return (x0, y0, z0), (x1, y1, z1)
 
 
 @lanewise
-def _outward(sums: Floats, faces: Ints, c: int, field: int) -> tuple[Lanes, Lanes]:
-    """Two fields, summed over the faces. If the volume is positive, the even faces point out."""
-    f0 = take_pair(sums, faces, c, 0, field)
-    f1 = take_pair(sums, faces, c, 1, field)
-    f2 = take_pair(sums, faces, c, 2, field)
-    f3 = take_pair(sums, faces, c, 3, field)
-    return (f0[0] + f2[0]) - (f1[0] + f3[0]), (f0[1] + f2[1]) - (f1[1] + f3[1])
-
-
-@lanewise
-def _solve(
-    a: Vector, b: Vector, c: Vector, d: Vector, mass: Lanes, moment: Vector
-) -> tuple[Lanes, Lanes, Lanes, Lanes]:
-    """The weights with this mass and moment: from the nearest vertex, with column pivots."""
-    b_nearer = dot(b, b) < dot(a, a)
-    a, b = exchange(b_nearer, a, b)
-    c_nearer = dot(c, c) < dot(a, a)
-    a, c = exchange(c_nearer, a, c)
-    d_nearer = dot(d, d) < dot(a, a)
-    a, d = exchange(d_nearer, a, d)
-    b, c, d, moment = minus(b, a), minus(c, a), minus(d, a), plus(moment, -mass, a)
-    c_first = abs(c[0]) > abs(b[0])
-    b, c = exchange(c_first, b, c)
-    d_first = abs(d[0]) > abs(b[0])
-    b, d = exchange(d_first, b, d)
-    # After this elimination the first coordinates still hold the multiples of b.
-    inverse = 1.0 / b[0]
-    row = scaled(b, inverse)
-    c = (c[0] * inverse, c[1] - c[0] * row[1], c[2] - c[0] * row[2])
-    d = (d[0] * inverse, d[1] - d[0] * row[1], d[2] - d[0] * row[2])
-    moment = (moment[0] * inverse, moment[1] - moment[0] * row[1], moment[2] - moment[0] * row[2])
-    d_second = abs(d[1]) > abs(c[1])
-    c, d = exchange(d_second, c, d)
-    factor = c[2] / c[1]
-    to_d = (moment[2] - factor * moment[1]) / (d[2] - factor * d[1])
-    to_c = (moment[1] - d[1] * to_d) / c[1]
-    to_b = moment[0] - c[0] * to_c - d[0] * to_d
-    to_a = mass - to_b - to_c - to_d
-    to_c, to_d = swap(d_second, to_c, to_d)
-    to_b, to_d = swap(d_first, to_b, to_d)
-    to_b, to_c = swap(c_first, to_b, to_c)
-    to_a, to_d = swap(d_nearer, to_a, to_d)
-    to_a, to_c = swap(c_nearer, to_a, to_c)
-    to_a, to_b = swap(b_nearer, to_a, to_b)
-    return to_a, to_b, to_c, to_d
+def _sum_outward(sums: Floats, faces: Ints, first: int, column: int) -> tuple[Lanes, Lanes]:
+    """Two columns, summed over the faces. If the volume is positive, the even faces point out."""
+    bcd = take_pair(sums, faces, first, 0, column)
+    acd = take_pair(sums, faces, first, 1, column)
+    abd = take_pair(sums, faces, first, 2, column)
+    abc = take_pair(sums, faces, first, 3, column)
+    return (bcd[0] + abd[0]) - (acd[0] + abc[0]), (bcd[1] + abd[1]) - (acd[1] + abc[1])

@@ -1,8 +1,10 @@
-"""Thin simplices as stacks of slices, parallel to their largest facet.
+"""A quadrature rule that treats a thin simplex as a stack of slices.
 
-The slice at tau is that facet shrunk by tau towards the opposite vertex, the apex. Its weights
-are analytic in tau, except where one of its faces becomes tangent to the sphere. The rule in tau
-is split there, and bent so that it absorbs the square roots that those tangencies leave.
+The *base* of a simplex is its largest facet, and the *apex* is the opposite vertex. The slice at
+tau in [0, 1] is the base shrunk by the factor tau towards the apex. The weights of a slice are
+analytic in tau, except where one of its faces (a vertex, an edge or the whole slice) becomes
+tangent to the sphere. So [0, 1] is cut at those tangencies, and each part gets a Gauss-Legendre
+rule. A tangency leaves a square root, which the substitution ``x -> x (3 - x^2) / 2`` absorbs.
 """
 
 import math
@@ -10,111 +12,193 @@ import math
 import numpy as np
 
 from sparsemc._base.arrays import Floats, Ints
-from sparsemc._base.jit import kernel
-from sparsemc._numerics.integrate.legendre import Rules, order_for
+from sparsemc._base.jit import kernel, lanewise
+from sparsemc._numerics.integrate.legendre import LegendreRules, order_for
 
-_NEGLIGIBLE = 1e-19
-_PANEL = 6.0  # how far a slice may move within one bent panel
+_NEGLIGIBLE_VOLUME = 1e-19  # a cell this small has a mass far below rounding error
+_MOST_FACES = 7  # a triangle has three vertices, three edges and itself
+_STEEPEST = 1.5  # the largest slope of the substitution
+# These three are empirical; the tests of needles in tests/numerics/test_rows.py guard them.
+_PANEL = 6.0  # how far a slice may move within one panel, in standard deviations
+_EXTRA_PAIRS = 2  # of nodes, beyond those that a Gaussian needs
+_EXTRA_PAIRS_NEAR_TANGENCY = 8
+
+# The columns of a face's *crossing*: the range of tau in which the point, line or plane that it
+# spans meets the ball, and how fast that moves with tau.
+_ENTERS, _LEAVES, _SPEED = range(3)
 
 
-def flatten(z: Floats) -> tuple[Floats, Ints]:
-    """Rotate simplices ``(n, k + 1, k)`` so that the last axis is normal to the largest facet.
+def lay_flat(z: Floats) -> tuple[Floats, Ints]:
+    """Rotate simplices ``(n, k + 1, k)`` so that the last axis is normal to the base.
 
     The apex becomes the first vertex. Also returns the order in which the vertices now stand.
     """
     k = z.shape[2]
+    # Row j lists the vertices with j as the apex.
     orders = (np.arange(k + 1)[:, None] + np.arange(k + 1)) % (k + 1)
     edges = z[:, orders[:, 2:]] - z[:, orders[:, 1:2]]
-    sizes = edges[:, :, 0] if k == 2 else np.cross(edges[:, :, 0], edges[:, :, 1])
-    order = orders[np.linalg.norm(sizes, axis=2).argmax(axis=1)]
+    facets = edges[:, :, 0] if k == 2 else np.cross(edges[:, :, 0], edges[:, :, 1])
+    order = orders[np.linalg.norm(facets, axis=2).argmax(axis=1)]
     z = np.take_along_axis(z, order[:, :, None], axis=1)
-    base = z[:, 2:] - z[:, 1:2]
     with np.errstate(invalid="ignore", divide="ignore"):
-        along = base[:, 0] / np.linalg.norm(base[:, 0], axis=1, keepdims=True)
-        if k == 2:
-            axes = [along, along[:, ::-1] * [-1, 1]]
-        else:
-            normal = np.cross(along, base[:, 1])
-            normal -= along * (normal * along).sum(axis=1, keepdims=True)
-            normal /= np.linalg.norm(normal, axis=1, keepdims=True)
-            axes = [along, np.cross(normal, along), normal]
-    # A facet with no size has no direction, and its cell no volume.
+        axes = _base_axes(z[:, 2:] - z[:, 1:2])
+    # A base of no size has no direction, and its cell has no volume.
     return np.nan_to_num(z @ np.stack(axes, axis=2)), order
 
 
-@kernel
-def _tangencies(z: Floats, height: float, radius: float, spans: Floats) -> int:
-    """For each face of the slice: the range of tau in which its span cuts the ball, its speed."""
-    k, count = z.shape[1], 0
-    start, step = np.empty(k), np.empty(k)
-    for first in range(1, k + 1):
-        for second in range(0 if first == 1 else first, k + 1):
-            # The vertex `first` if the two agree, their edge if not, and for 0 the whole slice.
-            if second and second != first and k == 2:
-                continue
-            for i in range(k):
-                whole = second == 0 and i < k - 1
-                start[i] = 0.0 if whole else z[0, i]
-                step[i] = 0.0 if whole else z[first, i] - z[0, i]
-            if second > first:
-                ex, ey = z[second, 0] - z[first, 0], z[second, 1] - z[first, 1]
-                norm = math.hypot(ex, ey)
-                start[0], start[1] = (start[0] * ey - start[1] * ex) / norm, 0.0
-                step[0], step[1] = (step[0] * ey - step[1] * ex) / norm, 0.0
-            speed2, dot = 0.0, 0.0
-            for i in range(k):
-                speed2 += step[i] ** 2
-                dot += step[i] * start[i]
-            closest, room = -dot / speed2, radius**2 - height**2
-            for i in range(k):
-                room -= (start[i] + closest * step[i]) ** 2
-            if room > 0:
-                width = math.sqrt(room / speed2)
-                spans[count, 0], spans[count, 1] = closest - width, closest + width
-                spans[count, 2] = math.sqrt(speed2)
-                count += 1
-    return count
+def _base_axes(edges: Floats) -> list[Floats]:
+    """Orthonormal axes: the first is along the base's first edge, and the last is its normal."""
+    along = edges[:, 0] / np.linalg.norm(edges[:, 0], axis=1, keepdims=True)
+    if edges.shape[2] == 2:
+        return [along, along[:, ::-1] * [-1, 1]]
+    normal = np.cross(along, edges[:, 1])
+    normal -= along * (normal * along).sum(axis=1, keepdims=True)
+    normal /= np.linalg.norm(normal, axis=1, keepdims=True)
+    return [along, np.cross(normal, along), normal]
 
 
 @kernel
 def slice_rule(
-    z: Floats, heights: Floats, radius: float, rules: Rules
+    z: Floats, heights: Floats, radius: float, rules: LegendreRules
 ) -> tuple[Ints, Floats, Floats]:
-    """The slices of flattened simplices: the simplex, tau and the thickness of each."""
+    """The slices of simplices that were laid flat: the simplex, tau and thickness of each."""
     k = z.shape[2]
-    owners, taus, thicknesses = [0], [0.0], [0.0]
-    spans, cuts = np.empty((7, 3)), np.empty(16)
-    for c in range(len(z)):
-        depth, size = abs(z[c, 1, k - 1] - z[c, 0, k - 1]), abs(z[c, 2, 0] - z[c, 1, 0])
+    # The first entries only tell Numba the types of the lists.
+    owners = [0]
+    taus = [0.0]
+    thicknesses = [0.0]
+    all_crossings = np.empty((_MOST_FACES, 3))
+    cuts = np.empty(2 * _MOST_FACES + 2)
+    for cell in range(len(z)):
+        depth = abs(z[cell, 1, k - 1] - z[cell, 0, k - 1])
+        base_size = abs(z[cell, 2, 0] - z[cell, 1, 0])
         if k == 3:
-            size *= abs(z[c, 3, 1] - z[c, 1, 1])
-        if not depth * min(size, 1.0) > _NEGLIGIBLE:
+            base_size *= abs(z[cell, 3, 1] - z[cell, 1, 1])
+        if not depth * min(base_size, 1.0) > _NEGLIGIBLE_VOLUME:
             continue
-        faces = _tangencies(z[c], heights[c], radius, spans)
-        cuts[0], cuts[1], clear = 0.0, 1.0, True
-        for f in range(faces):
-            low, high = spans[f, 0], spans[f, 1]
-            cuts[2 * f + 2], cuts[2 * f + 3] = min(max(low, 0.0), 1.0), min(max(high, 0.0), 1.0)
-            clear = clear and abs(low - 0.5) > 2 and abs(high - 0.5) > 2
-        for i in range(1, 2 * faces + 2):
-            for j in range(i, 0, -1):
-                cuts[j - 1], cuts[j] = min(cuts[j - 1], cuts[j]), max(cuts[j - 1], cuts[j])
-        for i in range(2 * faces + 1):
-            low, width, speed = cuts[i], cuts[i + 1] - cuts[i], 0.0
-            for f in range(faces):
-                if spans[f, 0] < low + width / 2 < spans[f, 1]:
-                    speed = max(speed, spans[f, 2])
+        count = _find_crossings(z[cell], radius**2 - heights[cell] ** 2, all_crossings)
+        crossings = all_crossings[:count]
+        near_tangency = _cut_at_tangencies(crossings, cuts)
+        extra_pairs = _EXTRA_PAIRS_NEAR_TANGENCY if near_tangency else _EXTRA_PAIRS
+        for part in range(2 * count + 1):
+            low = cuts[part]
+            width = cuts[part + 1] - low
+            speed = _speed_in_ball(crossings, low + width / 2)
             if speed == 0 or width == 0:
                 continue
-            pieces = 1 + int(speed * width / _PANEL)
-            width /= pieces
-            pairs = order_for(1.5 * speed * width, rules) // 2 + (2 if clear else 8)
-            for piece in range(pieces):
-                for g in range(2 * pairs):
-                    x, weight = (-1) ** g * rules[0][pairs, g // 2], rules[1][pairs, g // 2]
-                    if not clear:
-                        x, weight = x * (3 - x * x) / 2, weight * 1.5 * (1 - x * x)
-                    owners.append(c)
-                    taus.append(low + width * (piece + (1 + x) / 2))
+            panels = 1 + int(speed * width / _PANEL)
+            width /= panels
+            pairs = order_for(_STEEPEST * speed * width, rules) // 2 + extra_pairs
+            for panel in range(panels):
+                for index in range(2 * pairs):
+                    x, weight = _node(rules, pairs, index, near_tangency)
+                    owners.append(cell)
+                    taus.append(low + width * (panel + (1 + x) / 2))
                     thicknesses.append(weight * width * depth / 2)
     return np.array(owners)[1:], np.array(taus)[1:], np.array(thicknesses)[1:]
+
+
+@kernel
+def _find_crossings(z: Floats, radius2: float, crossings: Floats) -> int:
+    """Write the crossings of the faces of one simplex's slices, and count those that have one.
+
+    The point of a face's span that is nearest the centre is ``start + tau * step``.
+    """
+    k = z.shape[1]
+    start = np.zeros(k)
+    step = np.zeros(k)
+    # The whole slice moves along the last axis only.
+    start[k - 1] = z[0, k - 1]
+    step[k - 1] = z[1, k - 1] - z[0, k - 1]
+    count = _add_crossing(start, step, radius2, crossings, np.int64(0))
+    for vertex in range(1, k + 1):
+        _follow_vertex(z, vertex, start, step)
+        count = _add_crossing(start, step, radius2, crossings, count)
+        if k == 2:  # the slice's one edge is the whole slice
+            continue
+        for other in range(vertex + 1, k + 1):
+            # An edge moves as its vertex does, less the part along the edge.
+            _follow_vertex(z, vertex, start, step)
+            dx = z[other, 0] - z[vertex, 0]
+            dy = z[other, 1] - z[vertex, 1]
+            length = math.hypot(dx, dy)
+            start[0] = (start[0] * dy - start[1] * dx) / length
+            step[0] = (step[0] * dy - step[1] * dx) / length
+            start[1] = step[1] = 0.0
+            count = _add_crossing(start, step, radius2, crossings, count)
+    return count
+
+
+@lanewise
+def _follow_vertex(z: Floats, vertex: int, start: Floats, step: Floats) -> None:
+    """Write the path of a slice's vertex, from the apex to this vertex of the base."""
+    for i in range(len(start)):
+        start[i] = z[0, i]
+        step[i] = z[vertex, i] - z[0, i]
+
+
+@lanewise
+def _add_crossing(
+    start: Floats, step: Floats, radius2: float, crossings: Floats, count: int | np.int64
+) -> int:
+    """Append the crossing of ``start + tau * step``, if it has one. Returns the new count."""
+    speed2 = 0.0
+    dot = 0.0
+    for i in range(len(start)):
+        speed2 += step[i] ** 2
+        dot += step[i] * start[i]
+    closest = -dot / speed2
+    half_chord2 = radius2
+    for i in range(len(start)):
+        half_chord2 -= (start[i] + closest * step[i]) ** 2
+    if not half_chord2 > 0:
+        return int(count)
+    half_width = math.sqrt(half_chord2 / speed2)
+    crossings[count, _ENTERS] = closest - half_width
+    crossings[count, _LEAVES] = closest + half_width
+    crossings[count, _SPEED] = math.sqrt(speed2)
+    return int(count + 1)
+
+
+@lanewise
+def _cut_at_tangencies(crossings: Floats, cuts: Floats) -> bool:
+    """Write 0, 1 and the tangencies, clipped to [0, 1], in increasing order.
+
+    Returns whether any tangency is near enough to [0, 1] to slow a plain rule's convergence.
+    """
+    cuts[0] = 0.0
+    cuts[1] = 1.0
+    all_far = True
+    for face in range(len(crossings)):
+        for end in range(2):
+            tau = crossings[face, _ENTERS + end]
+            cuts[2 * face + 2 + end] = min(max(tau, 0.0), 1.0)
+            all_far = all_far and abs(tau - 0.5) > 2
+    for last in range(1, 2 * len(crossings) + 2):  # an insertion sort
+        for j in range(last, 0, -1):
+            lower = min(cuts[j - 1], cuts[j])
+            cuts[j] = max(cuts[j - 1], cuts[j])
+            cuts[j - 1] = lower
+    return not all_far
+
+
+@lanewise
+def _speed_in_ball(crossings: Floats, tau: float) -> float:
+    """The speed of the fastest face that meets the ball at tau, or 0 if none does."""
+    speed = 0.0
+    for face in range(len(crossings)):
+        if crossings[face, _ENTERS] < tau < crossings[face, _LEAVES]:
+            speed = max(speed, crossings[face, _SPEED])
+    return speed
+
+
+@lanewise
+def _node(rules: LegendreRules, pairs: int, index: int, substitute: bool) -> tuple[float, float]:
+    """One node in [-1, 1] of the rule with this many pairs, and its weight."""
+    x = rules.nodes[pairs, index // 2]
+    weight = rules.weights[pairs, index // 2]
+    if index % 2:
+        x = -x
+    if substitute:
+        return x * (3 - x * x) / 2, weight * _STEEPEST * (1 - x * x)
+    return x, weight

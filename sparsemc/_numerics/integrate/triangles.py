@@ -1,13 +1,19 @@
 """Hat integrals over triangles, by the divergence theorem, eight triangles at a time.
 
-Let P be the profile's potential, and u the distance from the centre of the plane. An edge with
-outward normal n, on a line at offset p, adds ``p * integral of (P(0) - P(u)) / u^2`` to its
-triangle's mass and ``-n * integral of P(u)`` to its first moment. Beyond the sphere P is 0, and the
-first integral is an angle.
+Let P be the profile's potential, and u the distance from the point of the triangle's plane that is
+nearest the centre. An edge with outward normal n, on a line at the signed distance p from that
+point, adds
+
+    p * integral of (P(0) - P(u)) / u^2    to its triangle's mass, and
+    -n * integral of P(u)                  to its first moment.
+
+Beyond the sphere P is 0, so there the first term is P(0) times the angle that the edge subtends.
+`edge_sums` finds these terms, once for an edge that two triangles share. `combine_edges` sums them
+round each triangle and solves for the weights.
 """
 
 import math
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,10 +22,8 @@ from sparsemc._base.jit import fused, lanewise
 from sparsemc._base.lanes import (
     WIDTH,
     Lanes,
-    Mask,
     copysign,
     fma,
-    largest,
     least,
     load,
     load_pair,
@@ -32,66 +36,71 @@ from sparsemc._base.lanes import (
     take_pair,
     where,
 )
-from sparsemc._numerics.integrate.chords import (
-    Ball,
-    Chord,
-    bell,
-    gaussian_pace,
-    inside_part,
-    minor,
-    outer_angle,
-    plan,
-    point,
-    swap,
-    values,
-    variable,
+from sparsemc._numerics.integrate.barycentric import (
+    LEAST_HEIGHT,
+    MOST_MAGNIFICATION,
+    PlanePoint,
+    checked_weight,
+    solve_triangle,
 )
-from sparsemc._numerics.integrate.legendre import Rules
-from sparsemc._numerics.integrate.profile import EXPONENTIAL, Series
+from sparsemc._numerics.integrate.chords import (
+    Chord,
+    choose_rule,
+    clip_to_ball,
+    gaussian_pace,
+    leaves_ball,
+    map_node,
+    outer_angle,
+    series_variable,
+)
+from sparsemc._numerics.integrate.elementary import gaussian, minor
+from sparsemc._numerics.integrate.legendre import LegendreRules
+from sparsemc._numerics.integrate.profile import Ball
+from sparsemc._numerics.integrate.series import EXPONENTIAL, Series, evaluate, evaluate_two
 
-THIN = 1e-3  # sums over facets lose 1e-16 / height, so lower cells are left to another method
-CANCELLATION = 64.0  # and so are those where a node of the rule falls too close to the centre
-_ROUNDING = 2e-14
+TRIANGLE_FIELDS = 6  # a triangle's row of z has two coordinates for each vertex
+SIDE_ENDS = np.array([[1, 2], [0, 2], [0, 1]])  # side j is opposite vertex j
 
-# The columns of an edge's sums: its mass and its contact, then its moment.
+# The columns of an edge's sums. The moment takes two.
 _MASS, _CONTACT, _MOMENT = range(3)
-FIELDS = 4
+EDGE_FIELDS = 4
+# An edge's *contact* is the angle that it subtends if it misses the ball, and this if it meets it.
+# Round a triangle that misses the ball the contacts sum to 0, and round one that holds it to 2 pi.
+_MEETS_BALL = 1e3
+_ABOVE_ANY_ANGLE = 4.0
 
-_Point: TypeAlias = tuple[Lanes, Lanes]
+_TINY = 1e-100  # added to a squared distance, so that 0 / 0 is 0
 
 
-class _Edge(NamedTuple):
-    """An edge, with the coordinate t that is 0 where its line is nearest the centre."""
+class _PlaneEdge(NamedTuple):
+    """An edge, with the coordinate t of `chords`."""
 
-    direction: _Point
+    direction: PlanePoint  # of unit length
     p: Lanes
     low: Lanes  # t at its tail
-    start: Lanes  # where it enters the ball
-    stop: Lanes  # and leaves
+    start: Lanes  # t where it enters the ball
+    stop: Lanes  # t where it leaves the ball
     high: Lanes  # t at its head
-    disc2: Lanes  # the squared radius of the ball's section by its plane
+    disc2: Lanes  # the squared radius of the disc in which its plane cuts the ball
     chord: Chord
-    pairs: int  # of nodes in the rule
-
-
-@lanewise
-def settled(weight: Lanes, sound: Mask, touched: Mask) -> Lanes:
-    """The weight to store: NaN if it cannot be trusted, and 0 if it is below 0 by rounding."""
-    weight = where(touched, weight, 0.0)
-    return where(sound & (weight > -_ROUNDING), most(weight, 0.0), math.nan)
+    pairs: int  # how many pairs of nodes its rule has
 
 
 def triangle_weights(
-    z: Floats, heights: Floats, ball: Ball, potential: Series, rules: Rules
+    z: Floats, heights: Floats, ball: Ball, potential: Series, rules: LegendreRules
 ) -> Floats:
-    """The weights ``(n, 3)`` of triangles ``(n, 6)``, in planes `heights` off the centre."""
-    starts = 6 * np.arange(len(z), dtype=np.int32)[:, None]
-    ends = (starts + np.array([2, 4, 0, 4, 0, 2], np.int32)).reshape(-1, 2)
-    sides = FIELDS * np.arange(len(ends), dtype=np.int32).reshape(-1, 3)
-    edges, weights = np.empty((len(ends), FIELDS)), np.empty((len(z), 3))
-    levels = np.repeat(heights, 3)[:, None] if heights.any() else np.empty((0, 1))
-    edge_sums(z, ends, levels, ball, potential, rules, edges)
-    combine_edges(z, sides, edges, weights)
+    """The weights ``(n, 3)`` of unrelated triangles ``(n, 6)``; NaN where they cannot be trusted.
+
+    `heights` are the distances from the centre to the triangles' planes.
+    """
+    row_starts = TRIANGLE_FIELDS * np.arange(len(z), dtype=np.int32)[:, None]
+    ends = (row_starts + 2 * SIDE_ENDS.astype(np.int32).ravel()).reshape(-1, 2)
+    sides = EDGE_FIELDS * np.arange(len(ends), dtype=np.int32).reshape(-1, 3)
+    edge_heights = np.repeat(heights, 3)[:, None] if heights.any() else np.empty((0, 1))
+    sums = np.empty((len(ends), EDGE_FIELDS))
+    edge_sums(z, ends, edge_heights, ball, potential, rules, sums)
+    weights = np.empty((len(z), 3))
+    combine_edges(z, sides, sums, weights)
     return weights
 
 
@@ -102,160 +111,151 @@ def edge_sums(
     heights: Floats,
     ball: Ball,
     potential: Series,
-    rules: Rules,
-    edges: Floats,
+    rules: LegendreRules,
+    sums: Floats,
 ) -> None:
-    """For the triangle on the left of each edge: mass, moment, and the evidence of contact.
+    """Write the mass, contact and moment that each edge adds to the triangle on its left.
 
-    `ends` are places in the flattened z. `heights` may be empty, if all are 0.
+    `ends` are flat indices into z. `heights` may be empty if all of them are 0. The mass is NaN
+    if it cannot be trusted.
     """
     if not len(ends):
         return
-    peak = values(potential, splat(1.0), splat(1.0))[0]
-    upcoming = _lay_out(z, ends, 0, heights, ball, potential, rules)
-    for e in range(0, len(ends), WIDTH):
-        # The next edges are laid out a turn early, so that their slow roots overlap with the sums.
-        (ex, ey), p, low, start, stop, high, disc2, chord, pairs = upcoming
-        upcoming = _lay_out(z, ends, e + WIDTH, heights, ball, potential, rules)
+    peak = evaluate(potential, splat(1.0))  # P(0), in a plane through the centre
+    upcoming = _measure_edges(z, ends, 0, heights, ball, potential, rules)
+    for first in range(0, len(ends), WIDTH):
+        # The next edges are measured a turn early, so that their slow roots overlap with the sums.
+        edge = upcoming
+        upcoming = _measure_edges(z, ends, first + WIDTH, heights, ball, potential, rules)
         if len(heights):
-            peak = where(disc2 > 0.0, values(potential, variable(disc2, ball), splat(1.0))[0], 0.0)
-        if potential[1] == EXPONENTIAL and not len(heights):
-            fan, along, poles = _gaussian_sums(p, chord, pairs, potential[0], rules)
+            peak = evaluate(potential, series_variable(edge.disc2, ball))
+            peak = where(edge.disc2 > 0.0, peak, 0.0)
+        if potential.form == EXPONENTIAL and not len(heights):
+            flux, along, poles = _gaussian_integrals(edge, potential.terms, rules)
         else:
-            fan, along, poles = _series_sums(p, chord, pairs, peak, ball, potential, rules)
-        mass, contact = p * fan, where(stop > start, 1e3, 0.0)
-        if largest((start - low) + (high - stop)) > 0:
-            angle = outer_angle(p, low, start, stop, high)
-            mass, contact = fma(peak, angle, mass), where(stop > start, contact, angle)
-        mass = where(abs(p) * poles < CANCELLATION, mass, math.nan)
-        store_pair(edges, e, _MASS, mass, contact)
-        store_pair(edges, e, _MOMENT, -ey * along, ex * along)
+            flux, along, poles = _series_integrals(edge, peak, ball, potential, rules)
+        mass = edge.p * flux
+        contact = where(edge.stop > edge.start, _MEETS_BALL, 0.0)
+        if leaves_ball(edge.low, edge.start, edge.stop, edge.high):
+            angle = outer_angle(edge.p, edge.low, edge.start, edge.stop, edge.high)
+            mass = fma(peak, angle, mass)
+            contact = where(edge.stop > edge.start, contact, angle)
+        mass = where(abs(edge.p) * poles < MOST_MAGNIFICATION, mass, math.nan)
+        store_pair(sums, first, _MASS, mass, contact)
+        store_pair(sums, first, _MOMENT, -edge.direction[1] * along, edge.direction[0] * along)
 
 
 @lanewise
-def _lay_out(
-    z: Floats, ends: Ints, first: int, heights: Floats, ball: Ball, potential: Series, rules: Rules
-) -> _Edge:
-    disc2 = splat(ball[0] ** 2)
+def _measure_edges(
+    z: Floats,
+    ends: Ints,
+    first: int,
+    heights: Floats,
+    ball: Ball,
+    potential: Series,
+    rules: LegendreRules,
+) -> _PlaneEdge:
+    """The geometry and the rule of the eight edges from `first` on."""
+    disc2 = splat(ball.radius**2)
     if len(heights):
-        disc2 -= load(heights, first, 0) * load(heights, first, 0)
-    x0, y0 = take_pair(z, ends, first, 0, 0)
-    x1, y1 = take_pair(z, ends, first, 1, 0)
-    dx = x1 - x0
-    dy = y1 - y0
-    inverse = 1.0 / sqrt(fma(dx, dx, dy * dy))
-    ex = dx * inverse
-    ey = dy * inverse
-    p = minor(x0, y0, x1, y1) * inverse
-    low = fma(x0, ex, y0 * ey)
-    high = fma(x1, ex, y1 * ey)
-    start, stop = inside_part(low, high, disc2 - p * p)
+        height = load(heights, first, 0)
+        disc2 -= height * height
+    tail_x, tail_y = take_pair(z, ends, first, 0, 0)
+    head_x, head_y = take_pair(z, ends, first, 1, 0)
+    dx = head_x - tail_x
+    dy = head_y - tail_y
+    inverse_length = 1.0 / sqrt(fma(dx, dx, dy * dy))
+    unit_x = dx * inverse_length
+    unit_y = dy * inverse_length
+    p = minor(tail_x, tail_y, head_x, head_y) * inverse_length
+    low = fma(tail_x, unit_x, tail_y * unit_y)
+    high = fma(head_x, unit_x, head_y * unit_y)
+    reach2 = disc2 - p * p
+    start, stop = clip_to_ball(low, high, reach2)
     pace = splat(1.0)
-    if potential[1] == EXPONENTIAL:
+    if potential.form == EXPONENTIAL:
         nearest = least(most(start, 0.0), stop)
         pace = gaussian_pace(stop - start, fma(nearest, nearest, p * p))
-    chord, pairs = plan(start, stop, disc2 - p * p, ball, rules, pace)
-    return _Edge((ex, ey), p, low, start, stop, high, disc2, chord, pairs)
+    chord, pairs = choose_rule(start, stop, reach2, ball, rules, pace)
+    return _PlaneEdge((unit_x, unit_y), p, low, start, stop, high, disc2, chord, pairs)
 
 
 @lanewise
-def _series_sums(
-    p: Lanes, chord: Chord, pairs: int, peak: Lanes, ball: Ball, potential: Series, rules: Rules
+def _series_integrals(
+    edge: _PlaneEdge, peak: Lanes, ball: Ball, potential: Series, rules: LegendreRules
 ) -> tuple[Lanes, Lanes, Lanes]:
-    """The integrals of ``(P(0) - P) / u^2``, of P and of ``1 / u^2``, within the ball."""
-    p2 = fma(p, p, 1e-100)
-    fan = along = poles = splat(0.0)
-    for g in range(pairs):
-        t0, w0, x0 = point(chord, -rules[0][pairs, g], rules[1][pairs, g], ball)
-        t1, w1, x1 = point(chord, rules[0][pairs, g], rules[1][pairs, g], ball)
-        f0, f1 = values(potential, x0, x1)
-        along = fma(w0, f0, fma(w1, f1, along))
-        w0, w1 = w0 / fma(t0, t0, p2), w1 / fma(t1, t1, p2)
-        fan = fma(w0, peak - f0, fma(w1, peak - f1, fan))
-        poles += w0 + w1
-    return fan, along, poles
+    """The integrals within the ball of ``(P(0) - P) / u^2``, of P and of ``1 / u^2``."""
+    p2 = fma(edge.p, edge.p, _TINY)
+    flux = along = poles = splat(0.0)
+    for pair in range(edge.pairs):
+        node = rules.nodes[edge.pairs, pair]
+        weight = rules.weights[edge.pairs, pair]
+        left_t, left_weight, left_x = map_node(edge.chord, -node, weight, ball)
+        right_t, right_weight, right_x = map_node(edge.chord, node, weight, ball)
+        left, right = evaluate_two(potential, left_x, right_x)
+        along = fma(left_weight, left, fma(right_weight, right, along))
+        left_share = left_weight / fma(left_t, left_t, p2)
+        right_share = right_weight / fma(right_t, right_t, p2)
+        flux = fma(left_share, peak - left, fma(right_share, peak - right, flux))
+        poles += left_share + right_share
+    return flux, along, poles
 
 
 @lanewise
-def _gaussian_sums(
-    p: Lanes, chord: Chord, pairs: int, terms: Floats, rules: Rules
+def _gaussian_integrals(
+    edge: _PlaneEdge, terms: Floats, rules: LegendreRules
 ) -> tuple[Lanes, Lanes, Lanes]:
-    """The same for a plain Gaussian through the centre: the common case, in fewer steps."""
-    middle, half = chord[0], chord[1]
-    p2 = where(half > 0.0, fma(p, p, 1e-100), 1.0)
-    fan = along = poles = splat(0.0)
-    for g in range(pairs):
-        step = half * rules[0][pairs, g]
-        weight = rules[1][pairs, g]
-        left2 = fma(middle - step, middle - step, p2)
-        right2 = fma(middle + step, middle + step, p2)
-        left = bell(left2)
-        right = bell(right2)
-        share = weight / (left2 * right2)  # one division serves the pair of nodes
+    """The same in fewer steps, for the common case ``P = terms[0] exp(-u^2 / 2) + terms[2]``."""
+    middle = edge.chord.middle
+    half_width = edge.chord.half_width
+    p2 = where(half_width > 0.0, fma(edge.p, edge.p, _TINY), 1.0)
+    flux = along = poles = splat(0.0)
+    for pair in range(edge.pairs):
+        step = half_width * rules.nodes[edge.pairs, pair]
+        weight = rules.weights[edge.pairs, pair]
+        left_u2 = fma(middle - step, middle - step, p2)
+        right_u2 = fma(middle + step, middle + step, p2)
+        left = gaussian(left_u2)
+        right = gaussian(right_u2)
+        share = weight / (left_u2 * right_u2)  # one division serves both nodes
         along = fma(weight, left + right, along)
-        fan = fma(share, fma(1.0 - left, right2, (1.0 - right) * left2), fan)
-        poles = fma(share, left2 + right2, poles)
-    return half * terms[0] * fan, half * fma(terms[0], along, 2 * terms[2]), half * poles
+        flux = fma(share, fma(1.0 - left, right_u2, (1.0 - right) * left_u2), flux)
+        poles = fma(share, left_u2 + right_u2, poles)
+    flux = half_width * terms[0] * flux
+    along = half_width * fma(terms[0], along, 2 * terms[2])
+    return flux, along, half_width * poles
 
 
 @fused
-def combine_edges(z: Floats, sides: Ints, edges: Floats, weights: Floats) -> None:
-    """Write the weights of triangles, whose `sides` are places in the flattened `edges`."""
-    for c in range(0, len(z), WIDTH):
-        first = load_pair(z, c, 0)
-        second = load_pair(z, c, 2)
-        third = load_pair(z, c, 4)
-        ux, uy = second[0] - first[0], second[1] - first[1]
-        vx, vy = third[0] - first[0], third[1] - first[1]
-        area = ux * vy - uy * vx
-        turn = copysign(1.0, area)
-        mass, contact = _round(edges, sides, c, _MASS)
-        moment = _round(edges, sides, c, _MOMENT)
-        size = most(abs(ux) + abs(uy), abs(vx) + abs(vy))
-        # An edge within the ball counts for 1000, and a full turn round the centre for 2 pi.
-        touched = (abs(contact) > math.pi) | (take(edges, sides, c, 1, _CONTACT) > 4.0)
-        sound = abs(area) > THIN * size
-        w0, w1, w2 = _solve(first, second, third, turn * mass, (turn * moment[0], turn * moment[1]))
-        store_pair(weights, c, 0, settled(w0, sound, touched), settled(w1, sound, touched))
-        store(weights, c, 2, settled(w2, sound, touched))
+def combine_edges(z: Floats, sides: Ints, sums: Floats, weights: Floats) -> None:
+    """Write the weights of triangles, whose `sides` are flat indices into the edges' `sums`."""
+    for first in range(0, len(z), WIDTH):
+        a = load_pair(z, first, 0)
+        b = load_pair(z, first, 2)
+        c = load_pair(z, first, 4)
+        ab = (b[0] - a[0], b[1] - a[1])
+        ac = (c[0] - a[0], c[1] - a[1])
+        twice_area = ab[0] * ac[1] - ab[1] * ac[0]
+        orientation = copysign(1.0, twice_area)
+        mass, contact = _sum_round(sums, sides, first, _MASS)
+        moment_x, moment_y = _sum_round(sums, sides, first, _MOMENT)
+        width = most(abs(ab[0]) + abs(ab[1]), abs(ac[0]) + abs(ac[1]))
+        # Side 1 is subtracted, so its contact could cancel another's. It is also tested alone.
+        backward_contact = take(sums, sides, first, 1, _CONTACT)
+        meets_ball = (abs(contact) > math.pi) | (backward_contact > _ABOVE_ANY_ANGLE)
+        is_thick = abs(twice_area) > LEAST_HEIGHT * width
+        moment = (orientation * moment_x, orientation * moment_y)
+        to_a, to_b, to_c = solve_triangle(a, b, c, orientation * mass, moment)
+        to_a = checked_weight(to_a, is_thick, meets_ball)
+        to_b = checked_weight(to_b, is_thick, meets_ball)
+        store_pair(weights, first, 0, to_a, to_b)
+        store(weights, first, 2, checked_weight(to_c, is_thick, meets_ball))
 
 
 @lanewise
-def _round(edges: Floats, sides: Ints, c: int, field: int) -> tuple[Lanes, Lanes]:
-    """Two fields, summed round the triangle. Edges run from a lower vertex to a higher one."""
-    first = take_pair(edges, sides, c, 0, field)
-    backwards = take_pair(edges, sides, c, 1, field)
-    last = take_pair(edges, sides, c, 2, field)
-    return first[0] + last[0] - backwards[0], first[1] + last[1] - backwards[1]
-
-
-@lanewise
-def _exchange(mask: Mask, a: _Point, b: _Point) -> tuple[_Point, _Point]:
-    (ax, bx), (ay, by) = swap(mask, a[0], b[0]), swap(mask, a[1], b[1])
-    return (ax, ay), (bx, by)
-
-
-@lanewise
-def _solve(
-    a: _Point, b: _Point, c: _Point, mass: Lanes, moment: _Point
-) -> tuple[Lanes, Lanes, Lanes]:
-    """The weights with this mass and moment.
-
-    They are solved from the vertex nearest the centre, so that a far one's weight is as accurate
-    as it is small, and with a pivot, so that they give back the moment even in a needle.
-    """
-    b_nearer = abs(b[0]) + abs(b[1]) < abs(a[0]) + abs(a[1])
-    a, b = _exchange(b_nearer, a, b)
-    c_nearer = abs(c[0]) + abs(c[1]) < abs(a[0]) + abs(a[1])
-    a, c = _exchange(c_nearer, a, c)
-    pivot = abs(c[0] - a[0]) > abs(b[0] - a[0])
-    b, c = _exchange(pivot, b, c)
-    inverse, rise = 1.0 / (b[0] - a[0]), b[1] - a[1]
-    slope, level = (c[0] - a[0]) * inverse, (moment[0] - mass * a[0]) * inverse
-    to_c = (moment[1] - mass * a[1] - rise * level) / (c[1] - a[1] - rise * slope)
-    to_b = level - slope * to_c
-    to_a = mass - to_b - to_c
-    to_b, to_c = swap(pivot, to_b, to_c)
-    to_a, to_c = swap(c_nearer, to_a, to_c)
-    to_a, to_b = swap(b_nearer, to_a, to_b)
-    return to_a, to_b, to_c
+def _sum_round(sums: Floats, sides: Ints, first: int, column: int) -> tuple[Lanes, Lanes]:
+    """Two columns, summed round the triangle abc. Its side ac runs against the other two."""
+    bc = take_pair(sums, sides, first, 0, column)
+    ac = take_pair(sums, sides, first, 1, column)
+    ab = take_pair(sums, sides, first, 2, column)
+    return bc[0] + ab[0] - ac[0], bc[1] + ab[1] - ac[1]
