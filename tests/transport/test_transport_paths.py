@@ -14,7 +14,7 @@ from transport_twins import (
 )
 
 import sparsemc as sm
-from sparsemc._numerics.lp.arrow import Arrow
+from sparsemc._numerics.lp.arrow import BlockArrowCholesky
 from sparsemc._transport.solvers import ordering
 
 P = sm.payoffs
@@ -273,7 +273,7 @@ def test_families_of_states_are_factored_apart(name, monkeypatch):
 
 @pytest.mark.parametrize("cuts", [[0, 9], [0, 4, 9], [0, 2, 5, 6, 9], [0, 3, 6, 7, 8, 9]])
 def test_a_factor_in_blocks_solves_the_whole_system(cuts):
-    rng, arrow = np.random.default_rng(0), Arrow(cuts)
+    rng, arrow = np.random.default_rng(0), BlockArrowCholesky(cuts)
     block = np.searchsorted(cuts, np.arange(9), side="right")
     for reach in 1, 0:  # with links between the blocks, and then with none
         kept = (block[:, None] - block <= reach) | (block[:, None] == block[-1])

@@ -20,10 +20,12 @@ def hull_facets(nodes: Floats) -> tuple[Floats, Floats]:
     low = columns.min(axis=1, keepdims=True)
     high = columns.max(axis=1, keepdims=True)
     corners = nodes[((columns == low) | (columns == high)).all(axis=0)]
-    if len(np.unique(corners, axis=0)) == 2**d or d == 1:  # the hull is a box
+    is_box = d == 1 or len(np.unique(corners, axis=0)) == 2**d
+    if is_box:
         normals = np.vstack([-np.eye(d), np.eye(d)])
         return normals, np.concatenate([-low[:, 0], high[:, 0]])
     normals, outer_nodes = _qhull_normals(nodes)
+    # The levels come from the nodes themselves, so that no node is outside by Qhull's rounding.
     return normals, np.array([(outer_nodes @ normal).max() for normal in normals])
 
 

@@ -1,8 +1,11 @@
 """Finding the cell that holds a point, and the point's barycentric weights in it.
 
+The search is a visibility walk (Devillers, Pion and Teillaud, "Walking in a triangulation", 2002):
+from a cell, cross a facet that the point is beyond, until there is none.
+
 SciPy's ``find_simplex`` misses points on the hull and gives negative weights beside flat cells.
-Here a walk compares distances to facets, which thin cells do not magnify, and the weights come
-from a backward-stable solve, so that they reproduce the point to rounding error in any cell.
+Here the walk compares distances to facets, which thin cells do not magnify. The weights come from
+a QR factorisation, which is backward stable, so they reproduce the point to rounding error.
 """
 
 import math
@@ -10,98 +13,42 @@ import math
 import numpy as np
 
 from sparsemc._base.arrays import EPS, Floats, Ints
-from sparsemc._base.jit import kernel
+from sparsemc._base.jit import kernel, lanewise
 
-
-@kernel
-def _orthogonalise(nodes: Floats, vertices: Ints, count: int, basis: Floats, r: Floats) -> None:
-    """Gram-Schmidt, twice over, on the edges from ``vertices[0]`` to the next `count` vertices."""
-    d = nodes.shape[1]
-    for j in range(count):
-        for i in range(d):
-            basis[j, i] = nodes[vertices[j + 1], i] - nodes[vertices[0], i]
-            r[i, j] = 0.0
-        for _ in range(2):
-            for k in range(j):
-                dot = 0.0
-                for i in range(d):
-                    dot += basis[j, i] * basis[k, i]
-                r[k, j] += dot
-                for i in range(d):
-                    basis[j, i] -= dot * basis[k, i]
-        norm = 0.0
-        for i in range(d):
-            norm += basis[j, i] ** 2
-        r[j, j] = math.sqrt(norm)
-        for i in range(d):
-            basis[j, i] /= r[j, j]
+_ROUNDING = 4 * EPS  # of a distance to a facet, relative to the terms that it sums
+_LEAST_WALK = 64  # a walk is taken to be lost after this many steps, plus a quarter of the cells
+# The "minimal standard" generator of Park and Miller, which picks a way out of a flat cell.
+_RANDOM_MULTIPLIER = 48271
+_RANDOM_MODULUS = 2**31 - 1
 
 
 @kernel
 def inward_normals(nodes: Floats, cells: Ints) -> Floats:
-    """Unit normals ``(T, d + 1, d)`` of the facet opposite each vertex; NaN for a flat cell."""
+    """The unit normals ``(T, d + 1, d)`` of the facet opposite each vertex.
+
+    A flat cell is marked by NaN in its first entry.
+    """
     d = nodes.shape[1]
     normals = np.empty((len(cells), d + 1, d))
-    basis, r, vertices = np.empty((d, d)), np.empty((d, d)), np.empty(d + 1, np.int32)
-    for c in range(len(cells)):
-        flat = False
+    q = np.empty((d, d))
+    r = np.empty((d, d))
+    vertices = np.empty(d + 1, np.int32)
+    for cell in range(len(cells)):
+        is_flat = False
         for j in range(d + 1):
+            # With vertex j last, the last row of q is the normal, and the last of r is the height.
             for i in range(d + 1):
-                vertices[i] = cells[c, (j + 1 + i) % (d + 1)]
-            _orthogonalise(nodes, vertices, d, basis, r)
+                vertices[i] = cells[cell, (j + 1 + i) % (d + 1)]
+            _factor_edges(nodes, vertices, d, q, r)
             rounding = 0.0
             for i in range(d):
-                normals[c, j, i] = basis[d - 1, i]
+                normals[cell, j, i] = q[d - 1, i]
                 edge = nodes[vertices[d], i] - nodes[vertices[0], i]
-                rounding += 4 * EPS * abs(basis[d - 1, i] * edge)
-            flat = flat or not r[d - 1, d - 1] > rounding
-        if flat:
-            normals[c, 0, 0] = np.nan
+                rounding += _ROUNDING * abs(q[d - 1, i] * edge)
+            is_flat = is_flat or not r[d - 1, d - 1] > rounding
+        if is_flat:
+            normals[cell, 0, 0] = np.nan
     return normals
-
-
-@kernel
-def _exit(nodes: Floats, cells: Ints, normals: Floats, c: int, point: Floats) -> tuple[int, float]:
-    """The facet of cell c that the point is furthest beyond, and how far, less rounding."""
-    d = nodes.shape[1]
-    worst, furthest = 0, -np.inf
-    for j in range(d + 1):
-        anchor = cells[c, j - 1 if j else d]
-        beyond = 0.0
-        for i in range(d):
-            term = normals[c, j, i] * (nodes[anchor, i] - point[i])
-            beyond += term - 4 * EPS * abs(term)
-        if beyond > furthest:
-            worst, furthest = j, beyond
-    return worst, furthest
-
-
-@kernel
-def _walk(
-    nodes: Floats, cells: Ints, neighbours: Ints, normals: Floats, c: int, point: Floats
-) -> int:
-    d = nodes.shape[1]
-    state = 1
-    for _ in range(64 + len(cells) // 4):
-        if math.isnan(normals[c, 0, 0]):  # a flat cell shows no direction: take any
-            state = state * 48271 % 2147483647
-            if neighbours[c, state % (d + 1)] >= 0:
-                c = neighbours[c, state % (d + 1)]
-            continue
-        j, beyond = _exit(nodes, cells, normals, c, point)
-        if beyond <= 0:
-            return c
-        if neighbours[c, j] < 0:
-            break
-        c = neighbours[c, j]
-    # The point is outside the hull by rounding, or the walk is lost: take the nearest cell.
-    least = np.inf
-    for other in range(len(cells)):
-        if not math.isnan(normals[other, 0, 0]):
-            beyond = _exit(nodes, cells, normals, other, point)[1]
-            if beyond < least:
-                c, least = other, beyond
-    return c
 
 
 @kernel
@@ -110,43 +57,146 @@ def locate(
 ) -> tuple[Ints, Floats]:
     """Each point's cell, walking from its start, and its non-negative weights ``(n, d + 1)``."""
     d = nodes.shape[1]
-    found, weights = np.empty(len(points), np.int32), np.zeros((len(points), d + 1))
-    basis, r, solution = np.empty((d, d)), np.empty((d, d)), np.empty(d + 1)
-    slots, vertices = np.empty(d + 1, np.int32), np.empty(d + 1, np.int32)
+    homes = np.empty(len(points), np.int32)
+    weights = np.zeros((len(points), d + 1))
+    q = np.empty((d, d))
+    r = np.empty((d, d))
+    solution = np.empty(d + 1)
     distances = np.empty(d + 1)
+    slots = np.empty(d + 1, np.int32)  # the positions in the cell of the vertices in use
+    vertices = np.empty(d + 1, np.int32)
     for n in range(len(points)):
-        c = found[n] = _walk(nodes, cells, neighbours, normals, starts[n], points[n])
-        # Nearest vertex first, so that a far vertex's weight is as accurate as it is small.
-        for j in range(d + 1):
-            distance = 0.0
-            for i in range(d):
-                distance += abs(nodes[cells[c, j], i] - points[n, i])
-            k = j
-            while k and distances[k - 1] > distance:
-                distances[k], slots[k] = distances[k - 1], slots[k - 1]
-                k -= 1
-            distances[k], slots[k] = distance, j
-        # A negative weight means that the point is on the opposite face: solve again there.
-        for count in range(d, -1, -1):
-            for j in range(count + 1):
-                vertices[j] = cells[c, slots[j]]
-            _orthogonalise(nodes, vertices, count, basis, r)
-            solution[0], worst = 1.0, 0
-            for j in range(count - 1, -1, -1):
-                value = 0.0
-                for i in range(d):
-                    value += basis[j, i] * (points[n, i] - nodes[vertices[0], i])
-                for k in range(j + 1, count):
-                    value -= r[j, k] * solution[k + 1]
-                solution[j + 1] = value / r[j, j]
-                solution[0] -= solution[j + 1]
-            for j in range(count + 1):
-                if solution[j] < solution[worst]:
-                    worst = j
-            if solution[worst] >= 0:
-                for j in range(count + 1):
+        point = points[n]
+        cell = _walk(nodes, cells, neighbours, normals, starts[n], point)
+        homes[n] = cell
+        # The nearest vertex is the origin, so a far vertex's weight is as accurate as it is small.
+        _sort_by_distance(nodes, cells, cell, point, slots, distances)
+        for edges in range(d, -1, -1):
+            for j in range(edges + 1):
+                vertices[j] = cells[cell, slots[j]]
+            _factor_edges(nodes, vertices, edges, q, r)
+            least = _solve_weights(nodes, vertices[0], edges, q, r, point, solution)
+            if solution[least] >= 0:
+                for j in range(edges + 1):
                     weights[n, slots[j]] = solution[j]
                 break
-            for j in range(worst, count):
+            # A negative weight means that the point is on the opposite face, so solve again there.
+            for j in range(least, edges):
                 slots[j] = slots[j + 1]
-    return found, weights
+    return homes, weights
+
+
+@kernel
+def _walk(
+    nodes: Floats, cells: Ints, neighbours: Ints, normals: Floats, cell: int, point: Floats
+) -> int:
+    """The cell that holds the point, or failing that the one that it is least far beyond."""
+    d = nodes.shape[1]
+    random = 1
+    for _ in range(_LEAST_WALK + len(cells) // 4):
+        if math.isnan(normals[cell, 0, 0]):  # a flat cell shows no direction
+            random = random * _RANDOM_MULTIPLIER % _RANDOM_MODULUS
+            if neighbours[cell, random % (d + 1)] >= 0:
+                cell = neighbours[cell, random % (d + 1)]
+            continue
+        facet, beyond = _exit_facet(nodes, cells, normals, cell, point)
+        if beyond <= 0:
+            return cell
+        if neighbours[cell, facet] < 0:
+            break
+        cell = neighbours[cell, facet]
+    # The point is outside the hull by rounding, or the walk is lost. Search every cell.
+    least = np.inf
+    for other in range(len(cells)):
+        if not math.isnan(normals[other, 0, 0]):
+            _, beyond = _exit_facet(nodes, cells, normals, other, point)
+            if beyond < least:
+                cell = other
+                least = beyond
+    return cell
+
+
+@kernel
+def _exit_facet(
+    nodes: Floats, cells: Ints, normals: Floats, cell: int, point: Floats
+) -> tuple[int, float]:
+    """The facet of the cell that the point is furthest beyond, and how far, less rounding."""
+    d = nodes.shape[1]
+    facet = 0
+    furthest = -np.inf
+    for j in range(d + 1):
+        on_facet = cells[cell, j - 1 if j else d]
+        beyond = 0.0
+        for i in range(d):
+            term = normals[cell, j, i] * (nodes[on_facet, i] - point[i])
+            beyond += term - _ROUNDING * abs(term)
+        if beyond > furthest:
+            facet = j
+            furthest = beyond
+    return facet, furthest
+
+
+@lanewise
+def _sort_by_distance(
+    nodes: Floats, cells: Ints, cell: int, point: Floats, slots: Ints, distances: Floats
+) -> None:
+    """Write the positions of the cell's vertices in `slots`, from the nearest to the furthest."""
+    for j in range(len(slots)):
+        distance = 0.0
+        for i in range(len(point)):
+            distance += abs(nodes[cells[cell, j], i] - point[i])
+        at = j
+        while at and distances[at - 1] > distance:
+            distances[at] = distances[at - 1]
+            slots[at] = slots[at - 1]
+            at -= 1
+        distances[at] = distance
+        slots[at] = j
+
+
+@kernel
+def _factor_edges(nodes: Floats, vertices: Ints, count: int, q: Floats, r: Floats) -> None:
+    """The QR factors of the edges from ``vertices[0]`` to the next `count` vertices.
+
+    The orthonormal vectors are the rows of q. The method is Gram-Schmidt, twice over.
+    """
+    d = nodes.shape[1]
+    for j in range(count):
+        for i in range(d):
+            q[j, i] = nodes[vertices[j + 1], i] - nodes[vertices[0], i]
+            r[i, j] = 0.0
+        for _ in range(2):
+            for k in range(j):
+                dot = 0.0
+                for i in range(d):
+                    dot += q[j, i] * q[k, i]
+                r[k, j] += dot
+                for i in range(d):
+                    q[j, i] -= dot * q[k, i]
+        norm2 = 0.0
+        for i in range(d):
+            norm2 += q[j, i] ** 2
+        r[j, j] = math.sqrt(norm2)
+        for i in range(d):
+            q[j, i] /= r[j, j]
+
+
+@lanewise
+def _solve_weights(
+    nodes: Floats, origin: int, edges: int, q: Floats, r: Floats, point: Floats, weights: Floats
+) -> int:
+    """Write the point's weights in the face that q and r factor. Returns where the least is."""
+    weights[0] = 1.0
+    for j in range(edges - 1, -1, -1):
+        value = 0.0
+        for i in range(len(point)):
+            value += q[j, i] * (point[i] - nodes[origin, i])
+        for k in range(j + 1, edges):
+            value -= r[j, k] * weights[k + 1]
+        weights[j + 1] = value / r[j, j]
+        weights[0] -= weights[j + 1]
+    least = 0
+    for j in range(edges + 1):
+        if weights[j] < weights[least]:
+            least = j
+    return least

@@ -1,4 +1,8 @@
-"""The affine subspace that a set of points spans."""
+"""The affine subspace that a set of points spans.
+
+Its dimension is found by Gram-Schmidt orthogonalisation with pivoting: each new direction points
+to the point that is furthest from the subspace so far, until what is left is rounding error.
+"""
 
 from dataclasses import dataclass
 
@@ -6,12 +10,18 @@ import numpy as np
 
 from sparsemc._base.arrays import EPS, Floats
 
+# Both are relative to the size of an axis, and empirical. A direction narrower than the first is
+# rounding error. The second is wider, so that points computed from the same data stay within it.
+_LEAST_WIDTH = 64 * EPS
+_THICKNESS = 1024 * EPS
+
 
 @dataclass(frozen=True)
 class Span:
-    """``origin + u @ basis``, with orthonormal rows in `basis`; the identity if it is everything.
+    """The points ``origin + u @ basis``, where `basis` has orthonormal rows.
 
-    `thickness` is how far from it, along each axis, rounding alone can put a point.
+    If the span is the whole space, u is the point itself. `thickness` is how far from the span,
+    along each axis, rounding alone can put a point.
     """
 
     origin: Floats
@@ -27,44 +37,56 @@ class Span:
         return len(self.basis) == len(self.origin)
 
     def coordinates(self, points: Floats) -> Floats:
+        """The u of each point's projection on the span."""
         return points if self.is_everything else (points - self.origin) @ self.basis.T
 
     def points(self, coordinates: Floats) -> Floats:
+        """The point that has each u."""
         return coordinates if self.is_everything else self.origin + coordinates @ self.basis
 
 
 def widest_directions(offsets: Floats, least: float) -> tuple[Floats, Floats]:
     """Orthonormal rows, each towards the point furthest from those before, and those distances.
 
-    Written without BLAS, whose threads spin after a call and would take the kernels' cores.
+    The search stops at a distance of `least`. It makes no large call to BLAS, whose threads spin
+    afterwards and would take the kernels' cores.
     """
     d = offsets.shape[1]
-    axes, widths, rest = np.empty((0, d)), np.empty(0), offsets.T.copy()
+    axes = np.empty((0, d))
+    widths = np.empty(0)
+    residuals = offsets.T.copy()
     while len(axes) < d:
-        far = rest[:, (rest * rest).sum(axis=0).argmax()]
-        far = far - (axes @ far) @ axes
-        if (width := np.linalg.norm(far)) <= least:
+        furthest = residuals[:, (residuals * residuals).sum(axis=0).argmax()]
+        furthest = furthest - (axes @ furthest) @ axes
+        width = np.linalg.norm(furthest)
+        if width <= least:
             break
-        axes, widths = np.vstack([axes, far / width]), np.append(widths, width)
-        rest -= axes[-1][:, None] * (axes[-1][:, None] * rest).sum(axis=0)
+        axis = furthest / width
+        axes = np.vstack([axes, axis])
+        widths = np.append(widths, width)
+        residuals -= axis[:, None] * (axis[:, None] * residuals).sum(axis=0)
     return axes, widths
 
 
-def affine_span(points: Floats, rounding: float = 64 * EPS) -> Span:
+def affine_span(points: Floats, rounding: float = _LEAST_WIDTH) -> Span:
     """The span of points ``(N, d)``. Its dimension does not depend on the units of the axes."""
     d = points.shape[1]
     size = np.abs(points).max(axis=0)
-    origin = points[np.abs(points - points.mean(axis=0)).sum(axis=1).argmin()]
     unit = np.where(size > 0, size, 1.0)
-    scaled = (points - origin) / unit
-    axes = widest_directions(scaled, rounding)[0]
+    most_central = np.abs(points - points.mean(axis=0)).sum(axis=1).argmin()
+    origin = points[most_central]
+    axes, _ = widest_directions((points - origin) / unit, rounding)
     if len(axes) == d:
         return Span(np.zeros(d), np.eye(d), np.zeros(d))
-    # Gram-Schmidt, twice over. Unlike a QR, it lets no large axis leak into a small one.
-    basis = np.empty((0, d))
-    for row in axes * unit:
+    return Span(origin, _orthonormalised(axes * unit), _THICKNESS * size)
+
+
+def _orthonormalised(rows: Floats) -> Floats:
+    """Gram-Schmidt, twice over. Unlike reflections, it leaks no large axis into a small one."""
+    basis = np.empty((0, rows.shape[1]))
+    for row in rows:
         for _ in range(2):
             row = row - (basis @ row) @ basis
             row /= np.linalg.norm(row)
         basis = np.vstack([basis, row])
-    return Span(origin, basis, 1024 * EPS * size)
+    return basis

@@ -66,7 +66,8 @@ def _sufficient_orders() -> Ints:
     log_factor = 3 * gammaln(n + 1) - 2 * gammaln(2 * n + 1) - np.log(2 * n + 1) - n * np.log(2)
     lengths = np.arange(1, _ENTRIES_PER_UNIT * _LONGEST + 2)[:, None] / _ENTRIES_PER_UNIT
     suffices = log_factor + 2 * n * np.log(lengths) < np.log(_TOLERANCE)
-    return np.where(suffices.any(axis=1), n[suffices.argmax(axis=1)], n[-1])
+    orders: Ints = np.where(suffices.any(axis=1), n[suffices.argmax(axis=1)], n[-1])
+    return orders
 
 
 @cache

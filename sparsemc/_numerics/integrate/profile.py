@@ -102,4 +102,5 @@ def _mean_potential(radius: float, hidden: int, scale: float, r: Floats, s: Floa
     psi = ends[:-1, None] + half_widths * (1 + nodes)
     potential = _family(hidden + 2, scale, radius * np.sin(psi), radius * np.cos(psi))
     panels = (potential * radius * np.cos(psi) * half_widths) @ weights
-    return np.array([math.fsum(panels[: i + 1]) for i in range(len(r))]) / r
+    integrals: Floats = np.array([math.fsum(panels[: i + 1]) for i in range(len(r))])
+    return integrals / r

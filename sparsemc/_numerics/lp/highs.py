@@ -1,13 +1,25 @@
-"""Linear programs on HiGHS. This is the only importer of highspy. A status is never a verdict."""
+"""Linear programs, solved by HiGHS with iterative refinement.
+
+The program is ``min cost @ x`` subject to ``matrix @ x = rhs`` and ``0 <= x <= upper``. HiGHS's
+tolerances are absolute, so its x may be slightly negative, ignore tiny masses and beat the optimum.
+Iterative refinement (Gleixner, Steffy and Wolter, "Iterative refinement for linear programming",
+2016) mends that. It solves the same program again for a magnified correction to x, from the same
+basis, and so gains the digits of the magnification.
+
+This is the only module that imports highspy. A status from HiGHS is never taken as a proof that a
+program is infeasible or solved: callers check what comes back.
+"""
 
 import threading
+from collections.abc import Sequence
 from typing import Any
 
 import highspy
 import numpy as np
+from numpy.typing import NDArray
 from scipy.sparse import hstack
 
-from sparsemc._base.arrays import Floats, Sparse
+from sparsemc._base.arrays import Floats, Ints, Sparse
 from sparsemc._base.errors import NumericalError
 from sparsemc._numerics.lp.deadline import Deadline
 
@@ -20,14 +32,18 @@ _OPTIONS = {
     "simplex_strategy": 0,  # primal after new columns, and dual after new bounds
     "ipm_iteration_limit": 300,
 }
-_MAGNIFICATIONS = (1e4, 1e7, 1e9)
-_ROUNDING = 2e-16
-_LARGEST = 1e15
-_BRIEF = 3000  # a program with fewer non-zeros ends before anyone could interrupt it
+# The simplex method can cycle on ill-scaled data, so its pivots are limited. Both are empirical.
+_BASE_PIVOTS = 10_000
+_PIVOTS_PER_ROW = 20
+_MAGNIFICATIONS = (1e4, 1e7, 1e9)  # of the successive corrections; empirical
+_ROUNDING = 2e-16  # a residual this small, on data of order one, needs no correction
+_LARGEST = 1e15  # HiGHS refuses larger entries of a matrix
+_BRIEF_NONZEROS = 3000  # a smaller program ends before anyone could interrupt it
+_POLL_SECONDS = 0.05
 
 
 class Program:
-    """``min cost @ x`` with ``matrix @ x = rhs`` and ``0 <= x <= upper``, on data of order one.
+    """A linear program on data of order one, which can be changed and solved again.
 
     It must be feasible whatever the rounding of rhs: give rows that could conflict a slack at a
     penalty. Otherwise refinement drives HiGHS 1.16 into singular bases, where it can crash.
@@ -41,126 +57,164 @@ class Program:
         upper: Floats | None = None,
         deadline: Deadline | None = None,
     ) -> None:
-        self._matrix, self._rhs, self._cost = matrix.tocsc(), rhs, np.array(cost, float)
-        _check_range(cost, rhs, self._matrix.data)
         rows, columns = matrix.shape
+        self._cost = np.array(cost, float)
+        self._matrix = matrix.tocsc()
+        self._rhs = rhs
         self._upper = np.full(columns, np.inf) if upper is None else upper
+        _check_range(cost, rhs, self._matrix.data)
         self._deadline = deadline or Deadline()
+
         self._highs = highspy.Highs()
         for name, value in _OPTIONS.items():
-            _ok(self._highs.setOptionValue(name, value))
-        pivots = 10_000 + 20 * rows  # on ill-scaled data it can cycle
-        _ok(self._highs.setOptionValue("simplex_iteration_limit", pivots))
-        empty = np.empty(0, np.int32)
-        _ok(self._highs.addRows(rows, rhs, rhs, 0, empty, empty, np.empty(0)))
+            self._set_option(name, value)
+        self._set_option("simplex_iteration_limit", _BASE_PIVOTS + _PIVOTS_PER_ROW * rows)
+        no_indices = np.empty(0, np.int32)
+        _check(self._highs.addRows(rows, rhs, rhs, 0, no_indices, no_indices, np.empty(0)))
         self._pass_columns(self._cost, self._matrix, self._upper)
-        self._x, self._warm = np.zeros(columns), False
-        self._duals, self._base, self._sharpness = np.zeros(rows), np.zeros(rows), 1.0
+
+        self._x = np.zeros(columns)
+        self._duals = np.zeros(rows)
+        self._solved_before = False
+        # HiGHS is given the reduced costs at these duals, times this magnification.
+        self._base_duals = np.zeros(rows)
+        self._dual_magnification = 1.0
 
     def add_columns(self, cost: Floats, matrix: Sparse) -> None:
-        """More variables, with no upper bound. The next solution starts from the present one."""
-        matrix, upper = matrix.tocsc(), np.full(len(cost), np.inf)
+        """Add variables with no upper bound. The next solution starts from the present one."""
+        matrix = matrix.tocsc()
+        upper = np.full(len(cost), np.inf)
         _check_range(cost, matrix.data)
-        self._pass_columns(self._seen_costs(cost, matrix), matrix, upper)
+        self._pass_columns(self._magnified_costs(cost, matrix), matrix, upper)
         self._matrix = hstack([self._matrix, matrix], format="csc")
-        self._cost, self._upper = np.append(self._cost, cost), np.append(self._upper, upper)
+        self._cost = np.append(self._cost, cost)
+        self._upper = np.append(self._upper, upper)
 
-    def set_costs(self, columns: Any, cost: float) -> None:
+    def set_costs(self, columns: Ints | Sequence[int], cost: float) -> None:
+        """Give some variables a new cost. This undoes `sharpen`."""
         self._cost[np.asarray(columns)] = cost
-        self._base, self._sharpness = np.zeros(len(self._rhs)), 1.0
+        self._base_duals = np.zeros(len(self._rhs))
+        self._dual_magnification = 1.0
         self._pass_costs()
 
     def sharpen(self, magnification: float) -> None:
-        """From now on solve for a magnified correction to the last duals, to gain their digits."""
-        self._base, self._sharpness = self._duals, magnification
+        """From now on, solve for a magnified correction to the last duals, to gain their digits."""
+        self._base_duals = self._duals
+        self._dual_magnification = magnification
         self._pass_costs()
 
     def solve(self, refine: bool = True) -> tuple[Floats, Floats]:
-        """An x within its bounds that is feasible to rounding error if HiGHS allows, and the duals.
+        """An x within its bounds, and the duals of the rows.
 
-        HiGHS's tolerances are absolute, so its answer may be slightly negative, ignore tiny masses
-        and beat the optimum. With `refine`, later rounds solve for a magnified correction, from the
-        same basis (iterative refinement, after Gleixner, Steffy and Wolter).
+        With `refine`, x also meets the rows to rounding error if HiGHS allows.
         """
         self._x = np.zeros(len(self._cost))
         if not self._correct(1.0):
             status = self._highs.modelStatusToString(self._highs.getModelStatus())
             raise NumericalError(f"HiGHS did not solve the linear program: {status}")
-        for magnification in _MAGNIFICATIONS * refine:
-            if np.abs(self._rhs - self._matrix @ self._x).max(initial=0) > _ROUNDING:
-                self._correct(magnification)
+        if refine:
+            for magnification in _MAGNIFICATIONS:
+                if np.abs(self._residual()).max(initial=0) > _ROUNDING:
+                    self._correct(magnification)
         return self._x.copy(), self._duals
 
     def centre(self, tolerance: float) -> tuple[Floats, Floats]:
         """A rough solution from inside the optimal face, and its duals."""
-        _ok(self._highs.setOptionValue("run_crossover", "off"))
-        _ok(self._highs.setOptionValue("ipm_optimality_tolerance", tolerance))
+        self._set_option("run_crossover", "off")
+        self._set_option("ipm_optimality_tolerance", tolerance)
         return self.solve(refine=False)
 
+    def _residual(self) -> Floats:
+        return np.asarray(self._rhs - self._matrix @ self._x)
+
     def _correct(self, magnification: float) -> bool:
-        highs, (rows, columns) = self._highs, self._matrix.shape
-        residual = magnification * (self._rhs - self._matrix @ self._x)
-        lower, upper = -magnification * self._x, magnification * (self._upper - self._x)
-        _ok(highs.changeRowsBounds(rows, np.arange(rows, dtype=np.int32), residual, residual))
-        _ok(highs.changeColsBounds(columns, np.arange(columns, dtype=np.int32), lower, upper))
-        for method in ("simplex", "ipx") if self._warm else ("ipx", "simplex"):
-            _ok(highs.setOptionValue("solver", method))
-            self._run()
-            # "Unknown" is an optimum that misses a tolerance once unscaled: the next round's job.
-            if highs.getModelStatus().name in ("kOptimal", "kUnknown"):
-                solution = highs.getSolution()
-                if solution.value_valid and solution.dual_valid:
-                    self._warm = True
-                    step = np.asarray(solution.col_value)
-                    moved = (self._x + step / magnification).clip(0, self._upper)
-                    self._x = np.where(step > lower, moved, 0)
-                    self._duals = self._base + np.asarray(solution.row_dual) / self._sharpness
-                    return True
-        return False
+        """Solve for a magnified step from x, and take it. Returns False if HiGHS finds none."""
+        rows, columns = self._matrix.shape
+        residual = magnification * self._residual()
+        lower = -magnification * self._x
+        upper = magnification * (self._upper - self._x)
+        _check(self._highs.changeRowsBounds(rows, _indices(rows), residual, residual))
+        _check(self._highs.changeColsBounds(columns, _indices(columns), lower, upper))
+        solution = self._solve_by_either_method()
+        if solution is None:
+            return False
+        self._solved_before = True
+        step = np.asarray(solution.col_value)
+        moved = (self._x + step / magnification).clip(0, self._upper)
+        self._x = np.where(step > lower, moved, 0)  # a variable at its bound is exactly 0
+        self._duals = self._base_duals + np.asarray(solution.row_dual) / self._dual_magnification
+        return True
 
-    def _run(self) -> None:
-        """Run HiGHS on another thread, so that this one can see Ctrl-C and the deadline."""
-        self._deadline.check()
-        if self._matrix.nnz < _BRIEF:
-            self._highs.run()
-            return
-        stop, done = threading.Event(), threading.Event()
-
-        def poll(event: Any) -> None:
-            event.interrupt(stop.is_set())
-
-        def run() -> None:
-            try:
+    def _solve_by_either_method(self) -> "highspy.HighsSolution | None":
+        """The interior-point method goes first, unless the simplex method has a basis to reuse."""
+        methods = ("simplex", "ipx") if self._solved_before else ("ipx", "simplex")
+        for method in methods:
+            self._set_option("solver", method)
+            self._deadline.check()
+            if self._matrix.nnz < _BRIEF_NONZEROS:
                 self._highs.run()
-            finally:
-                highspy.Highs.resetGlobalScheduler(False)  # it belongs to this thread
-                done.set()
+            else:
+                _run_interruptibly(self._highs, self._deadline)
+            # "Unknown" is an optimum that misses a tolerance once unscaled. Refinement mends it.
+            if self._highs.getModelStatus().name in ("kOptimal", "kUnknown"):
+                solution = self._highs.getSolution()
+                if solution.value_valid and solution.dual_valid:
+                    return solution
+        return None
 
-        hooks = (self._highs.cbSimplexInterrupt, self._highs.cbIpmInterrupt)
-        for hook in hooks:
-            hook.subscribe(poll)
-        worker = threading.Thread(target=run, name="sparsemc-highs")
-        worker.start()
-        try:
-            while not done.wait(0.05):
-                self._deadline.check()
-        finally:
-            stop.set()
-            worker.join()
-            for hook in hooks:
-                hook.unsubscribe(poll)
-
-    def _seen_costs(self, cost: Floats, matrix: Sparse) -> Floats:
-        return np.asarray(self._sharpness * (cost - self._base @ matrix)).clip(-_LARGEST, _LARGEST)
+    def _magnified_costs(self, cost: Floats, matrix: Sparse) -> Floats:
+        reduced = cost - self._base_duals @ matrix
+        return np.asarray(self._dual_magnification * reduced).clip(-_LARGEST, _LARGEST)
 
     def _pass_costs(self) -> None:
-        costs = self._seen_costs(self._cost, self._matrix)
-        _ok(self._highs.changeColsCost(len(costs), np.arange(len(costs), dtype=np.int32), costs))
+        costs = self._magnified_costs(self._cost, self._matrix)
+        _check(self._highs.changeColsCost(len(costs), _indices(len(costs)), costs))
 
     def _pass_columns(self, cost: Floats, matrix: Sparse, upper: Floats) -> None:
-        starts, places = matrix.indptr[:-1].astype(np.int32), matrix.indices.astype(np.int32)
-        count, lower = len(cost), np.zeros(len(cost))
-        _ok(self._highs.addCols(count, cost, lower, upper, matrix.nnz, starts, places, matrix.data))
+        count = len(cost)
+        lower = np.zeros(count)
+        starts = matrix.indptr[:-1].astype(np.int32)
+        rows = matrix.indices.astype(np.int32)
+        _check(
+            self._highs.addCols(count, cost, lower, upper, matrix.nnz, starts, rows, matrix.data)
+        )
+
+    def _set_option(self, name: str, value: Any) -> None:
+        _check(self._highs.setOptionValue(name, value))
+
+
+def _run_interruptibly(highs: highspy.Highs, deadline: Deadline) -> None:
+    """Run HiGHS on another thread, so that this one can see Ctrl-C and the deadline."""
+    stop = threading.Event()
+    done = threading.Event()
+
+    def poll(event: Any) -> None:
+        event.interrupt(stop.is_set())
+
+    def run() -> None:
+        try:
+            highs.run()
+        finally:
+            highspy.Highs.resetGlobalScheduler(False)  # it belongs to this thread
+            done.set()
+
+    hooks = (highs.cbSimplexInterrupt, highs.cbIpmInterrupt)
+    for hook in hooks:
+        hook.subscribe(poll)
+    worker = threading.Thread(target=run, name="sparsemc-highs")
+    worker.start()
+    try:
+        while not done.wait(_POLL_SECONDS):
+            deadline.check()
+    finally:
+        stop.set()
+        worker.join()
+        for hook in hooks:
+            hook.unsubscribe(poll)
+
+
+def _indices(count: int) -> NDArray[np.int32]:
+    return np.arange(count, dtype=np.int32)
 
 
 def _check_range(*parts: Floats) -> None:
@@ -168,7 +222,7 @@ def _check_range(*parts: Floats) -> None:
         raise NumericalError("the linear program spans too many orders of magnitude for HiGHS")
 
 
-def _ok(status: Any) -> None:
+def _check(status: highspy.HighsStatus) -> None:
     """HiGHS reports errors as return codes."""
     if status == highspy.HighsStatus.kError:
         raise NumericalError("HiGHS refused the linear program or one of its options")

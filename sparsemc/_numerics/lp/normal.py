@@ -1,204 +1,256 @@
-"""The normal equations ``A D A' y = r`` of a program whose first rows fall into small blocks.
+"""The normal equations ``A D A' y = r``, which an interior-point method solves at each step.
 
-No column touches two blocks. So the blocks are eliminated one by one, and what remains is a dense
-matrix K on the other rows, for LAPACK.
+A is the matrix of a linear program, and D is a positive diagonal matrix of weights. The first rows
+of A, called L (*local*), fall into small blocks, and no column touches two blocks. The other rows
+are S (*shared*). So ``L D L'`` is block diagonal, and eliminating it leaves the Schur complement
+
+    K = S D S' - S D L' (L D L')^-1 L D S',
+
+which is dense enough for LAPACK. The rows of each block are made orthonormal under D, as
+``Q = T L`` with T lower triangular. Then ``(L D L')^-1 = T' T``, and the block takes ``W' W`` from
+K, where ``W = Q D S'``. Gram-Schmidt keeps twice the digits that a Cholesky factor of the block
+would.
 """
 
 import numpy as np
 
 from sparsemc._base.arrays import Floats, Ints, Sparse
-from sparsemc._base.jit import fused, kernel
-from sparsemc._numerics.lp.arrow import Arrow
+from sparsemc._base.jit import fused, kernel, lanewise
+from sparsemc._numerics.lp.arrow import BlockArrowCholesky
 
-_SHIFTS = (1e-15, 1e-13, 1e-11, 1e-9, 1e-6)  # of the diagonal, tried in turn
+# K's diagonal is raised by these shares in turn, until its factorisation succeeds. Empirical.
+_SHIFTS = (1e-15, 1e-13, 1e-11, 1e-9, 1e-6)
+_LEAST_NORM2 = 1e-280  # a row with a smaller squared norm counts as zero, and is left out
 
 
 class NormalEquations:
-    """`matrix` is in CSC form, and its first rows are `blocks` blocks of `width` rows.
+    """`matrix` is A in CSC form, and its first rows are `blocks` blocks of `width` rows.
 
-    `cuts` divide the other rows, as in `Arrow`.
+    `cuts` divide the shared rows so that K has the pattern of a `BlockArrowCholesky`.
     """
 
     def __init__(self, matrix: Sparse, blocks: int, width: int, cuts: list[int]) -> None:
-        self._split = blocks * width
-        self._local, self._shared = matrix[: self._split], matrix[self._split :]
+        self._local_rows = blocks * width
+        self._local = matrix[: self._local_rows]
+        self._shared = matrix[self._local_rows :]
         self._shared.sort_indices()
-        self._local_t, self._shared_t = self._local.T, self._shared.T
-        count, size = matrix.shape[1], self._shared.shape[0]
-        columns = np.repeat(np.arange(count), np.diff(self._local.indptr))
-        owner, self._entries = np.full(count, blocks), np.zeros((count, width))
-        owner[columns] = self._local.indices // width
-        self._entries[columns, self._local.indices % width] = self._local.data
-        self._order = owner.argsort(kind="stable")
-        self._starts = np.searchsorted(owner[self._order], np.arange(blocks + 1))
-        self._pattern = (
-            self._shared.indptr.astype(np.int64),
-            self._shared.indices.astype(np.int64),
-        )
-        self._touched = _touched_rows(self._order, self._starts, *self._pattern, size)
-        self._inverses = np.empty((blocks, width, width))
-        self._arrow, self._shift = Arrow(cuts), 0
-        self._dense = self._arrow.matrix
+        self._local_transposed = self._local.T
+        self._shared_transposed = self._shared.T
 
-    def factor(self, d: Floats) -> bool:
-        """Take new weights. False if the matrix is too ill-conditioned to be of use."""
-        self._d = d
-        for self._shift in range(self._shift, len(_SHIFTS)):  # noqa: B020
-            self._arrow.clear()
-            _add_columns(d, *self._pattern, self._shared.data, _SHIFTS[self._shift], self._dense)
-            _eliminate(
-                d,
-                self._entries,
-                self._order,
-                self._starts,
-                *self._pattern,
-                self._shared.data,
+        # Each column's block, and its entries there. A column with none comes after every block.
+        count = matrix.shape[1]
+        column_of_entry = np.repeat(np.arange(count), np.diff(self._local.indptr))
+        block_of_column = np.full(count, blocks)
+        block_of_column[column_of_entry] = self._local.indices // width
+        self._local_entries = np.zeros((count, width))
+        self._local_entries[column_of_entry, self._local.indices % width] = self._local.data
+        # Block b has the columns ``columns[starts[b] : starts[b + 1]]``.
+        columns = block_of_column.argsort(kind="stable")
+        starts = np.searchsorted(block_of_column[columns], np.arange(blocks + 1))
+        self._block_columns = (starts, columns)
+
+        pointers = self._shared.indptr.astype(np.int64)
+        rows = self._shared.indices.astype(np.int64)
+        self._shared_arrays = (pointers, rows, self._shared.data)
+        self._touched = _touched_rows(starts, columns, pointers, rows, self._shared.shape[0])
+        self._triangles = np.empty((blocks, width, width))  # T, for each block
+        self._schur = BlockArrowCholesky(cuts)
+        self._shift_index = 0
+
+    def factor(self, weights: Floats) -> bool:
+        """Take a new diagonal of D. Returns False if K is too ill-conditioned to be of use.
+
+        A shift that has failed once is not tried again, since later steps are worse conditioned.
+        """
+        self._weights = weights
+        for index in range(self._shift_index, len(_SHIFTS)):
+            self._shift_index = index
+            self._schur.clear()
+            _add_shared_product(weights, *self._shared_arrays, _SHIFTS[index], self._schur.matrix)
+            _eliminate_blocks(
+                weights,
+                self._local_entries,
+                *self._block_columns,
+                *self._shared_arrays,
                 *self._touched,
-                self._inverses,
-                self._dense,
+                self._triangles,
+                self._schur.matrix,
             )
-            if self._arrow.factor():
+            if self._schur.factor():
                 return True
         return False
 
-    def solve(self, r: Floats) -> Floats:
-        first, second = r[: self._split], r[self._split :]
-        if len(second):
-            second = second - self._shared @ (self._d * (self._local_t @ self._within(first)))
-            second = self._arrow.solve(second)
-            first = first - self._local @ (self._d * (self._shared_t @ second))
-        return np.concatenate([self._within(first), second])
+    def solve(self, rhs: Floats) -> Floats:
+        """The solution y, for the weights that were last factored."""
+        local = rhs[: self._local_rows]
+        shared = rhs[self._local_rows :]
+        if len(shared):
+            from_local = self._weights * (self._local_transposed @ self._solve_blocks(local))
+            shared = self._schur.solve(shared - self._shared @ from_local)
+            from_shared = self._weights * (self._shared_transposed @ shared)
+            local = local - self._local @ from_shared
+        return np.concatenate([self._solve_blocks(local), shared])
 
-    def _within(self, r: Floats) -> Floats:
-        out = np.empty(len(r))
-        _apply_inverses(self._inverses, r, out)
-        return out
+    def _solve_blocks(self, rhs: Floats) -> Floats:
+        """``(L D L')^-1 rhs``."""
+        solution = np.empty(len(rhs))
+        _apply_triangles(self._triangles, rhs, solution)
+        return solution
 
 
 @kernel
 def _touched_rows(
-    order: Ints, starts: Ints, pointers: Ints, rows: Ints, size: int
+    starts: Ints, columns: Ints, pointers: Ints, rows: Ints, row_count: int
 ) -> tuple[Ints, Ints]:
-    """For each block, the other rows that its columns touch, in increasing order."""
-    ends, touched = np.zeros(len(starts), np.int64), np.empty(len(rows), np.int64)
-    seen, end = np.full(size, -1), 0
+    """The shared rows that each block's columns touch, in increasing order.
+
+    Returns where each block's list starts, and the lists one after another.
+    """
+    touched_starts = np.zeros(len(starts), np.int64)
+    touched = np.empty(len(rows), np.int64)
+    last_seen_in = np.full(row_count, -1)
+    end = 0
     for block in range(len(starts) - 1):
-        for column in order[starts[block] : starts[block + 1]]:
+        for column in columns[starts[block] : starts[block + 1]]:
             for row in rows[pointers[column] : pointers[column + 1]]:
-                if seen[row] != block:
-                    seen[row], touched[end] = block, row
-                    at = end
-                    while at > ends[block] and touched[at - 1] > row:
-                        touched[at], touched[at - 1] = touched[at - 1], row
-                        at -= 1
-                    end += 1
-        ends[block + 1] = end
-    return ends, touched
+                if last_seen_in[row] == block:
+                    continue
+                last_seen_in[row] = block
+                at = end
+                while at > touched_starts[block] and touched[at - 1] > row:
+                    touched[at] = touched[at - 1]
+                    at -= 1
+                touched[at] = row
+                end += 1
+        touched_starts[block + 1] = end
+    return touched_starts, touched
 
 
 @kernel
-def _add_columns(
-    d: Floats, pointers: Ints, rows: Ints, values: Floats, shift: float, dense: Floats
+def _add_shared_product(
+    weights: Floats, pointers: Ints, rows: Ints, values: Floats, shift: float, schur: Floats
 ) -> None:
-    for column in range(len(d)):
+    """Add ``S D S'`` to the lower triangle and shift its diagonal. An empty row gets a 1 there."""
+    for column in range(len(weights)):
         for a in range(pointers[column], pointers[column + 1]):
             for b in range(pointers[column], a + 1):
-                dense[rows[a], rows[b]] += d[column] * values[a] * values[b]
-    for row in range(len(dense)):
-        dense[row, row] = dense[row, row] * (1 + shift) if dense[row, row] > 0 else 1.0
+                schur[rows[a], rows[b]] += weights[column] * values[a] * values[b]
+    for row in range(len(schur)):
+        schur[row, row] = schur[row, row] * (1 + shift) if schur[row, row] > 0 else 1.0
 
 
 @kernel
-def _eliminate(
-    d: Floats,
-    entries: Floats,
-    order: Ints,
+def _eliminate_blocks(
+    weights: Floats,
+    local_entries: Floats,
     starts: Ints,
+    columns: Ints,
     pointers: Ints,
     rows: Ints,
     values: Floats,
-    ends: Ints,
+    touched_starts: Ints,
     touched: Ints,
-    inverses: Floats,
-    dense: Floats,
+    triangles: Floats,
+    schur: Floats,
 ) -> None:
-    """Make each block's rows orthonormal under D, and subtract their share of the lower triangle.
-
-    `inverses` gets the triangular matrices that do so. Gram-Schmidt keeps twice the digits that
-    a Cholesky factor of the block would.
-    """
-    width = entries.shape[1]
-    longest = 0
-    for block in range(len(inverses)):
-        longest = max(longest, starts[block + 1] - starts[block])
-    q, weights = np.empty((width, longest)), np.empty(longest)
-    w, slots = np.empty((width, len(dense))), np.empty(len(dense), np.int64)
-    products = np.empty(len(dense))
-    for block in range(len(inverses)):
-        first, count = starts[block], starts[block + 1] - starts[block]
-        base, size = ends[block], ends[block + 1] - ends[block]
-        for t in range(size):
-            slots[touched[base + t]] = t
+    """Write each block's T in `triangles`, and take its ``W' W`` from the lower triangle of K."""
+    width = local_entries.shape[1]
+    most_columns = 0
+    for block in range(len(triangles)):
+        most_columns = max(most_columns, starts[block + 1] - starts[block])
+    # Q and the weights are kept on the block's own columns, and W on the rows that it touches.
+    q = np.empty((width, most_columns))
+    own_weights = np.empty(most_columns)
+    w = np.empty((width, len(schur)))
+    position_in_w = np.empty(len(schur), np.int64)
+    products = np.empty(len(schur))
+    for block in range(len(triangles)):
+        first = starts[block]
+        count = starts[block + 1] - first
+        own_rows = touched[touched_starts[block] : touched_starts[block + 1]]
+        for position in range(len(own_rows)):
+            position_in_w[own_rows[position]] = position
         for c in range(count):
-            weights[c] = d[order[first + c]]
+            own_weights[c] = weights[columns[first + c]]
         for a in range(width):
-            for b in range(width):
-                inverses[block, a, b] = a == b
             for c in range(count):
-                q[a, c] = entries[order[first + c], a]
-            for b in range(a + 1):
-                dot = 0.0
-                for c in range(count):
-                    dot += weights[c] * q[a, c] * q[b, c]
-                if b == a:
-                    scale = 1 / np.sqrt(dot) if dot > 1e-280 else 0.0
-                    for c in range(count):
-                        q[a, c] *= scale
-                    for e in range(width):
-                        inverses[block, a, e] *= scale
-                else:
-                    for c in range(count):
-                        q[a, c] -= dot * q[b, c]
-                    for e in range(width):
-                        inverses[block, a, e] -= dot * inverses[block, b, e]
-            for t in range(size):
-                w[a, t] = 0.0
+                q[a, c] = local_entries[columns[first + c], a]
+            _orthonormalise_row(q, a, own_weights, count, triangles[block])
+            for position in range(len(own_rows)):
+                w[a, position] = 0.0
             for c in range(count):
-                column = order[first + c]
+                column = columns[first + c]
                 for at in range(pointers[column], pointers[column + 1]):
-                    w[a, slots[rows[at]]] += weights[c] * q[a, c] * values[at]
-        _subtract(w, touched[base : base + size], products, dense)
+                    w[a, position_in_w[rows[at]]] += own_weights[c] * q[a, c] * values[at]
+        _subtract_gram(w, own_rows, products, schur)
+
+
+@lanewise
+def _orthonormalise_row(q: Floats, a: int, weights: Floats, count: int, triangle: Floats) -> None:
+    """One step of modified Gram-Schmidt, on row a of q's first `count` columns.
+
+    Row a of `triangle` records the combination of the original rows that it becomes.
+    """
+    width = len(q)
+    for e in range(width):
+        triangle[a, e] = 1.0 if e == a else 0.0
+    for b in range(a):
+        dot = _weighted_dot(q, a, b, weights, count)
+        for c in range(count):
+            q[a, c] -= dot * q[b, c]
+        for e in range(width):
+            triangle[a, e] -= dot * triangle[b, e]
+    norm2 = _weighted_dot(q, a, a, weights, count)
+    scale = 1 / np.sqrt(norm2) if norm2 > _LEAST_NORM2 else 0.0
+    for c in range(count):
+        q[a, c] *= scale
+    for e in range(width):
+        triangle[a, e] *= scale
+
+
+@lanewise
+def _weighted_dot(q: Floats, a: int, b: int, weights: Floats, count: int) -> float:
+    dot = 0.0
+    for c in range(count):
+        dot += weights[c] * q[a, c] * q[b, c]
+    return dot
 
 
 @fused
-def _subtract(w: Floats, touched: Ints, products: Floats, dense: Floats) -> None:
-    """Take ``w' w`` from the lower triangle, on the touched rows and columns."""
-    for t in range(len(touched)):
-        row = dense[touched[t]]
-        first, second = w[0, t], w[1, t]
-        if len(w) == 2:
-            for u in range(t + 1):
-                row[np.uint64(touched[u])] -= first * w[0, u] + second * w[1, u]
+def _subtract_gram(w: Floats, touched: Ints, products: Floats, schur: Floats) -> None:
+    """Take ``w' w`` from the lower triangle, on the touched rows and columns.
+
+    The unsigned indices spare Numba's test for negative ones.
+    """
+    for i in range(len(touched)):
+        row = schur[touched[i]]
+        first = w[0, i]
+        second = w[1, i]
+        if len(w) == 2:  # the common width takes one pass
+            for j in range(i + 1):
+                row[np.uint64(touched[j])] -= first * w[0, j] + second * w[1, j]
             continue
-        for u in range(t + 1):
-            products[u] = first * w[0, u]
+        for j in range(i + 1):
+            products[j] = first * w[0, j]
         for a in range(1, len(w)):
-            factor = w[a, t]
-            for u in range(t + 1):
-                products[u] += factor * w[a, u]
-        for u in range(t + 1):
-            row[np.uint64(touched[u])] -= products[u]
+            factor = w[a, i]
+            for j in range(i + 1):
+                products[j] += factor * w[a, j]
+        for j in range(i + 1):
+            row[np.uint64(touched[j])] -= products[j]
 
 
 @kernel
-def _apply_inverses(inverses: Floats, r: Floats, out: Floats) -> None:
-    width = inverses.shape[1]
-    for block in range(len(inverses)):
+def _apply_triangles(triangles: Floats, rhs: Floats, out: Floats) -> None:
+    """Write ``T' T rhs``, block by block."""
+    width = triangles.shape[1]
+    for block in range(len(triangles)):
+        first = block * width
         for a in range(width):
-            out[block * width + a] = 0.0
+            out[first + a] = 0.0
         for a in range(width):
             dot = 0.0
             for b in range(a + 1):
-                dot += inverses[block, a, b] * r[block * width + b]
+                dot += triangles[block, a, b] * rhs[first + b]
             for b in range(a + 1):
-                out[block * width + b] += inverses[block, a, b] * dot
+                out[first + b] += triangles[block, a, b] * dot

@@ -2,7 +2,7 @@
 
 An arc joins two consecutive dates, so no arc touches two states of alternate dates: those come
 first, as blocks that are eliminated one by one. The other states follow in groups that touch only
-their neighbours, as `Arrow` needs, and then come the rows that touch everything.
+their neighbours, as the factor needs, and then come the rows that touch everything.
 """
 
 from typing import NamedTuple

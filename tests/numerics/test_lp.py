@@ -1,0 +1,39 @@
+"""The normal equations against a dense solve, and HiGHS on a program with a known answer."""
+
+import numpy as np
+import pytest
+from scipy.linalg import block_diag
+from scipy.sparse import csc_array
+
+from sparsemc._numerics.lp import Program
+from sparsemc._numerics.lp.deadline import Deadline, OutOfTime
+from sparsemc._numerics.lp.normal import NormalEquations
+
+
+@pytest.mark.parametrize("width", [2, 3])
+def test_normal_equations_agree_with_a_dense_solve(width):
+    rng = np.random.default_rng(width)
+    local = block_diag(*rng.normal(size=(4, width, 8)), np.empty((0, 3)))
+    shared = rng.normal(size=(5, 35)) * (rng.random((5, 35)) < 0.5)
+    matrix = np.vstack([local, shared])
+    weights = rng.uniform(0.1, 10, 35)
+    rhs = rng.normal(size=len(matrix))
+    equations = NormalEquations(csc_array(matrix), 4, width, [0, 2, 5])
+    assert equations.factor(weights)
+    assert equations.solve(rhs) == pytest.approx(np.linalg.solve(matrix * weights @ matrix.T, rhs))
+
+
+def test_a_program_keeps_a_tiny_mass_and_takes_new_columns():
+    program = Program(np.array([1.0, 2.0]), csc_array(np.eye(2)), np.array([1.0, 1e-13]))
+    x, duals = program.solve()
+    assert x == pytest.approx([1, 1e-13], rel=1e-9, abs=0)
+    assert duals == pytest.approx([1, 2])
+    program.add_columns(np.array([0.5]), csc_array([[1.0], [0.0]]))
+    x, duals = program.solve()
+    assert x == pytest.approx([0, 1e-13, 1], rel=1e-9, abs=0)
+
+
+def test_a_program_stops_at_its_deadline():
+    program = Program(np.ones(1), csc_array(np.eye(1)), np.ones(1), deadline=Deadline(0))
+    with pytest.raises(OutOfTime):
+        program.solve()
