@@ -1,115 +1,199 @@
-"""Dates in their usual spellings. A time of day after the date is ignored."""
+"""Dates in their usual spellings. A time of day after the date is ignored.
+
+Most spellings show which part is the day. One such as 05/10/2019 does not, and is read only with
+an *order*: "dmy", "mdy" or "ymd". `infer_date_order` finds the order that a column uses.
+"""
 
 import re
 from collections.abc import Iterable
 from datetime import date, timedelta
+from typing import NamedTuple
 
 from sparsemc._base.errors import InputError
-from sparsemc._files.cells import Cell, as_text
+from sparsemc._files.cells import Cell, LocatedCell, as_text
 
-ORDERS = ("dmy", "mdy", "ymd")
-_MONTHS = (  # how their names start, in English, French, German and Spanish
-    "jan ene",
-    "feb fev fév",
-    "mar mär mrz",
-    "apr avr abr",
-    "may mai",
-    "jun juin",
-    "jul juil",
-    "aug aou aoû ago",
-    "sep",
-    "oct okt",
-    "nov",
-    "dec déc dez dic",
+DATE_ORDERS = ("dmy", "mdy", "ymd")
+# It is rare to put the month first with points, or a short year first with slashes.
+_USUAL_ORDERS = {".": ("dmy",), "/": ("dmy", "mdy"), "-": DATE_ORDERS}
+
+# How the name of each month starts in English, French, German and Spanish.
+_MONTH_PREFIXES = (
+    ("jan", "ene"),
+    ("feb", "fev", "fév"),
+    ("mar", "mär", "mrz"),
+    ("apr", "avr", "abr"),
+    ("may", "mai"),
+    ("jun", "juin"),
+    ("jul", "juil"),
+    ("aug", "aou", "aoû", "ago"),
+    ("sep",),
+    ("oct", "okt"),
+    ("nov",),
+    ("dec", "déc", "dez", "dic"),
 )
 _MONTH = r"(?P<m>[^\W\d_]{3,10})"
-_END = r"(?:$|[ t,@:_(]|z$)"
+_END = r"(?:$|[ t,@:_(]|z$)"  # the end of the text, or the start of a time or a remark
 _WEEKDAY = re.compile(r"(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*[., ]+")
-_PLAIN = [
+
+# The spellings that need no order, tried in turn on lower-case text. Add a new one here.
+_SPELLINGS = [
     re.compile(pattern + _END)
     for pattern in (
+        # 2024-01-05, 2024年1月5日
         r"(?P<y>\d{4})[-/. 年]+(?P<m>\d\d?)[-/. 月]+(?P<d>\d\d?)[日.]?",
+        # 20240105, 20240105.0
         r"(?P<y>(?:19|20)\d\d)(?P<m>\d\d)(?P<d>\d\d)(?:[.,]0+)?",
+        # 2024-jan-05
         rf"(?P<y>\d{{4}})[-/. ]*{_MONTH}[-/. ]*(?P<d>\d\d?)",
+        # 5jan24, 5th january 2024
         rf"(?P<d>\d\d?)(?:st|nd|rd|th)?[-/. ]*{_MONTH}[-/., ']*(?P<y>\d{{4}}|\d\d(?!:))",
+        # jan 5, 2024
         rf"{_MONTH}[-/. ]*(?P<d>\d\d?)(?:st|nd|rd|th)?[-/., ']+(?P<y>\d{{4}}|\d\d(?!:))",
+        # jan 5 16:00:00 est 2024
         rf"{_MONTH} +(?P<d>\d\d?) [\d:]{{8}} (?:[a-z]+ )?(?P<y>\d{{4}})",
+        # 240105
         r"(?P<y>\d\d)(?P<m>\d\d)(?P<d>\d\d)",
     )
 ]
-_UNORDERED = re.compile(r"(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d)" + _END)
-_COUNT = re.compile(r"\d{5,19}(?:[.,]\d+)?(?:e\+?\d\d?)?|\d[.,]\d+e\+?\d\d?")
+_NEEDS_ORDER = re.compile(
+    r"(?P<first>\d\d?)(?P<separator>[-/.]) ?(?P<second>\d\d?)(?P=separator) ?"
+    r"(?P<third>\d{4}|\d\d)" + _END
+)
+_GROUPED_DIGITS = re.compile(r"\d\d([,. ]\d{3}){2}")  # 20240131 formatted as a number: 20,240,131
+_TIMESTAMP = re.compile(r"\d{5,19}(?:[.,]\d+)?(?:e\+?\d\d?)?|\d[.,]\d+e\+?\d\d?")
+
+_MAX_LENGTH = 80  # characters of a cell that are examined, which bounds the time of matching
+_CENTURY_PIVOT = 80  # a year of two digits is in 1980 to 2079
+_YEARS = range(1901, 2200)  # outside these, the digits are taken not to be a date
+
+# A number is taken for a date only within these ranges, which do not overlap in any unit.
+_SERIAL_EPOCH = date(1899, 12, 30)  # day 0 of a spreadsheet
+_MIN_SERIAL = 25_000  # in 1968
+_MAX_SERIAL = 75_000  # in 2105
+_UNIX_EPOCH = date(1970, 1, 1)
+_MIN_UNIX_SECONDS = 3e8  # in 1979
+_MAX_UNIX_SECONDS = 5e9  # in 2128
+_TICKS_PER_SECOND = (1, 1e3, 1e6, 1e9)
+_SECONDS_PER_DAY = 86_400
+
+
+class DateSample(NamedTuple):
+    """A cell that may hold a date, and that date if something else in its row gives it."""
+
+    line: int
+    cell: Cell
+    known_date: date | None
 
 
 def to_date(cell: Cell, order: str | None = None) -> date | None:
-    """The date in a cell, or None. One such as 05/10/2019 is read only if `order` is given."""
-    text = _text(cell)
-    for pattern in _PLAIN:
-        if (found := pattern.match(text)) and (day := _date(found["y"], found["m"], found["d"])):
+    """Return the date in a cell, or None. One such as 05/10/2019 is read only with `order`."""
+    text = _normalise(cell)
+    for spelling in _SPELLINGS:
+        match = spelling.match(text)
+        if match and (day := _from_parts(match["y"], match["m"], match["d"])):
             return day
-    if order and (found := _UNORDERED.match(text)):
-        parts = dict(zip(order, found.group(1, 3, 4), strict=True))
-        return _date(parts["y"], parts["m"], parts["d"])
-    return _counted(float(text.replace(",", "."))) if _COUNT.fullmatch(text) else None
+    if order and (match := _NEEDS_ORDER.match(text)):
+        parts = dict(zip(order, match.group("first", "second", "third"), strict=True))
+        return _from_parts(parts["y"], parts["m"], parts["d"])
+    if _TIMESTAMP.fullmatch(text):
+        return _from_timestamp(float(text.replace(",", ".")))
+    return None
 
 
-def date_order(cells: Iterable[tuple[int, Cell, date | None]]) -> str | None:
-    """The one order that fits the cells, each with its line and its date if that is known."""
-    orders, first, proof = list(ORDERS), None, None
-    for line, cell, known in cells:
-        if not (found := _UNORDERED.match(_text(cell))):
+def infer_date_order(samples: Iterable[DateSample]) -> str | None:
+    """Return the order that fits every sample, or None if no sample rules any order out.
+
+    Samples that contradict each other are refused, and so is one that stays ambiguous.
+    """
+    candidates = list(DATE_ORDERS)
+    evidence = None  # the latest sample that ruled an order out, as a message shows it
+    ambiguous = None  # the first sample on which the candidates disagree
+    for line, cell, known_date in samples:
+        readings = _plausible_readings(cell, known_date)
+        if not readings:
             continue
-        # It is rare to put the month first with points, or a short year first with slashes.
-        usual = {".": ORDERS[:1], "/": ORDERS[:2], "-": ORDERS}[found[2]]
-        days = {order: day for order in ORDERS if (day := to_date(cell, order))}
-        likely = [order for order in days if order in usual] or list(days)
-        fits = [order for order, day in days.items() if day == known] or likely
-        if not fits:
-            continue
-        left = [order for order in orders if order in fits]
-        if not left:
+        shown = f"{cell!r:.40} (line {line})"
+        remaining = [order for order in candidates if order in readings]
+        if not remaining:
             raise InputError(
-                f"the dates {proof} and {cell!r:.40} (line {line}) put the day and month in "
+                f"the dates {evidence} and {shown} put the day and month in "
                 'different orders; correct them, or say date_order="dmy" or "mdy" (--date-order)'
             )
-        if len(left) < len(orders):
-            orders, proof = left, f"{cell!r:.40} (line {line})"
-        if len({days[order] for order in orders}) > 1:
-            first = first or (line, cell)
-    if first and len(orders) > 1:
-        readings = " or ".join(str(to_date(first[1], order)) for order in orders)
-        options = " or ".join(f'"{order}"' for order in orders)
-        raise InputError(
-            f"line {first[0]}: the date {first[1]!r:.40} is ambiguous, {readings}: nothing tells "
-            f"whether the day or the month is first; say date_order={options} (--date-order)"
-        )
-    return orders[0] if proof else None
+        if len(remaining) < len(candidates):
+            candidates = remaining
+            evidence = shown
+        if ambiguous is None and len({readings[order] for order in candidates}) > 1:
+            ambiguous = LocatedCell(line, cell)
+    if ambiguous and len(candidates) > 1:
+        raise _ambiguity_error(ambiguous, candidates)
+    return candidates[0] if evidence else None
 
 
-def _text(cell: Cell) -> str:
-    text = as_text(cell)[:80].lower()
-    if re.fullmatch(r"\d\d([,. ]\d{3}){2}", text):  # 20240131, formatted as a number
-        text = re.sub(r"\D", "", text)
-    return text[found.end() :] if (found := _WEEKDAY.match(text)) else text
+def _plausible_readings(cell: Cell, known_date: date | None) -> dict[str, date]:
+    """Return the cell's date in each order that fits it, or nothing if it needs no order."""
+    match = _NEEDS_ORDER.match(_normalise(cell))
+    if not match:
+        return {}
+    valid = {order: day for order in DATE_ORDERS if (day := to_date(cell, order))}
+    confirmed = {order: day for order, day in valid.items() if day == known_date}
+    usual_orders = _USUAL_ORDERS[match["separator"]]
+    usual = {order: day for order, day in valid.items() if order in usual_orders}
+    return confirmed or usual or valid
 
 
-def _date(year: str, month: str, day: str) -> date | None:
-    if not month.isdecimal():
-        found = (n for n, names in enumerate(_MONTHS, 1) if month.startswith(tuple(names.split())))
-        month = str(next(found, 0))
-    century = 0 if len(year) == 4 else 2000 if int(year) < 80 else 1900
+def _ambiguity_error(sample: LocatedCell, orders: list[str]) -> InputError:
+    readings = " or ".join(str(to_date(sample.cell, order)) for order in orders)
+    choices = " or ".join(f'"{order}"' for order in orders)
+    return InputError(
+        f"line {sample.line}: the date {sample.cell!r:.40} is ambiguous, {readings}: nothing tells "
+        f"whether the day or the month is first; say date_order={choices} (--date-order)"
+    )
+
+
+def _normalise(cell: Cell) -> str:
+    """Return the cell as lower-case text, without a weekday or the grouping of digits."""
+    text = as_text(cell)[:_MAX_LENGTH].lower()
+    if _GROUPED_DIGITS.fullmatch(text):
+        return re.sub(r"\D", "", text)
+    if weekday := _WEEKDAY.match(text):
+        return text[weekday.end() :]
+    return text
+
+
+def _from_parts(year: str, month: str, day: str) -> date | None:
+    month_number = _month_number(month)
+    if month_number is None:
+        return None
     try:
-        result = date(century + int(year), int(month), int(day))
+        result = date(_full_year(year), month_number, int(day))
     except ValueError:
         return None
-    return result if 1900 < result.year < 2200 else None
+    return result if result.year in _YEARS else None
 
 
-def _counted(count: float) -> date | None:
-    """A spreadsheet's serial number, or Unix time in seconds, down to nanoseconds."""
-    if 25_000 <= count < 75_000:
-        return date(1899, 12, 30) + timedelta(days=int(count))
-    for unit in (1, 1e3, 1e6, 1e9):
-        if 3e8 <= count / unit < 5e9:
-            return date(1970, 1, 1) + timedelta(days=count / unit // 86_400)
+def _month_number(month: str) -> int | None:
+    if month.isdecimal():
+        return int(month)
+    for number, prefixes in enumerate(_MONTH_PREFIXES, start=1):
+        if month.startswith(prefixes):
+            return number
+    return None
+
+
+def _full_year(digits: str) -> int:
+    year = int(digits)
+    if len(digits) == 4:
+        return year
+    # A short year lacks its century.
+    return 2000 + year if year < _CENTURY_PIVOT else 1900 + year
+
+
+def _from_timestamp(count: float) -> date | None:
+    """Read a spreadsheet's serial number, or a Unix time in any unit from s to ns."""
+    if _MIN_SERIAL <= count < _MAX_SERIAL:
+        return _SERIAL_EPOCH + timedelta(days=int(count))
+    for ticks in _TICKS_PER_SECOND:
+        seconds = count / ticks
+        if _MIN_UNIX_SECONDS <= seconds < _MAX_UNIX_SECONDS:
+            return _UNIX_EPOCH + timedelta(days=seconds // _SECONDS_PER_DAY)
     return None

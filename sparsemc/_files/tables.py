@@ -1,20 +1,33 @@
-"""Tables from wherever they come: a text file, a workbook or a data frame."""
+"""Tables from wherever they come: a text file, a workbook or a data frame.
+
+A new file format is recognised in `_read_file`, and needs only to return sheets.
+"""
 
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol, TypeAlias
 
 from sparsemc._base import checks
 from sparsemc._base.errors import InputError
-from sparsemc._files.cells import MAX_BYTES, Sheet, as_cell, as_text, require_size, width
+from sparsemc._files.cells import (
+    MAX_BYTES,
+    Row,
+    Sheet,
+    as_cell,
+    as_text,
+    filled_width,
+    require_size,
+)
 from sparsemc._files.delimited import SEPARATORS, read_delimited
-from sparsemc._files.numbers import MARKS
+from sparsemc._files.numbers import DECIMAL_MARKS
 from sparsemc._files.text import decode, read_bytes, unfenced
 from sparsemc._files.workbook import read_workbook
 
-_FOREIGN = {
+_ZIP_SIGNATURE = b"PK\x03\x04"  # an xlsx workbook is a zip archive
+# From the first bytes of a format that is not read to what the user is told about it.
+_UNSUPPORTED = {
     b"\xd0\xcf\x11\xe0": "an old or encrypted Excel file; save it as xlsx or CSV",
     b"\x1f\x8b": "a gzip archive; unpack it first",
     b"7z\xbc\xaf": "a 7z archive; unpack it first",
@@ -23,78 +36,111 @@ _FOREIGN = {
     b"<!doctype html": "a web page, not a table; download the data as CSV",
     b"<html": "a web page, not a table; download the data as CSV",
 }
+_SIGNATURE_WINDOW = 100  # bytes, since a web page may start with white space
+
+
+class DataFrame(Protocol):
+    """A data frame of pandas or Polars. Neither library is imported."""
+
+    @property
+    def columns(self) -> Any: ...
+
+    def __len__(self) -> int: ...
+
+
+TableSource: TypeAlias = str | os.PathLike[str] | DataFrame
+
+
+def source_name(source: TableSource) -> str:
+    """Return what messages call the source. Anything but a path or a data frame is refused."""
+    if isinstance(source, str | os.PathLike):
+        return os.fsdecode(source)
+    has_rows = hasattr(source, "itertuples") or hasattr(source, "iter_rows")
+    if hasattr(source, "columns") and has_rows:
+        return "data frame"
+    raise InputError(f"the source must be a path or a data frame, not {source!r:.80}")
 
 
 @contextmanager
-def naming(source: Any) -> Iterator[str]:
-    """What to call the source, which is put before any error that is raised inside."""
-    if isinstance(source, str | os.PathLike):
-        name = os.fsdecode(source)
-    elif hasattr(source, "columns") and any(
-        hasattr(source, m) for m in ("itertuples", "iter_rows")
-    ):
-        name = "data frame"
-    else:
-        raise InputError(f"the source must be a path or a data frame, not {source!r:.80}")
+def errors_prefixed_with(name: str) -> Iterator[None]:
+    """Put the name of the source before any `InputError` that is raised inside."""
     try:
-        yield name
+        yield
     except InputError as error:
         raise InputError(f"{name:.300}: {error}") from None
 
 
 def read_sheets(
-    source: Any, sheet: str | None = None, separator: str | None = None, decimal: str | None = None
+    source: TableSource,
+    sheet: str | None = None,
+    separator: str | None = None,
+    decimal: str | None = None,
 ) -> list[Sheet]:
-    """The sheets that hold anything, or only the one named. There is at least one."""
+    """Return the sheets that are not empty, or only the one named. There is at least one."""
     if separator is not None:
         checks.choice(separator, "separator", SEPARATORS)
     if decimal is not None:
-        checks.choice(decimal, "decimal", MARKS)
+        checks.choice(decimal, "decimal", DECIMAL_MARKS)
     if isinstance(source, str | os.PathLike):
-        sheets = _from_file(Path(os.fsdecode(source)), separator, decimal)
+        sheets = _read_file(Path(os.fsdecode(source)), separator, decimal)
     else:
-        sheets = [_from_frame(source)]
+        sheets = [_read_frame(source)]
     if sheet is not None:
-        names = [found.name for found in sheets if found.name is not None]
-        sheets = [s for s in sheets if s.name and s.name.casefold() == str(sheet).casefold()]
-        if not sheets:
-            there = (
-                f"the sheets are {', '.join(map(repr, names))}" if names else "only xlsx has any"
-            )
-            raise InputError(f"there is no sheet {sheet!r:.80}; {there}")
-    if not (sheets := [found for found in sheets if found.rows]):
+        sheets = _sheets_named(sheet, sheets)
+    filled = [candidate for candidate in sheets if candidate.rows]
+    if not filled:
         raise InputError("it is empty")
-    return sheets
+    return filled
 
 
-def _from_file(path: Path, separator: str | None, decimal: str | None) -> list[Sheet]:
+def _sheets_named(name: str, sheets: list[Sheet]) -> list[Sheet]:
+    wanted = str(name).casefold()
+    matching = [sheet for sheet in sheets if sheet.name and sheet.name.casefold() == wanted]
+    if matching:
+        return matching
+    names = ", ".join(repr(sheet.name) for sheet in sheets if sheet.name is not None)
+    hint = f"the sheets are {names}" if names else "only xlsx has any"
+    raise InputError(f"there is no sheet {name!r:.80}; {hint}")
+
+
+def _read_file(path: Path, separator: str | None, decimal: str | None) -> list[Sheet]:
+    """Read a file in the format that its content shows, whatever its name says."""
     raw = read_bytes(path, MAX_BYTES, "a table")
-    if raw.startswith(b"PK\x03\x04"):
+    if raw.startswith(_ZIP_SIGNATURE):
         return read_workbook(raw)
-    for start, kind in _FOREIGN.items():
-        if raw.startswith(start) or raw[:100].lstrip().lower().startswith(start):
-            raise InputError(f"this is {kind}")
-    text, note = decode(raw)
+    _refuse_unsupported_format(raw)
+    text, encoding_note = decode(raw)
     sheet = read_delimited(unfenced(text), separator, decimal)
-    if note:
-        sheet.notes.append(note)
+    if encoding_note:
+        sheet.notes.append(encoding_note)
     return [sheet]
 
 
-def _from_frame(frame: Any) -> Sheet:
-    """By the methods of pandas or Polars, which are not imported. Lines count as in its CSV."""
+def _refuse_unsupported_format(raw: bytes) -> None:
+    opening = raw[:_SIGNATURE_WINDOW].lstrip().lower()
+    for signature, description in _UNSUPPORTED.items():
+        if raw.startswith(signature) or opening.startswith(signature):
+            raise InputError(f"this is {description}")
+
+
+def _read_frame(frame: Any) -> Sheet:
+    """Read a data frame. Its lines are numbered as in the CSV file that it would write."""
     require_size(len(frame), len(frame) * len(frame.columns))
-    if hasattr(frame, "itertuples"):
-        if any(name is not None for name in frame.index.names):
-            frame = frame.reset_index(allow_duplicates=True)
-        records = frame.itertuples(index=False, name=None)
-    else:
-        records = frame.iter_rows()
-    levels = (name if isinstance(name, tuple) else (name,) for name in frame.columns)
-    header = [" ".join(as_text(as_cell(part)) for part in name).strip() for name in levels]
-    sheet = Sheet([[*header]], [1], labelled=True)
+    is_pandas = hasattr(frame, "itertuples")
+    if is_pandas and any(name is not None for name in frame.index.names):
+        # An index with a name holds data, such as the strikes.
+        frame = frame.reset_index(allow_duplicates=True)
+    records = frame.itertuples(index=False, name=None) if is_pandas else frame.iter_rows()
+    header: Row = [_column_title(name) for name in frame.columns]
+    sheet = Sheet([header], [1], starts_with_header=True)
     for line, record in enumerate(records, start=2):
-        if width(row := list(map(as_cell, record))):
-            sheet.rows.append(row)
-            sheet.lines.append(line)
+        row = list(map(as_cell, record))
+        if filled_width(row):
+            sheet.append(row, line)
     return sheet
+
+
+def _column_title(name: object) -> str:
+    """Join the levels of a column's name, so that ("Call", "Bid") is "Call Bid"."""
+    levels = name if isinstance(name, tuple) else (name,)
+    return " ".join(as_text(as_cell(level)) for level in levels).strip()

@@ -1,230 +1,288 @@
-"""Each expiry's forward and discount: from the user, the file or parity, or else assumed."""
+"""Each expiry's forward and discount: from the user, the file or parity, or else assumed.
+
+`settle_carry` tries the sources from the most trusted to the least, and the first usable value
+stands. A new source is a function that calls `set_default`, put at its place in that order, with
+an entry in `_CAVEATS` if it is weak. docs/quotes.md has the order as a table.
+"""
 
 import datetime
 import math
-from dataclasses import dataclass, field
-from statistics import median
 
 import numpy as np
 
 from sparsemc._base.errors import InputError
-from sparsemc._files.numbers import to_number
-from sparsemc._market.expiries import Expiry, find_expiry, in_years, show_expiry
+from sparsemc._market.expiries import find_expiry, in_years, show_expiry
 from sparsemc._market.reading import parity
-from sparsemc._market.reading.options import Ledger, Options, listed
-from sparsemc._market.reading.records import Record
-from sparsemc._market.reading.selection import by_expiry
-from sparsemc._market.slices import Slice
+from sparsemc._market.reading.drafts import UNKNOWN, SliceDraft, SourcedValue
+from sparsemc._market.reading.ledger import Ledger, short_list
+from sparsemc._market.reading.options import CASH, COIN, UNDISCOUNTED, Options
+from sparsemc._market.reading.stated import MAX_FRACTIONAL_RATE, StatedColumns
 
-PARITY = "put-call parity"
-_LOOSE = 0.02  # a discount with a larger standard error says nothing
-_ROUGH = 0.005
-_LOWEST, _HIGHEST = 0.2, 1.2  # discounts that can be believed
-_LARGEST = {"forward": 1e15, "discount": 2}
-_DEEP = 0.9  # an option whose price moves this much with the strike has little time value
+# The sources, as `Slice.forward_source` and `Slice.discount_source` show them.
+_GIVEN = "given"
+_GIVEN_RATE = "given rate"
+_GIVEN_SPOT = "given spot"
+_FILE = "file"
+_FILE_RATE = "file's rate"
+_PARITY = "put-call parity"
+_OTHER_EXPIRIES = "other expiries"
+_SPOT = "spot"
+_DEEPEST_OPTION = "deepest option"
+_ASSUMED = "assumed"
+
 _REMEDY = (
     "give spot= and rate= (--spot, --rate), or forwards= and discounts= (--forward, --discount)"
 )
+# The note on each weak source. The braces stand for the expiries that use it.
 _CAVEATS = {
-    "assumed": "nothing gives the discount at {}, so it is taken to be 1; give rate= (--rate)",
-    "spot": "no put-call pairs give the forward at {}, so it is the spot carried at the rate, "
-    "less the dividend if one is given; forwards= (--forward) overrides it",
-    "deepest option": "nothing gives the forward at {}, so it is a rough guess, from the option "
-    f"that is deepest in the money; {_REMEDY}",
-    "other expiries": "put-call parity does not settle the forward or the discount at {}, so "
-    "other expiries fill it in",
-    "file's rate": "the discount at {} is from the file's rate, taken as continuous, and as per "
-    "cent only if it is above 0.25; rate= (--rate) overrides it",
-    "unknown": f"nothing gives the forward at {{}}; {_REMEDY}",
+    _ASSUMED: "nothing gives the discount at {}, so it is taken to be 1; give rate= (--rate)",
+    _SPOT: (
+        "no put-call pairs give the forward at {}, so it is the spot carried at the rate, "
+        "less the dividend if one is given; forwards= (--forward) overrides it"
+    ),
+    _DEEPEST_OPTION: (
+        "nothing gives the forward at {}, so it is a rough guess, from the option "
+        f"that is deepest in the money; {_REMEDY}"
+    ),
+    _OTHER_EXPIRIES: (
+        "put-call parity does not settle the forward or the discount at {}, so "
+        "other expiries fill it in"
+    ),
+    _FILE_RATE: (
+        "the discount at {} is from the file's rate, taken as continuous, and as per "
+        f"cent only if it is above {MAX_FRACTIONAL_RATE}; rate= (--rate) overrides it"
+    ),
+    UNKNOWN: f"nothing gives the forward at {{}}; {_REMEDY}",
 }
 
-
-@dataclass
-class _Draft:
-    expiry: Expiry
-    years: float | None
-    records: list[Record]
-    forward: float = math.nan
-    discount: float = math.nan
-    line: parity.Line | None = None
-    sources: dict[str, str] = field(default_factory=dict)
-
-    def __post_init__(self) -> None:
-        self.records.sort(key=lambda record: (record.strike, record.is_call))
-        self.strike = np.array([record.strike for record in self.records])
-        self.is_call = np.array([record.is_call for record in self.records], bool)
-        self.bid = np.array([record.bid for record in self.records])
-        self.ask = np.array([record.ask for record in self.records])
-        self.pairs = parity.find_pairs(self.strike, self.is_call, self.bid, self.ask)
-
-    def offer(self, name: str, value: float | None, source: str) -> None:
-        """The first usable offer stands."""
-        if name not in self.sources and value is not None and 1e-15 < value < _LARGEST[name]:
-            setattr(self, name, float(value))
-            self.sources[name] = source
+# The thresholds are empirical. After changing one, run tests/market/test_quotes.py.
+_MIN_CREDIBLE_DISCOUNT = 0.2
+_MAX_CREDIBLE_DISCOUNT = 1.2
+_MAX_DISCOUNT_ERROR = 0.02  # a discount from parity with a larger standard error is not used
+_NOTED_DISCOUNT_ERROR = 0.005  # one with a larger standard error gets a note
+# An incredible discount is blamed on the units only if its fit is this precise and this long.
+_SURE_RELATIVE_ERROR = 0.1
+_SURE_PAIR_COUNT = 5
+# A rate that is read from a few days is mostly noise, so it is extrapolated no farther than this
+# many times the span of the known expiries.
+_MAX_EXTRAPOLATION = 4
+_DEEP_SLOPE = 0.9  # options whose price moves this much with the strike have little time value
+_DEEP_OPTIONS_TESTED = 5
+_DEEP_OPTIONS_USED = 3
 
 
-def stated(records: list[Record], role: str, mark: str) -> float | None:
-    """The median of a column, since a live feed gives each row its own value."""
-    if not records or role not in records[0].columns:
-        return None
-    values = [v for record in records if (v := to_number(record.cell(role), mark)) is not None]
-    return median(values) if values else None
-
-
-def make_slices(
-    records: list[Record],
+def settle_carry(
+    drafts: list[SliceDraft],
+    *,
     today: datetime.date | None,
     spot: float | None,
-    prices: str,
-    mark: str,
+    price_unit: str,
+    stated: StatedColumns,
     options: Options,
     ledger: Ledger,
-) -> tuple[list[Slice], float | None]:
-    """The slices, and the spot. `spot` is the titles', which the user and the columns override."""
-    drafts = [_Draft(e, _years(e, today), group) for e, group in by_expiry(records).items()]
-    expiries = [draft.expiry for draft in drafts]
-    for name, given in (("forward", options.forwards), ("discount", options.discounts)):
-        for expiry, value in given.items():
-            drafts[expiries.index(find_expiry(expiry, expiries))].offer(name, value, "given")
+) -> None:
+    """Give every draft a discount, and a forward if anything tells it."""
+    _from_user(drafts, options)
+    _from_columns(drafts, stated)
+    if price_unit == CASH:
+        _both_from_parity(drafts, ledger)
+    elif price_unit == UNDISCOUNTED:
+        _forwards_from_undiscounted_parity(drafts)
+    else:
+        _from_coin_prices(drafts, options.spot)
+
+    _discounts_from_stated_rate(drafts, stated)
+    _discounts_from_other_expiries(drafts, today)
+    for draft in drafts:
+        draft.discount.set_default(1.0, _ASSUMED)
+
+    if price_unit == CASH:
+        _forwards_from_parity(drafts)
+    if options.spot is None:
+        _interpolate(drafts, [draft.forward for draft in drafts])
+    if spot is not None:
+        _forwards_from_spot(drafts, spot, _SPOT, stated, options)
+    elif price_unit != COIN and (guess := _guess_spot(drafts, price_unit)):
+        _forwards_from_spot(drafts, guess, _DEEPEST_OPTION, stated, options)
+    _note_sources(drafts, options, ledger)
+
+
+def _from_user(drafts: list[SliceDraft], options: Options) -> None:
+    by_expiry = {draft.expiry: draft for draft in drafts}
+    expiries = list(by_expiry)
+    for expiry, forward in options.forwards.items():
+        by_expiry[find_expiry(expiry, expiries)].forward.set_default(forward, _GIVEN)
+    for expiry, discount in options.discounts.items():
+        by_expiry[find_expiry(expiry, expiries)].discount.set_default(discount, _GIVEN)
     if drafts[0].years is None and (options.rate or options.dividend):
         raise InputError("a rate needs the day of the quotes, which it lacks; give date= (--date)")
-    # Deribit's "underlying price" is each expiry's own future. Elsewhere it is the spot.
-    futures = prices == "coin" or any(r.symbol and r.symbol.style == "crypto" for r in records[:9])
-    level = None if futures else stated(records, "level", mark)
-    spot = options.spot or stated(records, "spot", mark) or level or spot
+    if options.rate is not None:
+        for draft in drafts:
+            discount = math.exp(-options.rate * (draft.years or 0))
+            draft.discount.set_default(discount, _GIVEN_RATE)
+
+
+def _from_columns(drafts: list[SliceDraft], stated: StatedColumns) -> None:
     for draft in drafts:
-        if options.rate is not None:
-            draft.offer("discount", math.exp(-options.rate * (draft.years or 0)), "given rate")
-        draft.offer("discount", stated(draft.records, "discount", mark), "file")
-        draft.offer("forward", stated(draft.records, "forward", mark), "file")
-        if futures:
-            draft.offer("forward", stated(draft.records, "level", mark), "file")
-        _from_parity(draft, prices)
-        if prices == "coin" and options.spot:  # coin earns nothing, so its forward gives the rate
-            draft.offer("discount", options.spot / draft.forward, "given spot")
-        if draft.years is not None and (rate := _rate(draft.records, "rate", mark)) is not None:
-            draft.offer("discount", math.exp(-rate * draft.years), "file's rate")
-    _check_parity(drafts, ledger)
-    _from_neighbours(drafts, "discount", None if today is None else in_years(today))
+        draft.discount.set_default(stated.value(draft.records, "discount"), _FILE)
+        draft.forward.set_default(stated.value(draft.records, "forward"), _FILE)
+        draft.forward.set_default(stated.future(draft.records), _FILE)
+
+
+def _both_from_parity(drafts: list[SliceDraft], ledger: Ledger) -> None:
+    """Fit the discount and the forward together, wherever the discount is not yet known."""
+    fits = {}
     for draft in drafts:
-        draft.offer("discount", 1.0, "assumed")
-        if prices == "cash":
-            draft.offer("forward", parity.fit_forward(draft.pairs, draft.discount), PARITY)
-    if options.spot is None:
-        _from_neighbours(drafts, "forward", None)
-    guess = _spot_from_depth(drafts, prices) if spot is None else None
-    for draft in drafts:
-        dividend = options.dividend
-        dividend = _rate(draft.records, "dividend", mark) if dividend is None else dividend
-        growth = math.exp(-(dividend or 0) * (draft.years or 0)) / draft.discount
-        draft.offer("forward", spot and spot * growth, "spot")
-        draft.offer("forward", guess and guess * growth, "deepest option")
-        draft.sources.setdefault("forward", "unknown")
-    for source, caveat in _CAVEATS.items():
-        if found := [show_expiry(d.expiry) for d in drafts if source in d.sources.values()]:
-            every = len(found) == len(drafts) > 1
-            ledger.notes.append(caveat.format("any expiry" if every else listed(found)))
-    if options.spot and not any({"spot", "given spot"} & {*d.sources.values()} for d in drafts):
-        ledger.notes.append("the spot is not needed, since every forward is known without it")
-    return [_slice(draft, prices) for draft in drafts], spot
+        if not draft.discount.is_known and (fit := parity.fit_forward_and_discount(draft.pairs)):
+            fits[draft] = fit
+    accepted = {
+        draft: fit
+        for draft, fit in fits.items()
+        if fit.discount_error < _MAX_DISCOUNT_ERROR and _is_credible(fit.discount)
+    }
+    if not accepted:
+        _refuse_mismatched_units(fits)
 
-
-def _years(expiry: Expiry, today: datetime.date | None) -> float | None:
-    if isinstance(expiry, float):
-        return expiry
-    return None if today is None else (expiry - today).days / 365
-
-
-def _rate(records: list[Record], role: str, mark: str) -> float | None:
-    """A rate in the file. One above 25% a year is taken to be in per cent."""
-    text = records[0].text(role)
-    rate = to_number(text[:-1], mark) if text.endswith("%") else stated(records, role, mark)
-    if rate is None or abs(rate) > 100:
-        return None
-    return rate / 100 if text.endswith("%") or abs(rate) > 0.25 else rate
-
-
-def _from_parity(draft: _Draft, prices: str) -> None:
-    if prices == "coin":
-        draft.offer("forward", parity.fit_coin_forward(draft.pairs), PARITY)
-    elif prices == "undiscounted":
-        draft.offer("forward", parity.fit_forward(draft.pairs, 1.0), PARITY)
-    elif "discount" not in draft.sources:
-        line = draft.line = parity.fit_line(draft.pairs)
-        if line and line.error < _LOOSE and _LOWEST < line.discount < _HIGHEST:
-            draft.offer("discount", line.discount, PARITY)
-            draft.offer("forward", line.forward, PARITY)
-
-
-def _check_parity(drafts: list[_Draft], ledger: Ledger) -> None:
-    lines = [(draft, draft.line) for draft in drafts if draft.line]
-    used = [(draft, line) for draft, line in lines if draft.sources.get("discount") == PARITY]
-    if loose := [show_expiry(draft.expiry) for draft, line in used if line.error > _ROUGH]:
-        ledger.notes.append(
-            f"put-call parity fixes the discount at {listed(loose)} to no better than "
-            f"{_ROUGH:.1%}; rate= (--rate) overrides it"
+    imprecise = []
+    for draft, fit in accepted.items():
+        draft.discount.set_default(fit.discount, _PARITY)
+        draft.forward.set_default(fit.forward, _PARITY)
+        if fit.discount_error > _NOTED_DISCOUNT_ERROR:
+            imprecise.append(show_expiry(draft.expiry))
+    if imprecise:
+        ledger.note(
+            f"put-call parity fixes the discount at {short_list(imprecise)} to no better than "
+            f"{_NOTED_DISCOUNT_ERROR:.1%}; rate= (--rate) overrides it"
         )
-    for draft, line in [] if used else lines:
-        sure = line.error < 0.1 * line.discount and len(draft.pairs.strike) >= 5
-        if sure and not _LOWEST < line.discount < _HIGHEST:
+
+
+def _is_credible(discount: float) -> bool:
+    return _MIN_CREDIBLE_DISCOUNT < discount < _MAX_CREDIBLE_DISCOUNT
+
+
+def _refuse_mismatched_units(fits: dict[SliceDraft, parity.ParityFit]) -> None:
+    """A precise fit to an incredible discount shows that prices and strikes differ in unit."""
+    for draft, fit in fits.items():
+        is_precise = fit.discount_error < _SURE_RELATIVE_ERROR * fit.discount
+        has_enough_pairs = len(draft.pairs.strike) >= _SURE_PAIR_COUNT
+        if is_precise and has_enough_pairs and not _is_credible(fit.discount):
             raise InputError(
                 f"at {show_expiry(draft.expiry)}, put-call parity gives a discount of "
-                f"{line.discount:.3g}, so prices and strikes are not in one unit; say "
+                f"{fit.discount:.3g}, so prices and strikes are not in one unit; say "
                 "strike_divisor= (--strike-divisor) or prices= (--prices), or give rate= (--rate)"
             )
 
 
-def _from_neighbours(drafts: list[_Draft], name: str, today: float | None) -> None:
-    """Log-linear in time between the expiries that have a value, and beyond at the mean rate."""
-    known = {in_years(d.expiry): math.log(getattr(d, name)) for d in drafts if name in d.sources}
-    if not known or len(known) == len(drafts):
+def _forwards_from_undiscounted_parity(drafts: list[SliceDraft]) -> None:
+    for draft in drafts:
+        draft.forward.set_default(parity.fit_forward(draft.pairs, discount=1.0), _PARITY)
+
+
+def _from_coin_prices(drafts: list[SliceDraft], given_spot: float | None) -> None:
+    """Parity gives only the forward. Coin earns nothing, so the discount is spot / forward."""
+    for draft in drafts:
+        draft.forward.set_default(parity.fit_coin_forward(draft.pairs), _PARITY)
+        if given_spot is not None and draft.forward.is_known:
+            draft.discount.set_default(given_spot / draft.forward.value, _GIVEN_SPOT)
+
+
+def _discounts_from_stated_rate(drafts: list[SliceDraft], stated: StatedColumns) -> None:
+    for draft in drafts:
+        rate = stated.rate(draft.records, "rate")
+        if rate is not None and draft.years is not None:
+            draft.discount.set_default(math.exp(-rate * draft.years), _FILE_RATE)
+
+
+def _discounts_from_other_expiries(drafts: list[SliceDraft], today: datetime.date | None) -> None:
+    """Interpolate the discounts, using also that today's is 1 if it is known when today is."""
+    now = None
+    if isinstance(drafts[0].expiry, float):
+        now = 0.0
+    elif today is not None:
+        now = in_years(today)
+    _interpolate(drafts, [draft.discount for draft in drafts], equals_one_at=now)
+
+
+def _interpolate(
+    drafts: list[SliceDraft], curve: list[SourcedValue], equals_one_at: float | None = None
+) -> None:
+    """Fill the gaps in a curve, which has one value for each draft, log-linearly in time.
+
+    Beyond the known values it continues at their mean rate. Far beyond, it takes the nearest one.
+    """
+    times = np.array([in_years(draft.expiry) for draft in drafts])
+    known = {
+        time: math.log(point.value)
+        for time, point in zip(times.tolist(), curve, strict=True)
+        if point.is_known
+    }
+    if not known or len(known) == len(curve):
         return
-    today = 0.0 if isinstance(drafts[0].expiry, float) else today
-    if name == "discount" and today is not None:
-        known = {today: 0.0} | known
-    times, logs = np.array(list(known)), np.array(list(known.values()))
-    trend = (logs[-1] - logs[0]) / (times[-1] - times[0]) if len(times) > 1 else 0.0
-    wanted = np.array([in_years(draft.expiry) for draft in drafts])
-    beyond = wanted - wanted.clip(times[0], times[-1])
-    # A rate that is read from a few days is mostly noise, and must not be carried far.
-    beyond *= np.abs(beyond) <= 4 * (times[-1] - times[0])
-    for draft, log in zip(drafts, np.interp(wanted, times, logs) + trend * beyond, strict=True):
-        draft.offer(name, math.exp(log), "other expiries")
+    if equals_one_at is not None:
+        known = {equals_one_at: 0.0} | known
+    known_times = np.array(list(known.keys()))
+    known_logs = np.array(list(known.values()))
+    span = known_times[-1] - known_times[0]
+    mean_rate = (known_logs[-1] - known_logs[0]) / span if len(known) > 1 else 0.0
+    overshoot = times - times.clip(known_times[0], known_times[-1])
+    overshoot[np.abs(overshoot) > _MAX_EXTRAPOLATION * span] = 0.0
+    logs = np.interp(times, known_times, known_logs) + mean_rate * overshoot
+    for point, log in zip(curve, logs, strict=True):
+        point.set_default(math.exp(log), _OTHER_EXPIRIES)
 
 
-def _spot_from_depth(drafts: list[_Draft], prices: str) -> float | None:
-    """Strike plus price of the deepest calls, or less that of puts, at the first fit expiry."""
-    for draft in drafts if prices != "coin" else []:
-        for is_call, sign in ((True, 1), (False, -1)):
-            mine = (draft.is_call == is_call) & np.isfinite(draft.ask) & (draft.bid > 0)
-            scale = 1 / draft.discount if prices == "cash" else 1
-            strike = draft.strike[mine][::sign][:5]
-            mid = scale * (draft.bid + draft.ask)[mine][::sign][:5] / 2
-            if len(strike) > 1 and mid[0] - mid[-1] > _DEEP * abs(strike[-1] - strike[0]):
-                return draft.discount * float(np.median((strike + sign * mid)[:3]))
+def _forwards_from_parity(drafts: list[SliceDraft]) -> None:
+    """Once the discount is known, a single pair of a call and a put gives the forward."""
+    for draft in drafts:
+        draft.forward.set_default(parity.fit_forward(draft.pairs, draft.discount.value), _PARITY)
+
+
+def _forwards_from_spot(
+    drafts: list[SliceDraft], spot: float, source: str, stated: StatedColumns, options: Options
+) -> None:
+    """Carry the spot: ``forward = spot * exp(-dividend * years) / discount``."""
+    for draft in drafts:
+        dividend = options.dividend
+        if dividend is None:
+            dividend = stated.rate(draft.records, "dividend") or 0.0
+        growth = math.exp(-dividend * (draft.years or 0)) / draft.discount.value
+        draft.forward.set_default(spot * growth, source)
+
+
+def _guess_spot(drafts: list[SliceDraft], price_unit: str) -> float | None:
+    """Discount the forward of the first expiry that has options deep in the money."""
+    for draft in drafts:
+        for is_call in (True, False):
+            forward = _forward_from_deep_options(draft, is_call, price_unit)
+            if forward is not None:
+                return draft.discount.value * forward
     return None
 
 
-def _slice(draft: _Draft, prices: str) -> Slice:
-    scale = {"cash": 1.0, "undiscounted": draft.discount, "coin": draft.discount * draft.forward}
-    name = show_expiry(draft.expiry)
-    labels = (
-        r.text("symbol") or f"{name} {r.strike:.10g} {'call' if r.is_call else 'put'}"
-        for r in draft.records
-    )
-    return Slice(
-        draft.expiry,
-        draft.years,
-        draft.forward,
-        draft.discount,
-        draft.sources["forward"],
-        draft.sources["discount"],
-        draft.records[0].root or None,
-        draft.strike,
-        draft.is_call,
-        draft.bid * scale[prices],
-        draft.ask * scale[prices],
-        np.array([record.line for record in draft.records]),
-        tuple(labels),
-    )
+def _forward_from_deep_options(draft: SliceDraft, is_call: bool, price_unit: str) -> float | None:
+    """With no time value, the forward is the strike plus a call's price, or less a put's."""
+    is_two_sided = np.isfinite(draft.ask) & (draft.bid > 0)
+    candidates = np.flatnonzero((draft.is_call == is_call) & is_two_sided)
+    deepest_first = candidates if is_call else candidates[::-1]
+    deepest = deepest_first[:_DEEP_OPTIONS_TESTED]
+    if len(deepest) < 2:
+        return None
+    to_expiry_money = 1 / draft.discount.value if price_unit == CASH else 1.0
+    strike = draft.strike[deepest]
+    price = to_expiry_money * (draft.bid[deepest] + draft.ask[deepest]) / 2
+    if price[0] - price[-1] <= _DEEP_SLOPE * abs(strike[-1] - strike[0]):
+        return None
+    forwards = strike + price if is_call else strike - price
+    return float(np.median(forwards[:_DEEP_OPTIONS_USED]))
+
+
+def _note_sources(drafts: list[SliceDraft], options: Options, ledger: Ledger) -> None:
+    for source, caveat in _CAVEATS.items():
+        expiries = [show_expiry(draft.expiry) for draft in drafts if draft.uses(source)]
+        if len(expiries) == len(drafts) > 1:
+            ledger.note(caveat.format("any expiry"))
+        elif expiries:
+            ledger.note(caveat.format(short_list(expiries)))
+    uses_spot = any(draft.uses(_SPOT) or draft.uses(_GIVEN_SPOT) for draft in drafts)
+    if options.spot is not None and not uses_spot:
+        ledger.note("the spot is not needed, since every forward is known without it")

@@ -1,44 +1,62 @@
-"""Reading an option chain."""
+"""Reading an option chain, by the stages that this package's docstring lists."""
 
 import datetime
 import logging
 from collections.abc import Mapping
-from typing import Any
+from typing import TypeVar
 
-from sparsemc._base import checks
-from sparsemc._base.errors import InputError
-from sparsemc._files.cells import Sheet, as_text
-from sparsemc._files.dates import ORDERS
-from sparsemc._files.numbers import decimal_mark
-from sparsemc._files.tables import naming, read_sheets
-from sparsemc._market.expiries import Expiry, given_date, given_expiry, in_years
+from sparsemc._files.dates import DATE_ORDERS
+from sparsemc._files.numbers import infer_decimal_mark
+from sparsemc._files.tables import TableSource, errors_prefixed_with, read_sheets, source_name
+from sparsemc._market.expiries import ExpiryLike, parse_date, parse_expiry
 from sparsemc._market.quotes import Quotes
-from sparsemc._market.reading import conventions, selection
-from sparsemc._market.reading.calendar import read_calendar, title_date, title_spot
-from sparsemc._market.reading.carry import make_slices
-from sparsemc._market.reading.layout import NUMBERS, Layout, find_header, find_layout
-from sparsemc._market.reading.names import ROLES
-from sparsemc._market.reading.options import Ledger, Options, listed
+from sparsemc._market.reading.calendar import read_calendar
+from sparsemc._market.reading.carry import settle_carry
+from sparsemc._market.reading.drafts import make_drafts
+from sparsemc._market.reading.exercise import detect_american
+from sparsemc._market.reading.header import find_layout
+from sparsemc._market.reading.layout import Layout
+from sparsemc._market.reading.ledger import Ledger
+from sparsemc._market.reading.option_types import settle_types
+from sparsemc._market.reading.options import (
+    MAX_AMOUNT,
+    MAX_DISCOUNT,
+    PRICE_UNITS,
+    Options,
+    columns_by_role,
+    optional_choice,
+    optional_positive,
+    optional_rate,
+    optional_ticker,
+    values_by_expiry,
+)
 from sparsemc._market.reading.records import Record, read_records
+from sparsemc._market.reading.repeats import drop_repeats
+from sparsemc._market.reading.selection import require_records, select_chain
+from sparsemc._market.reading.stated import stated_columns
+from sparsemc._market.reading.titles import date_in_titles, spot_in_titles
+from sparsemc._market.reading.units import settle_units
 
 log = logging.getLogger(__name__)
 
-MAX_EXPIRIES = 2_000
+# A mapping is invariant in its keys, so a dict[str, float] is not a Mapping[ExpiryLike, float].
+_Key = TypeVar("_Key", bound=ExpiryLike)
+_OtherKey = TypeVar("_OtherKey", bound=ExpiryLike)
 
 
 def read_quotes(
-    source: Any,
+    source: TableSource,
     *,
     columns: Mapping[str, str | int] | None = None,
     spot: float | None = None,
     date: datetime.date | str | None = None,
     rate: float | None = None,
     dividend: float | None = None,
-    forwards: Mapping[Any, float] | None = None,
-    discounts: Mapping[Any, float] | None = None,
+    forwards: Mapping[_Key, float] | None = None,
+    discounts: Mapping[_OtherKey, float] | None = None,
     root: str | None = None,
     underlying: str | None = None,
-    expiry: datetime.date | str | float | None = None,
+    expiry: ExpiryLike | None = None,
     option_type: str | None = None,
     prices: str | None = None,
     strike_divisor: float | None = None,
@@ -101,148 +119,94 @@ def read_quotes(
     Slice(2031-12-19: 3 calls, 3 puts, forward 102, discount 0.98)
     """
     options = Options(
-        columns=_columns(columns),
-        spot=None if spot is None else checks.positive(spot, "spot"),
-        date=None if date is None else given_date(date, "date"),
-        rate=_rate(rate, "rate"),
-        dividend=_rate(dividend, "dividend"),
-        forwards=_by_expiry(forwards, "forwards", 1e15),
-        discounts=_by_expiry(discounts, "discounts", 2),
-        root=None if root is None else str(root).strip().upper(),
-        underlying=None if underlying is None else str(underlying).strip().upper(),
-        expiry=None if expiry is None else given_expiry(expiry, "expiry"),
-        option_type=_choice(option_type, "option_type", ("call", "put")),
-        prices=_choice(prices, "prices", ("cash", "coin", "undiscounted")),
-        strike_divisor=(
-            None if strike_divisor is None else checks.positive(strike_divisor, "strike_divisor")
-        ),
-        expiry_unit=_choice(expiry_unit, "expiry_unit", ("date", "days", "years")),
-        date_order=_choice(date_order, "date_order", ORDERS),
+        columns=columns_by_role(columns),
+        spot=optional_positive(spot, "spot"),
+        date=None if date is None else parse_date(date, "date"),
+        rate=optional_rate(rate, "rate"),
+        dividend=optional_rate(dividend, "dividend"),
+        forwards=values_by_expiry(forwards, "forwards", MAX_AMOUNT),
+        discounts=values_by_expiry(discounts, "discounts", MAX_DISCOUNT),
+        root=optional_ticker(root),
+        underlying=optional_ticker(underlying),
+        expiry=None if expiry is None else parse_expiry(expiry, "expiry"),
+        option_type=optional_choice(option_type, "option_type", ("call", "put")),
+        prices=optional_choice(prices, "prices", PRICE_UNITS),
+        strike_divisor=optional_positive(strike_divisor, "strike_divisor"),
+        expiry_unit=optional_choice(expiry_unit, "expiry_unit", ("date", "days", "years")),
+        date_order=optional_choice(date_order, "date_order", DATE_ORDERS),
         decimal=decimal,
     )
-    with naming(source) as name:
-        ledger = Ledger()
-        layout = _layout(read_sheets(source, sheet, separator, decimal), options, ledger)
-        quotes = _understand(name, layout, options, ledger)
-    for note in quotes.notes:
-        log.warning("%s: %s", name, note)
-    if count := sum(map(len, quotes.left_out.values())):
-        log.warning(
-            "%s: %d of %d quotes are left out (%s)",
-            name,
-            count,
-            count + len(quotes),
-            ledger.reasons(),
-        )
+    name = source_name(source)
+    ledger = Ledger()
+    with errors_prefixed_with(name):
+        sheets = read_sheets(source, sheet, separator, decimal)
+        layout = find_layout(sheets, options, ledger)
+        quotes = _read_table(name, layout, options, ledger)
+    _log_ledger(name, ledger, len(quotes))
     return quotes
 
 
-def _layout(sheets: list[Sheet], options: Options, ledger: Ledger) -> Layout:
-    layouts, errors = [], []
-    for sheet in sheets:
-        if (header := find_header(sheet, options.columns)) is not None:
-            try:
-                layouts.append(find_layout(sheet, header, options.columns))
-            except InputError as error:
-                errors.append(error)
-    if not layouts:
-        first = ", ".join(map(as_text, sheets[0].rows[0][:50]))
-        raise next(iter(errors), None) or InputError(
-            f"no row names a strike, a bid or an ask, and the first is {first!r:.200}; add a "
-            "header, or name the columns with columns= (--column strike=NAME, and so on)"
-        )
-    if len(layouts) + len(errors) > 1:
-        others = [repr(sheet.name) for sheet in sheets if sheet is not layouts[0].sheet]
-        ledger.notes.append(
-            f"only the sheet {layouts[0].sheet.name!r} is read, and not "
-            f"{listed(others)}; sheet= (--sheet) takes another"
-        )
-    return layouts[0]
+def _read_table(name: str, layout: Layout, options: Options, ledger: Ledger) -> Quotes:
+    """Run the stages that follow the layout."""
+    table = layout.table
 
-
-def _understand(name: str, layout: Layout, options: Options, ledger: Ledger) -> Quotes:
-    def some(records: list[Record]) -> list[Record]:
-        if not records:
-            raise InputError(f"no quote can be used ({ledger.reasons()})")
-        return records
-
-    roles = (*NUMBERS, "days", "years", "term", "expiry")
-    numeric = {i for side in layout.sides for role, i in side.columns.items() if role in roles}
-    mark = options.decimal or decimal_mark(layout.sheet, layout.header + 1, numeric)
-    ledger.notes += layout.sheet.notes
+    # From cells to records.
+    mark = options.decimal
+    if mark is None:
+        mark = infer_decimal_mark(table.sheet, table.header + 1, layout.numeric_columns())
+    ledger.notes += table.sheet.notes
     calendar = read_calendar(layout, mark, options, ledger)
-    records = some(read_records(layout, calendar, mark, options, ledger))
-    records, underlying = selection.one_underlying(records, options, ledger)
-    records, today = selection.one_day(records, options, ledger)
-    if today is None and (today := title_date(layout, calendar.order)):
-        last = max(record.expiry for record in records)
-        if isinstance(last, datetime.date) and in_years(last) < in_years(today):
-            ledger.notes.append(f"the title's date, {today}, is after every expiry, and is ignored")
-            today = None
-    records = some(selection.unexpired(records, today, ledger))
-    if options.expiry is not None:
-        only = options.expiry
-        records = some(
-            selection.keep(records, lambda r: r.expiry == only, "another expiry", ledger)
-        )
-    if (count := len({record.expiry for record in records})) > MAX_EXPIRIES:
-        raise InputError(
-            f"it has {count:,} expiries, and at most {MAX_EXPIRIES:,} are read; if the wrong "
-            "column is taken for the expiry, use columns= (--column expiry=NAME)"
-        )
-    records = selection.one_contract(records, options, ledger)
-    conventions.settle_types(records, layout, options, ledger)
-    records = some(selection.without_repeats(records, ledger))
-    prices = conventions.settle_units(records, layout, options, ledger)
-    american = conventions.note_exercise(records, layout, underlying, ledger)
-    if layout.has("price") and not any(record.kind in ("bid", "ask") for record in records):
-        title = layout.title(layout.sides[0].columns["price"])
-        ledger.notes.append(f"there are no bids and asks, so {title!r:.40} is taken for both")
-    slices, spot = make_slices(records, today, title_spot(layout), prices, mark, options, ledger)
+    records = read_records(layout, calendar, mark, options, ledger)
+    require_records(records, ledger)
+
+    # One quote for each option of one chain.
+    title_date = date_in_titles(table.preamble, calendar.date_order)
+    records, underlying, today = select_chain(records, title_date, options, ledger)
+    settle_types(records, layout, options, ledger)
+    records = drop_repeats(records, ledger)
+    require_records(records, ledger)
+
+    # The conventions that the file leaves unsaid.
+    price_unit = settle_units(records, layout, options, ledger)
+    american = detect_american(records, layout, underlying, ledger)
+    _note_single_prices(records, layout, ledger)
+
+    # Forwards and discounts, and with them the prices in today's money.
+    stated = stated_columns(records, mark, price_unit)
+    spot = options.spot or stated.spot(records) or spot_in_titles(table.preamble)
+    drafts = make_drafts(records, today)
+    settle_carry(
+        drafts,
+        today=today,
+        spot=spot,
+        price_unit=price_unit,
+        stated=stated,
+        options=options,
+        ledger=ledger,
+    )
     return Quotes(
-        slices,
+        [draft.to_slice(price_unit) for draft in drafts],
         source=name,
         underlying=underlying,
         date=today,
         spot=spot,
         american=american,
-        columns=layout.described(),
+        columns=layout.titles_by_role(),
         left_out={reason: tuple(sorted(lines)) for reason, lines in ledger.left_out.items()},
         notes=tuple(ledger.notes),
     )
 
 
-def _choice(value: Any, name: str, options: tuple[str, ...]) -> str | None:
-    return None if value is None else checks.choice(value, name, options)
+def _note_single_prices(records: list[Record], layout: Layout, ledger: Ledger) -> None:
+    if layout.has("price") and not any(record.is_half_quote for record in records):
+        title = layout.table.title(layout.sides[0].columns["price"])
+        ledger.note(f"there are no bids and asks, so {title!r:.40} is taken for both")
 
 
-def _rate(value: Any, name: str) -> float | None:
-    if value is not None and abs(value := checks.number(value, name)) >= 1:
-        raise InputError(f"{name} is a fraction a year, such as 0.05 for 5%, and not {value:g}")
-    rate: float | None = value
-    return rate
-
-
-def _mapping(value: Any, name: str) -> list[tuple[Any, Any]]:
-    if value is not None and not hasattr(value, "items"):
-        raise InputError(f"{name} must be a dict, not {value!r:.80}")
-    return [] if value is None else list(value.items())
-
-
-def _columns(given: Any) -> dict[str, str | int]:
-    return {
-        checks.choice(str(role).strip().lower(), "a column's role", ROLES): (
-            name if isinstance(name, str) else checks.integer(name, "a column's position")
-        )
-        for role, name in _mapping(given, "columns")
-    }
-
-
-def _by_expiry(given: Any, name: str, largest: float) -> dict[Expiry, float]:
-    found = {}
-    for key, value in _mapping(given, name):
-        number = checks.positive(value, f"{name}[{key!r:.40}]")
-        if not 1e-15 < number < largest:
-            raise InputError(f"{name}[{key!r:.40}] cannot be {number:g}")
-        found[given_expiry(key, f"a key of {name}")] = number
-    return found
+def _log_ledger(name: str, ledger: Ledger, used: int) -> None:
+    for note in ledger.notes:
+        log.warning("%s: %s", name, note)
+    if left_out := ledger.count_left_out():
+        reasons = ledger.describe_left_out()
+        total = left_out + used
+        log.warning("%s: %d of %d quotes are left out (%s)", name, left_out, total, reasons)

@@ -1,160 +1,274 @@
-"""From rows to single quotes. Each one is either kept or entered in the ledger."""
+"""From rows to single quotes. Each quote becomes a record, or is left out with a reason."""
 
 import datetime
 import math
-from collections import Counter
+from collections import Counter, defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
 
-from sparsemc._files.cells import Cell, as_text, is_total, require_size, width
+from sparsemc._files.cells import Cell, Row, as_text, filled_width, is_total, require_size
 from sparsemc._files.numbers import is_missing, to_number
-from sparsemc._market.expiries import Expiry, in_years, show_expiry
+from sparsemc._market.expiries import DAYS_PER_YEAR, Expiry, in_years, show_expiry
 from sparsemc._market.reading.calendar import Calendar
-from sparsemc._market.reading.layout import PRICES, QUOTE_KINDS, TERMS, Layout, Side
-from sparsemc._market.reading.options import Ledger, Options, listed
-from sparsemc._market.reading.symbols import Symbol, to_symbol, to_type
+from sparsemc._market.reading.layout import EXPIRY_ROLES, PRICE_ROLES, Layout, Side, Table
+from sparsemc._market.reading.ledger import Ledger, short_list
+from sparsemc._market.reading.options import MAX_AMOUNT, MIN_AMOUNT, Options
+from sparsemc._market.reading.symbols import (
+    OCC_STRIKE_SCALE,
+    Symbol,
+    SymbolStyle,
+    to_is_call,
+    to_price_kind,
+    to_symbol,
+)
 
-_LARGEST = 1e15
-_SLACK = 3.5 / 365  # a symbol may give the Saturday, and a column the last day of trading
+# A symbol may give the Saturday, and a column the last day of trading, up to three days before.
+_EXPIRY_TOLERANCE = 3.5 / DAYS_PER_YEAR
+_STRIKE_TOLERANCE = 1e-4  # relative: a column or a symbol may round the strike
+_NUMBER_CACHE_SIZE = 2**16  # strikes and prices repeat, and parsing them is slow
+# A flag for morning settlement stands in for the root where there is none.
 _SETTLEMENTS = {"1": "AM", "0": "PM", "AM": "AM", "PM": "PM", "TRUE": "AM", "FALSE": "PM"}
 
 
 @dataclass(slots=True)
 class Record:
+    """One quote, with its strike and prices in the units of the file."""
+
     line: int
     expiry: Expiry
     strike: float
-    is_call: bool | None
+    is_call: bool | None  # None until `option_types` settles it, if the file does not say
     bid: float  # 0 if there is none
     ask: float  # infinite if there is none
-    kind: str  # "bid", "mid" or "ask" where each has its own row, and otherwise empty
-    root: str
-    date: datetime.date | None
+    price_kind: str | None  # "bid", "mid" or "ask", in a file that gives each a row of its own
+    root: str  # empty if it is not known
+    quote_date: datetime.date | None
     symbol: Symbol | None
-    row: list[Cell]
-    columns: dict[str, int]
+    row: Row
+    side: Side
+
+    @property
+    def is_half_quote(self) -> bool:
+        """Whether its row holds only a bid or only an ask, with the other in another row."""
+        return self.price_kind in ("bid", "ask")
 
     def cell(self, role: str) -> Cell:
-        return self.row[self.columns[role]] if role in self.columns else ""
+        """Return the cell of a role, which is empty if no column has that role."""
+        columns = self.side.columns
+        return self.row[columns[role]] if role in columns else ""
 
     def text(self, role: str) -> str:
         return as_text(self.cell(role))
 
 
-class _LeftOut(Exception):
-    """Its argument is the reason."""
+def group_by_expiry(records: list[Record]) -> dict[Expiry, list[Record]]:
+    """Return the records of each expiry, the earliest expiry first."""
+    groups = defaultdict(list)
+    for record in records:
+        groups[record.expiry].append(record)
+    return dict(sorted(groups.items()))
+
+
+def keep(
+    records: list[Record], wanted: Callable[[Record], bool], reason: str, ledger: Ledger
+) -> list[Record]:
+    """Return the records that are wanted, and enter the others in the ledger for this reason."""
+    kept = []
+    for record in records:
+        if wanted(record):
+            kept.append(record)
+        else:
+            ledger.leave_out(record.line, reason)
+    return kept
 
 
 def read_records(
     layout: Layout, calendar: Calendar, mark: str, options: Options, ledger: Ledger
 ) -> list[Record]:
-    sheet, start = layout.sheet, layout.header + 1
-    header, rows = sheet.rows[layout.header], sheet.rows[start:]
-    require_size(len(rows), len(rows) * len(header))
-    # A stray or lost separator shifts every later cell into the wrong column.
-    usual = Counter(map(len, rows)).most_common(1)[0][0]
-    named, longest = width(header), len(header)
-    shortest = min(usual, named) if sheet.separator else 0
-    reader, records = _Reader(calendar, mark, options), []
-    for line, row in zip(sheet.lines[start:], rows, strict=True):
-        shifted = sheet.separator and width(row) > (named if len(row) > usual else longest)
-        padded = row if len(row) >= longest else row + [""] * (longest - len(row))
+    """Return a record for each usable quote in the table. `mark` is the decimal mark."""
+    table = layout.table
+    rows = table.body
+    require_size(len(rows), len(rows) * len(table.titles))
+    parser = _QuoteParser(table, calendar, mark, options.expiry)
+    records = []
+    for line, row in zip(table.body_lines, rows, strict=True):
         for side in layout.sides:
             try:
-                if shifted or len(row) < shortest:
-                    raise _LeftOut(f"{'more' if shifted else 'fewer'} cells than the header")
-                records.append(reader.record(line, padded, side))
-            except _LeftOut as reason:
-                other = "a repeated header" if row == header else "a total" if is_total(row) else ""
-                ledger.leave(line, other or str(reason))
-    if empty := reader.expiries - {record.expiry for record in records}:
-        ledger.notes.append(
-            f"no quote of {listed(sorted(map(show_expiry, empty)))} can be used, so it is not "
-            "among the expiries"
-        )
+                records.append(parser.parse(line, row, side))
+            except _UnusableQuote as fault:
+                ledger.leave_out(line, _kind_of_row(row, table) or str(fault))
+    lost_expiries = parser.expiries_seen - {record.expiry for record in records}
+    if lost_expiries:
+        names = short_list(sorted(map(show_expiry, lost_expiries)))
+        ledger.note(f"no quote of {names} can be used, so it is not among the expiries")
     return records
 
 
-class _Reader:
-    def __init__(self, calendar: Calendar, mark: str, options: Options) -> None:
-        self._calendar, self._options = calendar, options
-        self.expiries: set[Expiry] = set()
-        self._number = lru_cache(maxsize=2**16)(lambda cell: to_number(cell, mark))
+def _kind_of_row(row: Row, table: Table) -> str | None:
+    """Name a row that was never meant as a quote."""
+    if row == table.titles:
+        return "a repeated header"
+    if is_total(row):
+        return "a total"
+    return None
 
-    def record(self, line: int, row: list[Cell], side: Side) -> Record:
+
+class _UnusableQuote(Exception):
+    """Its argument is the reason, as `Quotes.left_out` shows it."""
+
+
+class _QuoteParser:
+    """Makes records from the rows of one table. Each method reads or checks one field."""
+
+    def __init__(
+        self, table: Table, calendar: Calendar, mark: str, given_expiry: Expiry | None
+    ) -> None:
+        self.expiries_seen: set[Expiry] = set()
+        self._calendar = calendar
+        self._given_expiry = given_expiry
+        self._to_number = lru_cache(_NUMBER_CACHE_SIZE)(lambda cell: to_number(cell, mark))
+        self._is_delimited = table.sheet.separator is not None
+        self._header_length = len(table.titles)
+        self._header_width = filled_width(table.titles)
+        self._usual_length, _ = Counter(map(len, table.body)).most_common(1)[0]
+
+    def parse(self, line: int, row: Row, side: Side) -> Record:
+        if self._is_delimited:
+            self._check_length(row)
+        if len(row) < self._header_length:
+            row = row + [""] * (self._header_length - len(row))
         cells = {role: row[index] for role, index in side.columns.items()}
         symbol = to_symbol(cells.get("symbol", ""))
         strike = self._strike(cells, symbol)
         expiry = self._expiry(cells, symbol)
-        self.expiries.add(expiry)
-        is_call = self._type(cells, symbol, side)
-        bid, ask, kind = self._prices(cells)
-        date = self._calendar.dates.get(cells.get("date", ""))
-        if date is None and self._calendar.dates and not is_missing(cells["date"]):
-            raise _LeftOut("a quote date that cannot be read")
-        root = symbol.root if symbol else as_text(cells.get("root", "")).upper()
-        root = root or _SETTLEMENTS.get(as_text(cells.get("settlement", "")).upper(), "")
+        self.expiries_seen.add(expiry)
+        is_call = self._is_call(cells, symbol, side)
+        prices = self._prices(cells)
+        price_kind = self._price_kind(cells)
+        bid, ask = self._bid_and_ask(prices, price_kind)
+        quote_date = self._quote_date(cells)
+        root = self._root(cells, symbol)
         return Record(
-            line, expiry, strike, is_call, bid, ask, kind, root, date, symbol, row, side.columns
+            line, expiry, strike, is_call, bid, ask, price_kind, root, quote_date, symbol, row, side
         )
+
+    def _check_length(self, row: Row) -> None:
+        """A stray or lost separator shifts every later cell into the wrong column."""
+        # Only a row of the usual length may have cells under the header's trailing empty titles.
+        limit = self._header_width if len(row) > self._usual_length else self._header_length
+        if len(row) > limit and filled_width(row) > limit:
+            raise _UnusableQuote("more cells than the header")
+        if len(row) < self._usual_length and len(row) < self._header_width:
+            raise _UnusableQuote("fewer cells than the header")
 
     def _strike(self, cells: dict[str, Cell], symbol: Symbol | None) -> float:
         cell = cells.get("strike", "")
-        strike = symbol.strike if symbol and is_missing(cell) else self._number(cell)
+        strike = symbol.strike if symbol and is_missing(cell) else self._to_number(cell)
         if strike is None:
             if "strike" not in cells:
-                raise _LeftOut("no symbol of an option")
-            raise _LeftOut("no strike" if is_missing(cell) else "a strike that is not a number")
-        if not 1 / _LARGEST < strike < _LARGEST:
-            raise _LeftOut("a strike that is not positive" if strike <= 0 else "an absurd strike")
-        if symbol and strike != symbol.strike:
-            scales = (1, 1000, 0.001) if symbol.style == "short" else (1, 1000)
-            if not any(math.isclose(strike, s * symbol.strike, rel_tol=1e-4) for s in scales):
-                raise _LeftOut("a strike that contradicts the symbol")
+                raise _UnusableQuote("no symbol of an option")
+            if is_missing(cell):
+                raise _UnusableQuote("no strike")
+            raise _UnusableQuote("a strike that is not a number")
+        if strike <= 0:
+            raise _UnusableQuote("a strike that is not positive")
+        if not MIN_AMOUNT < strike < MAX_AMOUNT:
+            raise _UnusableQuote("an absurd strike")
+        if symbol and strike != symbol.strike and not _agrees_up_to_scale(strike, symbol):
+            raise _UnusableQuote("a strike that contradicts the symbol")
         return strike
 
     def _expiry(self, cells: dict[str, Cell], symbol: Symbol | None) -> Expiry:
-        cell = next((cells[role] for role in TERMS if role in cells), None)
+        cell = next((cells[role] for role in EXPIRY_ROLES if role in cells), None)
         expiry = None if cell is None else self._calendar.expiries.get(cell)
-        if symbol and not isinstance(expiry, datetime.date):
-            return symbol.expiry
-        if cell is None and "symbol" not in cells:
-            expiry = self._options.expiry
-        if expiry is None or ("symbol" in cells and isinstance(expiry, float)):
-            raise _LeftOut(
-                "no expiry" if is_missing(cell or "") else "an expiry that cannot be read"
-            )
-        if symbol and abs(in_years(expiry) - in_years(symbol.expiry)) > _SLACK:
-            raise _LeftOut("an expiry that contradicts the symbol")
-        return expiry
+        if symbol:
+            if not isinstance(expiry, datetime.date):
+                return symbol.expiry
+            if abs(in_years(expiry) - in_years(symbol.expiry)) > _EXPIRY_TOLERANCE:
+                raise _UnusableQuote("an expiry that contradicts the symbol")
+            return expiry
+        if "symbol" in cells:
+            # The other rows take dates from their symbols, and years cannot be mixed with those.
+            if isinstance(expiry, float):
+                expiry = None
+        elif cell is None:
+            expiry = self._given_expiry
+        if expiry is not None:
+            return expiry
+        if is_missing(cell or ""):
+            raise _UnusableQuote("no expiry")
+        raise _UnusableQuote("an expiry that cannot be read")
 
-    def _type(self, cells: dict[str, Cell], symbol: Symbol | None, side: Side) -> bool | None:
-        said = {to_type(cells.get("type", "")), symbol.is_call if symbol else None, side.is_call}
-        said.discard(None)
-        if len(said) > 1:
-            raise _LeftOut("both a call and a put")
-        if not said and ("type" in cells or "symbol" in cells):
-            raise _LeftOut("neither a call nor a put")
-        return said.pop() if said else None
+    def _is_call(self, cells: dict[str, Cell], symbol: Symbol | None, side: Side) -> bool | None:
+        claims = {side.is_call, to_is_call(cells.get("type", ""))}
+        if symbol:
+            claims.add(symbol.is_call)
+        claims.discard(None)
+        if len(claims) > 1:
+            raise _UnusableQuote("both a call and a put")
+        if claims:
+            return claims.pop()
+        if "type" in cells or "symbol" in cells:
+            raise _UnusableQuote("neither a call nor a put")
+        return None
 
-    def _prices(self, cells: dict[str, Cell]) -> tuple[float, float, str]:
-        values = {}
-        for role in PRICES:
-            if role in cells and not is_missing(cells[role]):
-                if (value := self._number(cells[role])) is None or value > _LARGEST:
-                    raise _LeftOut("a price that is not a number")
-                if value < 0:
-                    raise _LeftOut("a negative price")
-                values[role] = value
-        kind = QUOTE_KINDS.get(as_text(cells.get("quote", "")).lower().rstrip("."), "")
-        if "quote" in cells and not kind:
-            raise _LeftOut("neither a bid, a mid nor an ask")
-        if "price" in values:
-            values = dict.fromkeys([kind] if kind in PRICES else ["bid", "ask"], values["price"])
-        # Vendors write 0 for no offer: nobody gives an option away.
-        bid, ask = values.get("bid", 0.0) + 0.0, values.get("ask") or math.inf
-        if bid == 0 and ask == math.inf:
-            raise _LeftOut("no bid and no ask")
+    def _prices(self, cells: dict[str, Cell]) -> dict[str, float]:
+        """Return the prices that are present, by role."""
+        prices = {}
+        for role in PRICE_ROLES:
+            if role not in cells or is_missing(cells[role]):
+                continue
+            price = self._to_number(cells[role])
+            if price is None or price > MAX_AMOUNT:
+                raise _UnusableQuote("a price that is not a number")
+            if price < 0:
+                raise _UnusableQuote("a negative price")
+            prices[role] = abs(price)  # which makes -0.0 into 0.0
+        return prices
+
+    def _price_kind(self, cells: dict[str, Cell]) -> str | None:
+        if "quote" not in cells:
+            return None
+        kind = to_price_kind(cells["quote"])
+        if kind is None:
+            raise _UnusableQuote("neither a bid, a mid nor an ask")
+        return kind
+
+    def _bid_and_ask(self, prices: dict[str, float], kind: str | None) -> tuple[float, float]:
+        if "price" in prices:
+            # A single price is both the bid and the ask, unless its row says which it is.
+            bid = 0.0 if kind == "ask" else prices["price"]
+            ask = 0.0 if kind == "bid" else prices["price"]
+        else:
+            bid = prices.get("bid", 0.0)
+            ask = prices.get("ask", 0.0)
+        if bid == 0 and ask == 0:
+            raise _UnusableQuote("no bid and no ask")
+        if ask == 0:  # vendors write 0 for no offer, since nobody gives an option away
+            ask = math.inf
         if bid > ask:
-            raise _LeftOut("crossed: the bid is above the ask")
-        return bid, ask, kind
+            raise _UnusableQuote("crossed: the bid is above the ask")
+        return bid, ask
+
+    def _quote_date(self, cells: dict[str, Cell]) -> datetime.date | None:
+        """A column in which no cell is a date is ignored."""
+        dates = self._calendar.quote_dates
+        cell = cells.get("date", "")
+        if dates and cell not in dates and not is_missing(cell):
+            raise _UnusableQuote("a quote date that cannot be read")
+        return dates.get(cell)
+
+    def _root(self, cells: dict[str, Cell], symbol: Symbol | None) -> str:
+        root = symbol.root if symbol else as_text(cells.get("root", "")).upper()
+        return root or _SETTLEMENTS.get(as_text(cells.get("settlement", "")).upper(), "")
+
+
+def _agrees_up_to_scale(strike: float, symbol: Symbol) -> bool:
+    """The column's strike may be times 1000, and so may that of a short symbol."""
+    scales: list[float] = [1, OCC_STRIKE_SCALE]
+    if symbol.style is SymbolStyle.OCC_SHORT:
+        scales.append(1 / OCC_STRIKE_SCALE)
+    return any(
+        math.isclose(strike, scale * symbol.strike, rel_tol=_STRIKE_TOLERANCE) for scale in scales
+    )

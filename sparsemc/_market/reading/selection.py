@@ -1,165 +1,197 @@
-"""Keeping one underlying, one day and one contract for each expiry."""
+"""Choosing one option chain from a file: one underlying, one day, and one contract an expiry.
+
+A *root* names a contract, such as SPX or SPXW. Several roots may share an underlying.
+"""
 
 import datetime
 import re
 from collections import defaultdict
-from collections.abc import Callable
+from typing import NamedTuple
 
 from sparsemc._base.errors import InputError
 from sparsemc._market.expiries import Expiry, show_expiry
-from sparsemc._market.reading.options import Ledger, Options, listed
-from sparsemc._market.reading.records import Record
+from sparsemc._market.reading.ledger import Ledger, short_list
+from sparsemc._market.reading.options import Options
+from sparsemc._market.reading.records import Record, group_by_expiry, keep
 
-_SERIES = re.compile(r"(.+?)(?:W|Q|P|PM|AM|\d)")  # SPXW, SPXPM, NDXP, AAPL1
-_TIME = re.compile(r"(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)?", re.IGNORECASE)
-
-
-def by_expiry(records: list[Record]) -> dict[Expiry, list[Record]]:
-    groups = defaultdict(list)
-    for record in records:
-        groups[record.expiry].append(record)
-    return dict(sorted(groups.items()))
+MAX_EXPIRIES = 2_000  # with more, the wrong column was probably taken for the expiry
+_ROOT_WITH_SUFFIX = re.compile(r"(?P<stem>.+?)(?:W|Q|P|PM|AM|\d)")  # SPXW, SPXPM, NDXP, AAPL1
+_INDEX_FAMILIES = ("SPX", "NDX", "RUT", "VIX")  # stems even in a file that has only SPXW, say
 
 
-def keep(
-    records: list[Record], wanted: Callable[[Record], bool], reason: str, ledger: Ledger
-) -> list[Record]:
-    kept = []
-    for record in records:
-        if wanted(record):
-            kept.append(record)
-        else:
-            ledger.leave(record.line, reason)
-    return kept
+class Selection(NamedTuple):
+    """The records of one chain, with its underlying and its day if they are known."""
+
+    records: list[Record]
+    underlying: str | None
+    today: datetime.date | None
 
 
-def _only(
-    records: list[Record], key: Callable[[Record], object], value: object, why: str, ledger: Ledger
-) -> list[Record]:
-    return keep(records, lambda record: key(record) == value, why, ledger)
+def select_chain(
+    records: list[Record], title_date: datetime.date | None, options: Options, ledger: Ledger
+) -> Selection:
+    """Keep the live options of one chain. `title_date` serves if nothing else gives the day."""
+    records, underlying = _select_underlying(records, options, ledger)
+    records, today = _select_day(records, options, ledger)
+    if today is None and title_date is not None:
+        today = _unless_after_every_expiry(title_date, records, ledger)
+    records = keep(records, lambda record: _is_live(record, today), "already expired", ledger)
+    if options.expiry is not None:
+        records = keep(
+            records, lambda record: record.expiry == options.expiry, "another expiry", ledger
+        )
+    require_records(records, ledger)
+    _limit_expiries(records)
+    records = _select_contracts(records, options, ledger)
+    return Selection(records, underlying, today)
 
 
-def one_underlying(
+def require_records(records: list[Record], ledger: Ledger) -> None:
+    if not records:
+        raise InputError(f"no quote can be used ({ledger.describe_left_out()})")
+
+
+def _select_underlying(
     records: list[Record], options: Options, ledger: Ledger
 ) -> tuple[list[Record], str | None]:
-    roots = {record.root for record in records} - {"AM", "PM", ""}
-    tickers = {record.text("underlying").upper() for record in records} - {""}
-    names = roots | tickers
-
-    def family(name: str) -> str:
-        found = _SERIES.fullmatch(name)
-        known = found and (found[1] in names or found[1] in ("SPX", "NDX", "RUT", "VIX"))
-        return found[1] if found and known and not name.isdecimal() else name
-
-    families = {name: family(name) for name in names}
-
-    def underlying(record: Record) -> str:
-        ticker = families.get(record.text("underlying").upper(), "")
-        return ticker if len(tickers) > 1 else families.get(record.root, ticker)
-
-    found = sorted({underlying(record) for record in records} - {""})
-    wanted = options.underlying or (families.get(options.root or "") if len(found) > 1 else None)
-    if wanted is None and len(found) > 1:
-        raise InputError(
-            f"it holds several underlyings, {listed(found)}; "
-            "choose one with underlying= (--underlying)"
-        )
+    underlyings = _Underlyings(records)
+    present = sorted({underlyings.of(record) for record in records} - {""})
+    wanted = options.underlying or None
+    if wanted is None and len(present) > 1:
+        wanted = underlyings.by_name.get(options.root or "")
+        if wanted is None:
+            raise InputError(
+                f"it holds several underlyings, {short_list(present)}; "
+                "choose one with underlying= (--underlying)"
+            )
     if wanted is None:
-        return records, next(iter(found), None)
-    if wanted not in found:
+        return records, next(iter(present), None)
+    if wanted not in present:
         raise InputError(
-            f"there is no underlying {wanted!r:.40}; it names {listed(found) or 'none'}"
+            f"there is no underlying {wanted!r:.40}; it names {short_list(present) or 'none'}"
         )
-    return keep(records, lambda r: underlying(r) == wanted, "another underlying", ledger), wanted
+    kept = keep(
+        records, lambda record: underlyings.of(record) == wanted, "another underlying", ledger
+    )
+    return kept, wanted
 
 
-def one_day(
+class _Underlyings:
+    """The underlying that each root or ticker of a file stands for."""
+
+    def __init__(self, records: list[Record]) -> None:
+        roots = {record.root for record in records} - {"AM", "PM", ""}
+        tickers = {_ticker(record) for record in records} - {""}
+        names = roots | tickers
+        self.by_name = {name: _underlying_of_name(name, names) for name in names}
+        self._has_several_tickers = len(tickers) > 1
+
+    def of(self, record: Record) -> str:
+        """Return the record's underlying, or "". Its root decides, unless the tickers differ."""
+        by_ticker = self.by_name.get(_ticker(record), "")
+        if self._has_several_tickers:
+            return by_ticker
+        return self.by_name.get(record.root, by_ticker)
+
+
+def _ticker(record: Record) -> str:
+    return record.text("underlying").upper()
+
+
+def _underlying_of_name(name: str, names: set[str]) -> str:
+    """Remove the suffix of a series, if what is left is among `names` or is a known index."""
+    match = _ROOT_WITH_SUFFIX.fullmatch(name)
+    if match is None or name.isdecimal():
+        return name
+    stem = match["stem"]
+    return stem if stem in names or stem in _INDEX_FAMILIES else name
+
+
+def _select_day(
     records: list[Record], options: Options, ledger: Ledger
 ) -> tuple[list[Record], datetime.date | None]:
-    days = sorted({record.date for record in records if record.date})
+    """Keep the quotes of the user's day, or else of the last."""
+    days = sorted({record.quote_date for record in records if record.quote_date})
     if not days:
         return records, options.date
     day = options.date or days[-1]
     if day not in days:
         nearest = min(days, key=lambda other: abs(other - day))
         raise InputError(f"it has no quotes of {day}; the nearest day is {nearest}")
-    if len(days) > 1 and options.date is None:
-        ledger.notes.append(
+    if len(days) == 1:  # a quote without a date is then of that day too
+        return records, day
+    if options.date is None:
+        ledger.note(
             f"it holds quotes of {len(days)} days, from {days[0]}; those of the last, {day}, are "
             "used, and date= (--date) takes another"
         )
-    wanted = {day, None} if len(days) == 1 else {day}
-    return keep(records, lambda r: r.date in wanted, "quoted on another day", ledger), day
+    kept = keep(records, lambda record: record.quote_date == day, "quoted on another day", ledger)
+    return kept, day
 
 
-def unexpired(records: list[Record], today: datetime.date | None, ledger: Ledger) -> list[Record]:
-    def alive(record: Record) -> bool:
-        if isinstance(record.expiry, float):
-            return record.expiry >= 0
-        return today is None or record.expiry >= today
+def _unless_after_every_expiry(
+    title_date: datetime.date, records: list[Record], ledger: Ledger
+) -> datetime.date | None:
+    last = max(record.expiry for record in records)
+    if isinstance(last, datetime.date) and last < title_date:
+        ledger.note(f"the title's date, {title_date}, is after every expiry, and is ignored")
+        return None
+    return title_date
 
-    return keep(records, alive, "already expired", ledger)
+
+def _is_live(record: Record, today: datetime.date | None) -> bool:
+    if isinstance(record.expiry, float):
+        return record.expiry >= 0
+    return today is None or record.expiry >= today
 
 
-def one_contract(records: list[Record], options: Options, ledger: Ledger) -> list[Record]:
-    """SPX settles in the morning and SPXW in the evening. The standard one has the short root."""
+def _limit_expiries(records: list[Record]) -> None:
+    count = len({record.expiry for record in records})
+    if count > MAX_EXPIRIES:
+        raise InputError(
+            f"it has {count:,} expiries, and at most {MAX_EXPIRIES:,} are read; if the wrong "
+            "column is taken for the expiry, use columns= (--column expiry=NAME)"
+        )
 
-    def root(record: Record) -> str:
-        return record.root or record.text("underlying").upper()
 
-    roots = sorted(set(map(root, records)) - {""})
+def _select_contracts(records: list[Record], options: Options, ledger: Ledger) -> list[Record]:
+    """Keep one contract at each expiry: the user's, or else the one with the shortest root.
+
+    SPX settles in the morning and SPXW in the evening, so on one date they are different options.
+    """
+    roots = _roots(records)
     if options.root is not None and options.root not in roots:
-        raise InputError(f"there is no root {options.root!r:.40}; it has {listed(roots) or 'none'}")
-    kept, shared = [], defaultdict(list)
-    for expiry, group in by_expiry(records).items():
-        present = sorted(set(map(root, group)) - {""}, key=lambda name: (len(name), name))
-        if len(present) > 1:
-            chosen = options.root if options.root in present else present[0]
-            shared[chosen, listed(name for name in present if name != chosen)].append(expiry)
-            group = _only(group, root, chosen, "another contract with the same expiry", ledger)
-        kept += group
-    for (chosen, others), expiries in shared.items():
-        ledger.notes.append(
+        raise InputError(
+            f"there is no root {options.root!r:.40}; it has {short_list(roots) or 'none'}"
+        )
+    kept = []
+    clashes: dict[tuple[str, str], list[Expiry]] = defaultdict(list)
+    for expiry, group in group_by_expiry(records).items():
+        present = sorted(_roots(group), key=len)
+        if len(present) <= 1:
+            kept += group
+            continue
+        chosen = options.root if options.root in present else present[0]
+        others = short_list(root for root in present if root != chosen)
+        clashes[chosen, others].append(expiry)
+        kept += _keep_contract(group, chosen, ledger)
+    for (chosen, others), expiries in clashes.items():
+        ledger.note(
             f"{chosen:.40} and {others} are different contracts that share "
-            f"{listed(map(show_expiry, expiries))}; {chosen:.40} is used there, and root= (--root) "
-            "takes the other"
+            f"{short_list(map(show_expiry, expiries))}; {chosen:.40} is used there, and root= "
+            "(--root) takes the other"
         )
     return kept
 
 
-def without_repeats(records: list[Record], ledger: Ledger) -> list[Record]:
-    """One quote for each contract: the latest, if they have times, and none if they disagree."""
-    if any(record.kind in ("bid", "ask") for record in records):
-        records = keep(records, lambda r: r.kind != "mid", "a mid, beside bids and asks", ledger)
-    groups = defaultdict(list)
-    for record in records:
-        groups[record.expiry, record.strike, record.is_call, record.kind].append(record)
-    kept, disputed = [], set()
-    for group in groups.values():
-        if len(group) > 1:
-            group = _only(group, _time, max(map(_time, group)), "quoted again later", ledger)
-        if agree := len({(record.bid, record.ask) for record in group}) == 1:
-            kept.append(group[0])
-        else:
-            disputed.add(group[0].expiry)
-        for record in group[agree:]:
-            ledger.leave(record.line, "a repeat" if agree else "one contract with different prices")
-    if disputed:
-        ledger.notes.append(
-            f"at {listed(map(show_expiry, sorted(disputed)))}, some options are listed again with "
-            "other prices, and are left out; if two contracts are mixed, name the column that "
-            "tells them apart with columns={'root': NAME} (--column root=NAME)"
-        )
-    return kept
+def _contract(record: Record) -> str:
+    return record.root or _ticker(record)
 
 
-def _time(record: Record) -> float:
-    """Seconds, comparable within one day."""
-    for text in (record.text("time"), record.text("date")):
-        if found := _TIME.search(text[:80]):
-            hour = int(found[1])
-            hour = hour % 12 + 12 * (found[4].lower() == "pm") if found[4] else hour
-            return 3600 * hour + 60 * int(found[2]) + float(found[3] or 0)
-        if re.fullmatch(r"\d{1,20}(\.\d+)?", text):
-            return float(text)
-    return 0.0
+def _roots(records: list[Record]) -> list[str]:
+    return sorted(set(map(_contract, records)) - {""})
+
+
+def _keep_contract(records: list[Record], root: str, ledger: Ledger) -> list[Record]:
+    reason = "another contract with the same expiry"
+    return keep(records, lambda record: _contract(record) == root, reason, ledger)

@@ -1,0 +1,94 @@
+"""Telling calls from puts where a file does not say, and checking it where it does.
+
+The prices of calls fall with the strike, and those of puts rise.
+"""
+
+from enum import Enum, auto
+
+from sparsemc._base.errors import InputError
+from sparsemc._market.reading.layout import Layout
+from sparsemc._market.reading.ledger import Ledger
+from sparsemc._market.reading.options import Options
+from sparsemc._market.reading.records import Record
+from sparsemc._market.reading.slopes import strike_slopes
+
+# Both are empirical, and allow for some stale or repeated quotes.
+_CLEAR_MAJORITY = 5  # a trend needs this many slopes of its sign for each of the other sign
+_MIN_DISTINCT_SHARE = 0.9  # of the quotes, for all of them to be taken for one type
+
+
+class _Trend(Enum):
+    FALLING = auto()
+    RISING = auto()
+    UNCLEAR = auto()
+
+
+def settle_types(records: list[Record], layout: Layout, options: Options, ledger: Ledger) -> None:
+    """Set `is_call` on every record, and on each of two sides that holds only one type."""
+    untyped = [record for record in records if record.is_call is None]
+    if untyped:
+        if options.option_type is None:
+            is_call = _infer_common_type(untyped, ledger)
+        else:
+            is_call = options.option_type == "call"
+        for record in untyped:
+            record.is_call = is_call
+    _check_trends(records, layout.sides_are_guessed, ledger)
+    if len(layout.sides) > 1:
+        _label_sides(records, layout)
+
+
+def _trend(records: list[Record]) -> _Trend:
+    slopes = strike_slopes(records)
+    falls = sum(slope < 0 for slope in slopes)
+    rises = sum(slope > 0 for slope in slopes)
+    if falls > _CLEAR_MAJORITY * rises:
+        return _Trend.FALLING
+    if rises > _CLEAR_MAJORITY * falls:
+        return _Trend.RISING
+    return _Trend.UNCLEAR
+
+
+def _infer_common_type(records: list[Record], ledger: Ledger) -> bool:
+    """Return True if the records are all calls, and False if they are all puts."""
+    trend = _trend(records)
+    # Calls and puts at the same strikes look like repeats, and must not pass for one type.
+    distinct = {(record.expiry, record.strike, record.price_kind) for record in records}
+    if trend is _Trend.UNCLEAR or len(distinct) < _MIN_DISTINCT_SHARE * len(records):
+        raise InputError(
+            "nothing tells calls from puts; name the column with columns={'type': NAME} "
+            '(--column type=NAME), or say option_type="call" or "put" (--option-type)'
+        )
+    is_call = trend is _Trend.FALLING
+    ledger.note(
+        f"no column says call or put; prices {'fall' if is_call else 'rise'} with the "
+        f"strike, so all are taken for {'calls' if is_call else 'puts'}"
+    )
+    return is_call
+
+
+def _check_trends(records: list[Record], sides_are_guessed: bool, ledger: Ledger) -> None:
+    """Swap types that were guessed the wrong way round. Types that the file states get a note."""
+    call_trend = _trend([record for record in records if record.is_call])
+    put_trend = _trend([record for record in records if not record.is_call])
+    if sides_are_guessed and call_trend is put_trend:
+        raise InputError(
+            "nothing tells which prices are of calls and which of puts; name them with "
+            "columns= (--column call_bid=POSITION, and call_ask, put_bid, put_ask)"
+        )
+    if call_trend is not _Trend.RISING and put_trend is not _Trend.FALLING:
+        return
+    if sides_are_guessed:
+        for record in records:
+            record.is_call = not record.is_call
+    else:
+        fault = "calls rise" if call_trend is _Trend.RISING else "puts fall"
+        ledger.note(f"the prices of {fault} with the strike: are they labelled rightly?")
+
+
+def _label_sides(records: list[Record], layout: Layout) -> None:
+    """Record what each side turned out to hold, so that the report names its columns rightly."""
+    for side in layout.sides:
+        types = {record.is_call for record in records if record.side is side}
+        if len(types) == 1:
+            side.is_call = types.pop()
