@@ -1,4 +1,13 @@
-"""Arbitrage among quotes, and the least widening of their spreads that removes it."""
+"""Arbitrage among quotes, and the least widening of their spreads that removes it.
+
+Quotes are free of arbitrage if some martingale S / forward prices each option within its spread.
+The linear program of `fit` finds the least total widening that makes them so. Both halves of its
+answer are rechecked here, without the solver:
+
+- The widening is enough. The fitted laws have mass 1 and mean 1 and increase in convex order, and
+  the spreads are widened to the prices that these laws give.
+- No less will do. The dual solution is a `Portfolio`, whose certain profit equals the widening.
+"""
 
 import logging
 from collections.abc import Sequence
@@ -18,12 +27,21 @@ from sparsemc._market.slices import Slice
 
 log = logging.getLogger(__name__)
 
-_SAME = 1e-13  # of the forward: nodes and prices that are this close differ by rounding
-_DEFECT = 1e-11  # the most by which the laws may miss their mass, mean or order
-_GAP = 1e-7  # of the forward: the most by which the widening may be left unproved as the least
-_FARTHEST = 1e4
-_BYTES_A_NODE = 4_000  # of each expiry, in HiGHS
-_SHOWN = 8
+# Tolerances for rounding, as shares of the forward. All are empirical.
+_NODE_TOLERANCE = 1e-14  # strikes that are this close share a node
+_PRICE_TOLERANCE = 1e-13  # a price that is this close to a spread is within it
+_MAX_DEFECT = 1e-11  # the most by which the laws may miss their mass, mean or order
+_MAX_DUALITY_GAP = 1e-7  # the most by which the widening may differ from the proved profit
+_TOP_MARGIN = 1e-9  # keeps the top a node of its own
+
+# The range of prices, in multiples of the forward. docs/quotes.md states the default.
+_MIN_DEFAULT_TOP = 3.0
+_DEFAULT_TOP_OVER_STRIKE = 1.5
+_MAX_STRIKE = 1e4  # a higher strike is surely in another unit than its forward
+_MAX_TOP = 1e6
+
+_BYTES_PER_NODE = 4_000  # what HiGHS needs for each node of each expiry; empirical
+_TRADES_SHOWN = 8  # in the message of an `ArbitrageError`
 
 
 class Widening(NamedTuple):
@@ -74,10 +92,10 @@ class Arbitrage:
     >>> import pandas as pd
     >>> calls = {"years": 1.0, "forward": 100, "discount": 1, "type": "C", "strike": [90, 100, 110]}
     >>> q = sm.read_quotes(pd.DataFrame(calls | {"bid": [13, 9.5, 3], "ask": [14, 10, 4]}))
-    >>> found = q.arbitrage()
-    >>> found
+    >>> arbitrage = q.arbitrage()
+    >>> arbitrage
     Arbitrage(1 quote widened by 0.5 in all)
-    >>> sorted((leg.strike, round(leg.quantity, 9)) for leg in found.portfolio.legs)
+    >>> sorted((leg.strike, round(leg.quantity, 9)) for leg in arbitrage.portfolio.legs)
     [(90.0, 0.5), (100.0, -1.0), (110.0, 0.5)]
     """
 
@@ -99,16 +117,23 @@ class Arbitrage:
         return [Measure(self.grid[row > 0], row[row > 0]) for row in self.masses]
 
     def _warn(self) -> None:
-        if self:
-            worst = self.widenings[0]
-            log.warning(
-                "the quotes hold arbitrage, so %s; the most is %.6g, on the %s of %s (line %d)",
-                *(self._summary(), worst.amount, worst.side, worst.label, worst.line),
-            )
+        """Log that the quotes were widened, if they were."""
+        if not self:
+            return
+        worst = self.widenings[0]
+        log.warning(
+            "the quotes hold arbitrage, so %s; the most is %.6g, on the %s of %s (line %d)",
+            self._summary(),
+            worst.amount,
+            worst.side,
+            worst.label,
+            worst.line,
+        )
 
     def _summary(self) -> str:
         count = len(self.widenings)
-        return f"{count} quote{'s' * (count > 1)} widened by {self.total:.6g} in all"
+        noun = "quotes" if count > 1 else "quote"
+        return f"{count} {noun} widened by {self.total:.6g} in all"
 
     def __bool__(self) -> bool:
         return bool(self.widenings)
@@ -134,107 +159,162 @@ class ArbitrageError(InputError):
         return type(self), (str(self), self.arbitrage)
 
 
+class _ModelPrices(NamedTuple):
+    """The options on S / forward under the fitted laws. Both have the shape (expiries, nodes)."""
+
+    calls: Floats
+    puts: Floats
+
+
 def strike_grid(slices: Sequence[Slice], top: float | None) -> tuple[Floats, list[Ints]]:
-    """0, 1, `top` and every strike over its forward; and the node of each quote."""
-    ratios = [one.strike / one.forward for one in slices]
-    highest = max(float(part.max()) for part in ratios)
-    if highest > _FARTHEST:
+    """Return the nodes of S / forward, and for each slice the node of each quote.
+
+    The nodes are 0, 1, `top` and every strike over its forward.
+    """
+    strikes = [quotes.strike / quotes.forward for quotes in slices]
+    highest_strike = max(float(ratios.max()) for ratios in strikes)
+    top = _choose_top(top, highest_strike)
+    points = np.unique(np.concatenate([[0.0, 1.0, top], *strikes]))
+    is_distinct = np.append(True, np.diff(points) > _NODE_TOLERANCE)
+    grid = points[is_distinct]
+    nodes = [np.searchsorted(grid, ratios, side="right") - 1 for ratios in strikes]
+    return grid, nodes
+
+
+def _choose_top(top: float | None, highest_strike: float) -> float:
+    if highest_strike > _MAX_STRIKE:
         raise InputError(
-            f"a strike is {highest:.3g} times its forward; check their units with sparsemc quotes"
+            f"a strike is {highest_strike:.3g} times its forward; "
+            "check their units with sparsemc quotes"
         )
-    top = max(3.0, 1.5 * highest) if top is None else checks.number(top, "top")
-    if not max(1.0, highest) + 1e-9 < top <= 100 * _FARTHEST:
+    if top is None:
+        return max(_MIN_DEFAULT_TOP, _DEFAULT_TOP_OVER_STRIKE * highest_strike)
+    top = checks.number(top, "top")
+    least = max(1.0, highest_strike)
+    if not least + _TOP_MARGIN < top <= _MAX_TOP:
         raise InputError(
-            f"top is a multiple of the forward, and must be above {max(1.0, highest):.6g}, to pass "
-            f"the forward and every strike, and at most {100 * _FARTHEST:g}; it is {top:g}"
+            f"top is a multiple of the forward, and must be above {least:.6g}, to pass "
+            f"the forward and every strike, and at most {_MAX_TOP:g}; it is {top:g}"
         )
-    points = np.unique(np.concatenate([[0.0, 1.0, top], *ratios]))
-    grid = points[np.append(True, np.diff(points) > _SAME / 10)]
-    return grid, [np.searchsorted(grid, part, side="right") - 1 for part in ratios]
+    return top
 
 
 def find_arbitrage(slices: Sequence[Slice], top: float | None, strict: bool) -> Arbitrage:
-    from sparsemc._market.fit import fit_laws  # SciPy and HiGHS, which reading does not need
+    """Find the least widening that removes arbitrage. If `strict`, any arbitrage is an error."""
+    # This imports SciPy and HiGHS, which reading quotes does not need.
+    from sparsemc._market.fit import fit_laws
 
     grid, nodes = strike_grid(slices, top)
-    size = _BYTES_A_NODE * len(grid) * len(slices)
-    require_memory(size, "the search for arbitrage", "choose fewer expiries")
-    masses, quantities = fit_laws(slices, grid, nodes)
-    masses, calls, puts = _recheck(grid, masses)
-    widened, widenings = [], []
-    for t, one in enumerate(slices):
-        unit = one.discount * one.forward
-        price = unit * np.where(one.is_call, calls[t, nodes[t]], puts[t, nodes[t]])
-        slack = _SAME * np.maximum(unit, one.strike)
-        bid = np.where(price < one.bid - slack, price, one.bid)
-        ask = np.where(price > one.ask + slack, price, one.ask)
-        widened.append(replace(one, bid=bid, ask=ask))
-        widenings += _changes(one, "bid", one.bid, bid) + _changes(one, "ask", one.ask, ask)
-    total = float(sum(change.amount for change in widenings))
-    portfolio = Portfolio(slices, quantities, grid) if widenings else None
-    if portfolio and abs(total - portfolio.profit) > _GAP * max(total, slices[0].forward):
-        raise NumericalError(
-            f"the quotes were widened by {total:.9g}, and only {portfolio.profit:.9g} is proved to "
-            "be needed; choose fewer expiries"
-        )
-    widenings.sort(key=lambda change: -change.amount)
-    found = Arbitrage(
-        total, tuple(widenings), portfolio, tuple(widened), frozen(grid), frozen(masses)
+    memory = _BYTES_PER_NODE * len(grid) * len(slices)
+    require_memory(memory, "the search for arbitrage", "choose fewer expiries")
+    fitted = fit_laws(slices, grid, nodes)
+    masses, prices = _recheck_laws(grid, fitted.masses)
+
+    widened_slices = []
+    widenings = []
+    for t, quotes in enumerate(slices):
+        widened = _widen(quotes, prices.calls[t, nodes[t]], prices.puts[t, nodes[t]])
+        widened_slices.append(widened)
+        widenings += _list_widenings(quotes, "bid", quotes.bid, widened.bid)
+        widenings += _list_widenings(quotes, "ask", quotes.ask, widened.ask)
+    total = float(sum(widening.amount for widening in widenings))
+
+    portfolio = None
+    if widenings:
+        portfolio = Portfolio(slices, fitted.quantities, grid)
+        _recheck_optimality(total, portfolio, slices[0].forward)
+    arbitrage = Arbitrage(
+        total=total,
+        widenings=tuple(sorted(widenings, key=lambda widening: -widening.amount)),
+        portfolio=portfolio,
+        slices=tuple(widened_slices),
+        grid=frozen(grid),
+        masses=frozen(masses),
     )
-    if strict and portfolio and portfolio.profit > 0:
-        raise ArbitrageError(_show(found, portfolio), found)
-    return found
+    if strict and portfolio is not None and portfolio.profit > 0:
+        raise ArbitrageError(_describe_trade(arbitrage, portfolio), arbitrage)
+    return arbitrage
 
 
-def _recheck(grid: Floats, masses: Floats) -> tuple[Floats, Floats, Floats]:
-    """The masses with their rounding divided out, and their calls and puts at the nodes."""
-    total = masses.sum(axis=1, keepdims=True)
-    masses, gaps = masses / total, np.diff(grid)
-    calls, puts = np.zeros(masses.shape), np.zeros(masses.shape)
-    puts[:, 1:] = (masses[:, :-1].cumsum(axis=1) * gaps).cumsum(axis=1)
-    calls[:, -2::-1] = (masses[:, :0:-1].cumsum(axis=1) * gaps[::-1]).cumsum(axis=1)
-    defect = max(
-        np.abs(total - 1).max(),
-        np.abs(calls[:, 0] - 1).max(),
-        (calls[:-1] - calls[1:]).max(initial=0),
-    )
-    if not defect <= _DEFECT:
+def _recheck_laws(grid: Floats, masses: Floats) -> tuple[Floats, _ModelPrices]:
+    """Check mass, mean and order, and return the masses, divided by their sums, with prices."""
+    total_mass = masses.sum(axis=1, keepdims=True)
+    masses = masses / total_mass
+    prices = _model_prices(grid, masses)
+    mass_defect = np.abs(total_mass - 1).max()
+    mean_defect = np.abs(prices.calls[:, 0] - 1).max()  # the call of strike 0 is the mean
+    order_defect = (prices.calls[:-1] - prices.calls[1:]).max(initial=0)
+    defect = max(mass_defect, mean_defect, order_defect)
+    if not defect <= _MAX_DEFECT:  # written so that NaN fails too
         raise NumericalError(
             f"the laws fitted to the quotes failed their recheck, with a defect of {defect:.2g}; "
             "choose fewer expiries"
         )
-    return masses, calls, puts
+    return masses, prices
 
 
-def _changes(one: Slice, side: str, old: Floats, new: Floats) -> list[Widening]:
+def _model_prices(grid: Floats, masses: Floats) -> _ModelPrices:
+    """Integrate the masses twice: from the left for puts, and from the right for calls."""
+    gaps = np.diff(grid)
+    puts = np.zeros(masses.shape)
+    mass_below = masses[:, :-1].cumsum(axis=1)
+    puts[:, 1:] = (mass_below * gaps).cumsum(axis=1)
+
+    calls = np.zeros(masses.shape)
+    mass_above_reversed = masses[:, :0:-1].cumsum(axis=1)
+    calls[:, -2::-1] = (mass_above_reversed * gaps[::-1]).cumsum(axis=1)
+    return _ModelPrices(calls, puts)
+
+
+def _widen(quotes: Slice, calls: Floats, puts: Floats) -> Slice:
+    """Widen each spread to the model's price. `calls` and `puts` are at the quotes' strikes."""
+    unit = quotes.discount * quotes.forward
+    price = unit * np.where(quotes.is_call, calls, puts)
+    tolerance = _PRICE_TOLERANCE * np.maximum(unit, quotes.strike)
+    bid = np.where(price < quotes.bid - tolerance, price, quotes.bid)
+    ask = np.where(price > quotes.ask + tolerance, price, quotes.ask)
+    return replace(quotes, bid=bid, ask=ask)
+
+
+def _list_widenings(quotes: Slice, side: str, quoted: Floats, widened: Floats) -> list[Widening]:
     return [
         Widening(
-            one.expiry,
-            float(one.strike[i]),
-            bool(one.is_call[i]),
-            side,
-            float(old[i]),
-            float(new[i]),
-            one.label[i],
-            int(one.line[i]),
+            expiry=quotes.expiry,
+            strike=float(quotes.strike[i]),
+            is_call=bool(quotes.is_call[i]),
+            side=side,
+            quoted=float(quoted[i]),
+            widened=float(widened[i]),
+            label=quotes.label[i],
+            line=int(quotes.line[i]),
         )
-        for i in np.flatnonzero(old != new)
+        for i in np.flatnonzero(quoted != widened)
     ]
 
 
-def _show(found: Arbitrage, portfolio: Portfolio) -> str:
-    trades = [
-        f"{'buy' if leg.quantity > 0 else 'sell'} {abs(leg.quantity):.4g} of {leg.label} at "
-        f"{leg.price:.8g} (line {leg.line})"
-        for leg in portfolio.legs[:_SHOWN]
-    ]
-    if (more := len(portfolio.legs) - _SHOWN) > 0:
-        trades.append(f"and {more} smaller trades")
-    expiries = ", ".join(show_expiry(one.expiry) for one in found.slices)
+def _recheck_optimality(total: float, portfolio: Portfolio, forward: float) -> None:
+    if abs(total - portfolio.profit) > _MAX_DUALITY_GAP * max(total, forward):
+        raise NumericalError(
+            f"the quotes were widened by {total:.9g}, and only {portfolio.profit:.9g} is proved to "
+            "be needed; choose fewer expiries"
+        )
+
+
+def _describe_trade(arbitrage: Arbitrage, portfolio: Portfolio) -> str:
+    trades = []
+    for leg in portfolio.legs[:_TRADES_SHOWN]:
+        action = "buy" if leg.quantity > 0 else "sell"
+        trades.append(
+            f"{action} {abs(leg.quantity):.4g} of {leg.label} at {leg.price:.8g} (line {leg.line})"
+        )
+    not_shown = len(portfolio.legs) - _TRADES_SHOWN
+    if not_shown > 0:
+        trades.append(f"and {not_shown} smaller trades")
+    expiries = ", ".join(show_expiry(quotes.expiry) for quotes in arbitrage.slices)
     return (
         f"the quotes of {expiries} hold arbitrage: {'; '.join(trades)}. That costs "
         f"{portfolio.cost:.8g}, and with trades in the forward it pays at least "
-        f"{portfolio.floor:.8g} in today's money, at any prices up to {found.top:.3g} times the "
-        f"forward: a certain profit of {portfolio.profit:.6g}. Remove the stale quotes, or leave "
-        "strict mode to widen the spreads by that much"
+        f"{portfolio.floor:.8g} in today's money, at any prices up to {arbitrage.top:.3g} times "
+        f"the forward: a certain profit of {portfolio.profit:.6g}. Remove the stale quotes, or "
+        "leave strict mode to widen the spreads by that much"
     )

@@ -1,9 +1,14 @@
 """A portfolio of quoted options, and the least that it can pay. No solver is involved.
 
-With ``x = S / forward``, let ``g[t](x)`` be today's worth of what the options of expiry t pay.
-Backwards from the last expiry, let ``V[t]`` be the convex envelope of ``g[t] + V[t + 1]``. Selling
-forward, before each expiry, the slope of its V at the latest x leaves at least ``V[0](1)`` on every
-path. All these functions are linear between nodes, so this holds at every price in the range.
+Let x = S / forward, and let ``g[t](x)`` be what the options of expiry t pay, in today's money.
+Backwards from the last expiry, define
+
+    V[t] = the convex envelope of g[t] + V[t + 1],
+
+which is the greatest convex function below that sum. Before expiry t, sell forward the slope of
+V[t] at the latest x. A convex function lies above its tangents, so the options and forwards then
+pay at least ``V[0](1)`` on every path: this is a semi-static subhedge. All these functions are
+linear between the nodes of the grid, so the bound holds at every price in its range.
 """
 
 from collections.abc import Sequence
@@ -31,6 +36,21 @@ class Leg(NamedTuple):
     line: int
 
 
+class _ConvexEnvelope(NamedTuple):
+    """A convex function that is linear between its corners."""
+
+    corners: Floats
+    values: Floats
+
+    def at(self, x: Floats | float) -> Floats:
+        return np.asarray(np.interp(x, self.corners, self.values))
+
+    def slope(self, x: Floats) -> Floats:
+        """Return the slope at x, which at a corner is the one to its left."""
+        slopes = np.diff(self.values) / np.diff(self.corners)
+        return slopes[np.searchsorted(self.corners[1:-1], x)]
+
+
 class Portfolio:
     """Options held to expiry, with trades in the forward that cost nothing.
 
@@ -45,67 +65,90 @@ class Portfolio:
     """
 
     def __init__(self, slices: Sequence[Slice], quantities: Sequence[Floats], grid: Floats) -> None:
-        self._slices, self._quantities = slices, quantities
-        legs = [
-            Leg(
-                one.expiry,
-                float(one.strike[i]),
-                bool(one.is_call[i]),
-                float(held[i]),
-                float(one.ask[i] if held[i] > 0 else one.bid[i]),
-                one.label[i],
-                int(one.line[i]),
-            )
-            for one, held in zip(slices, quantities, strict=True)
-            for i in np.flatnonzero(held)
-        ]
+        self._slices = slices
+        self._quantities = quantities
+        legs = []
+        for quotes, held in zip(slices, quantities, strict=True):
+            legs += _legs(quotes, held)
         self.legs = tuple(sorted(legs, key=lambda leg: -abs(leg.quantity * leg.price)))
         self.cost = float(sum(leg.quantity * leg.price for leg in legs))
-        self._envelopes: list[tuple[Floats, Floats]] = []
-        later = np.zeros(len(grid))
-        for t in reversed(range(len(slices))):
-            self._envelopes.insert(0, _envelope(grid, self._paid(t, grid) + later))
-            later = np.interp(grid, *self._envelopes[0])
-        self.floor = float(np.interp(1.0, *self._envelopes[0]))
+        self._envelopes = self._build_envelopes(grid)
+        self.floor = float(self._envelopes[0].at(1.0))
 
     @property
     def profit(self) -> float:
-        """What is certain, in today's money."""
+        """The profit that is certain, in today's money."""
         return self.floor - self.cost
 
     def __call__(self, *prices: ArrayLike) -> Floats:
-        """What is paid on these paths, one price an expiry, in today's money."""
+        """Return what is paid, in today's money, on paths that have one price for each expiry."""
         if len(prices) != len(self._slices):
             raise InputError(f"give {len(self._slices)} prices, one an expiry, not {len(prices)}")
-        total, before = np.zeros(()), np.ones(())
+        total = np.zeros(())
+        previous_x = np.ones(())
         for t, price in enumerate(prices):
             x = checks.finite_array(price, f"price {t + 1}") / self._slices[t].forward
-            corners, values = self._envelopes[t]
-            piece = np.searchsorted(corners[1:-1], before)
-            slope = (np.diff(values) / np.diff(corners))[piece]
-            total, before = total + self._paid(t, x) - slope * (x - before), x
+            sold_forward = self._envelopes[t].slope(previous_x)
+            total = total + self._option_payoff(t, x) - sold_forward * (x - previous_x)
+            previous_x = x
         return total
 
-    def _paid(self, t: int, x: Floats) -> Floats:
-        one, held, total = self._slices[t], self._quantities[t], np.zeros(np.shape(x))
+    def _build_envelopes(self, grid: Floats) -> list[_ConvexEnvelope]:
+        """Return V[t] for each expiry t."""
+        envelopes = []
+        continuation = np.zeros(len(grid))
+        for t in reversed(range(len(self._slices))):
+            envelope = _convex_envelope(grid, self._option_payoff(t, grid) + continuation)
+            envelopes.append(envelope)
+            continuation = envelope.at(grid)
+        return envelopes[::-1]
+
+    def _option_payoff(self, t: int, x: Floats) -> Floats:
+        """Return g[t](x)."""
+        quotes = self._slices[t]
+        held = self._quantities[t]
+        total = np.zeros(np.shape(x))
         for i in np.flatnonzero(held):
-            gain = one.forward * x - one.strike[i]
-            total += held[i] * np.maximum(gain if one.is_call[i] else -gain, 0)
-        return one.discount * total
+            above_strike = quotes.forward * x - quotes.strike[i]
+            exercise_value = above_strike if quotes.is_call[i] else -above_strike
+            total += held[i] * np.maximum(exercise_value, 0)
+        return quotes.discount * total
 
     def __repr__(self) -> str:
         return f"Portfolio({len(self.legs)} options, certain profit {self.profit:.6g})"
 
 
-def _envelope(x: Floats, y: Floats) -> tuple[Floats, Floats]:
-    """The corners of the greatest convex function below these points."""
+def _legs(quotes: Slice, held: Floats) -> list[Leg]:
+    return [
+        Leg(
+            expiry=quotes.expiry,
+            strike=float(quotes.strike[i]),
+            is_call=bool(quotes.is_call[i]),
+            quantity=float(held[i]),
+            price=float(quotes.ask[i] if held[i] > 0 else quotes.bid[i]),
+            label=quotes.label[i],
+            line=int(quotes.line[i]),
+        )
+        for i in np.flatnonzero(held)
+    ]
+
+
+def _convex_envelope(x: Floats, y: Floats) -> _ConvexEnvelope:
+    """Return the greatest convex function below these points, by Andrew's monotone chain.
+
+    `_numerics.broken_line` has this as a kernel. It is not used here, because nothing else in the
+    search for arbitrage needs Numba, which is slow to import.
+    """
     hull: list[tuple[float, float]] = []
-    for c, w in zip(x.tolist(), y.tolist(), strict=True):
+    for new_x, new_y in zip(x.tolist(), y.tolist(), strict=True):
         while len(hull) > 1:
-            (a, u), (b, v) = hull[-2:]
-            if (v - u) * (c - b) < (w - v) * (b - a):
+            (before_x, before_y), (last_x, last_y) = hull[-2:]
+            # The slopes on either side of the last corner, each multiplied by both widths.
+            incoming = (last_y - before_y) * (new_x - last_x)
+            outgoing = (new_y - last_y) * (last_x - before_x)
+            if incoming < outgoing:
                 break
             hull.pop()
-        hull.append((c, w))
+        hull.append((new_x, new_y))
     corners, values = np.array(hull).T
-    return corners, values
+    return _ConvexEnvelope(corners, values)

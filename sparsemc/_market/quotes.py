@@ -3,14 +3,17 @@
 import datetime
 import math
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import TypeAlias
 
 from sparsemc._base import checks
 from sparsemc._base.errors import InputError
 from sparsemc._laws.measure import Measure
 from sparsemc._market.arbitrage import Arbitrage, find_arbitrage
-from sparsemc._market.expiries import Expiry, find_expiry, show_expiry
+from sparsemc._market.expiries import Expiry, ExpiryLike, find_expiry, show_expiry
 from sparsemc._market.slices import Slice
+
+# One expiry, several in increasing order, or None for all of them.
+ExpiryChoice: TypeAlias = ExpiryLike | Iterable[ExpiryLike] | None
 
 
 class Quotes:
@@ -61,9 +64,15 @@ class Quotes:
         left_out: dict[str, tuple[int, ...]],
         notes: tuple[str, ...],
     ) -> None:
-        self._slices = {found.expiry: found for found in slices}
-        self.source, self.underlying, self.date, self.spot = source, underlying, date, spot
-        self.american, self.columns, self.left_out, self.notes = american, columns, left_out, notes
+        self._slices = {quotes.expiry: quotes for quotes in slices}
+        self.source = source
+        self.underlying = underlying
+        self.date = date
+        self.spot = spot
+        self.american = american
+        self.columns = columns
+        self.left_out = left_out
+        self.notes = notes
 
     @property
     def expiries(self) -> list[Expiry]:
@@ -73,41 +82,46 @@ class Quotes:
     @property
     def forwards(self) -> dict[Expiry, float | None]:
         """Each expiry's forward, or None if nothing gives it."""
-        return {e: None if math.isnan(s.forward) else s.forward for e, s in self._slices.items()}
+        return {
+            expiry: None if math.isnan(quotes.forward) else quotes.forward
+            for expiry, quotes in self._slices.items()
+        }
 
     @property
     def discounts(self) -> dict[Expiry, float]:
         """Each expiry's discount factor."""
-        return {expiry: found.discount for expiry, found in self._slices.items()}
+        return {expiry: quotes.discount for expiry, quotes in self._slices.items()}
 
-    def slice(self, expiry: Any) -> Slice:
+    def slice(self, expiry: ExpiryLike) -> Slice:
         """One expiry's ``forward``, ``discount``, ``strike``, ``is_call``, ``bid`` and ``ask``."""
-        found = self._slices[find_expiry(expiry, self.expiries)]
-        if math.isnan(found.forward):
-            name = show_expiry(found.expiry)
+        quotes = self._slices[find_expiry(expiry, self.expiries)]
+        if math.isnan(quotes.forward):
+            name = show_expiry(quotes.expiry)
             raise InputError(
                 f"nothing gives the forward at {name}; read the quotes with spot= and rate= "
                 f"(--spot, --rate), or with forwards= (--forward {name}=PRICE)"
             )
-        return found
+        return quotes
 
-    def slices(self, expiries: Any = None) -> list[Slice]:
+    def slices(self, expiries: ExpiryChoice = None) -> list[Slice]:
         """The slices of one expiry or of several, which must increase. By default, of all."""
         if expiries is None:
-            expiries = self.expiries
+            wanted = self.expiries
         elif isinstance(expiries, str) or not isinstance(expiries, Iterable):
-            expiries = [expiries]
-        found = [self.slice(expiry) for expiry in checks.sequence(expiries, "expiries")]
-        chosen = [one.expiry for one in found]
+            return [self.slice(expiries)]
+        else:
+            wanted = checks.sequence(expiries, "expiries")
+        slices = [self.slice(expiry) for expiry in wanted]
+        chosen = [quotes.expiry for quotes in slices]
         if not chosen or chosen != sorted(set(chosen)):
+            names = ", ".join(map(show_expiry, chosen))
             raise InputError(
-                "give at least one expiry, each once and the earliest first, not "
-                f"[{', '.join(map(show_expiry, chosen))}]"
+                f"give at least one expiry, each once and the earliest first, not [{names}]"
             )
-        return found
+        return slices
 
     def arbitrage(
-        self, expiries: Any = None, *, top: float | None = None, strict: bool = False
+        self, expiries: ExpiryChoice = None, *, top: float | None = None, strict: bool = False
     ) -> Arbitrage:
         """Find any arbitrage among these expiries, and the least widening that removes it.
 
@@ -124,27 +138,29 @@ class Quotes:
         return find_arbitrage(self.slices(expiries), top, strict)
 
     def marginals(
-        self, expiries: Any = None, *, top: float | None = None, strict: bool = False
+        self, expiries: ExpiryChoice = None, *, top: float | None = None, strict: bool = False
     ) -> list[Measure]:
         """Laws of ``S / forward`` that fit the quotes and increase in convex order.
 
         Each has mean 1. Many fit, and these have few atoms. Arbitrage is removed first, as by
         `arbitrage`, with a logged warning.
         """
-        found = self.arbitrage(expiries, top=top, strict=strict)
-        found._warn()
-        return found.marginals
+        arbitrage = self.arbitrage(expiries, top=top, strict=strict)
+        arbitrage._warn()
+        return arbitrage.marginals
 
     def __len__(self) -> int:
         return sum(map(len, self._slices.values()))
 
     def __repr__(self) -> str:
-        first, last = (show_expiry(self.expiries[i]) for i in (0, -1))
-        span = f"{len(self._slices)} expiries from {first} to {last}"
-        return (
-            f"Quotes({len(self)} quotes, {f'expiry {first}' if first == last else span}, "
-            f"{sum(map(len, self.left_out.values()))} left out)"
-        )
+        first = show_expiry(self.expiries[0])
+        last = show_expiry(self.expiries[-1])
+        if first == last:
+            span = f"expiry {first}"
+        else:
+            span = f"{len(self._slices)} expiries from {first} to {last}"
+        left_out = sum(map(len, self.left_out.values()))
+        return f"Quotes({len(self)} quotes, {span}, {left_out} left out)"
 
 
 def all_slices(quotes: Quotes) -> list[Slice]:

@@ -1,10 +1,8 @@
 """Model-free bounds from option quotes: the public functions and their results."""
 
 import logging
-from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import partial
-from typing import TypeAlias
 
 from sparsemc._base import checks
 from sparsemc._base.arrays import Function, Sparse
@@ -18,7 +16,7 @@ from sparsemc._market.expiries import Expiry
 from sparsemc._market.hedging.hedge import QuoteHedge
 from sparsemc._market.hedging.problem import QuoteProblem
 from sparsemc._market.hedging.recheck import recheck
-from sparsemc._market.quotes import Quotes
+from sparsemc._market.quotes import ExpiryChoice, Quotes
 from sparsemc._transport.result import side_columns
 
 log = logging.getLogger(__name__)
@@ -27,9 +25,6 @@ log = logging.getLogger(__name__)
 # choice of what is worth a warning. A bound counts as at least the payoff's size over NEAR_ZERO.
 NOTABLE_RANGE_EFFECT = 1e-3
 NEAR_ZERO = 100
-
-# One expiry or several, as in ``Quotes.expiries`` or as ISO dates. None stands for all.
-ChosenExpiries: TypeAlias = Expiry | str | Iterable[Expiry | str] | None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -91,7 +86,7 @@ class QuoteBounds(Tabular):
 def quote_bounds(
     quotes: Quotes,
     payoff: Payoff | Function,
-    expiries: ChosenExpiries,
+    expiries: ExpiryChoice,
     *,
     top: float | None = None,
     bottom: float = 0.0,
@@ -139,7 +134,7 @@ def quote_bounds(
 def quote_bound(
     quotes: Quotes,
     payoff: Payoff | Function,
-    expiries: ChosenExpiries,
+    expiries: ExpiryChoice,
     side: str = "upper",
     *,
     top: float | None = None,

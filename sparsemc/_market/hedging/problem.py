@@ -14,7 +14,7 @@ from sparsemc._market.hedging.claim import Claim
 from sparsemc._market.hedging.multi_expiry import MultiExpiryHedger
 from sparsemc._market.hedging.strategy import FittedMartingale, SemiStaticHedge
 from sparsemc._market.hedging.two_expiry import TwoExpiryHedger
-from sparsemc._market.quotes import Quotes
+from sparsemc._market.quotes import ExpiryChoice, Quotes
 from sparsemc._transport.constraints import as_path_payoff, require_sides
 
 MIN_CELLS = 4
@@ -46,7 +46,7 @@ class QuoteProblem:
         self,
         quotes: Quotes,
         payoff: object,
-        expiries: object,
+        expiries: ExpiryChoice,
         sides: list[str],
         top: float | None,
         bottom: float,
