@@ -143,6 +143,6 @@ def test_a_failed_write_leaves_the_old_file(tmp_path):
     (path := tmp_path / "out.csv").write_text("old")
     with pytest.raises(ZeroDivisionError):
         write_csv(path, ["a"], ([1 / n] for n in (1, 0)))
-    assert [found.read_text() for found in tmp_path.iterdir()] == ["old"]
+    assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
     with pytest.raises(sm.InputError, match="cannot be written"):
         write_csv(tmp_path / "no" / "out.csv", ["a"], [])
