@@ -10,7 +10,7 @@
     `sides`          columns by role -> quotes a row   an arrangement of calls and puts
 3   `calendar`       a layout -> a `Calendar`          a way to write an expiry
     `titles`         a layout -> its date and spot     a fact that stands above the header
-4   `records`        rows -> a `Record` for a quote    a check on a single quote
+4   `records`        rows -> a record for each quote   a check on a single quote
     `symbols`        a cell -> a `Symbol`              a form of contract symbol
 5   `selection`      records -> those of one chain     a rule on underlyings, days or contracts
 6   `option_types`   records -> each a call or a put   a way to tell calls from puts

@@ -19,7 +19,7 @@ from sparsemc._market.reading.options import (
     UNDISCOUNTED,
 )
 from sparsemc._market.reading.parity import find_pairs
-from sparsemc._market.reading.records import Record, group_by_expiry
+from sparsemc._market.reading.records import QuoteRecord, group_by_expiry
 from sparsemc._market.slices import Slice
 
 UNKNOWN = "unknown"
@@ -47,7 +47,7 @@ class SourcedValue:
 class SliceDraft:
     """The quotes of one expiry, by strike, with each put before its call."""
 
-    def __init__(self, expiry: Expiry, years: float | None, records: list[Record]) -> None:
+    def __init__(self, expiry: Expiry, years: float | None, records: list[QuoteRecord]) -> None:
         self.expiry = expiry
         self.years = years
         self.records = sorted(records, key=lambda record: (record.strike, record.is_call))
@@ -98,7 +98,7 @@ class SliceDraft:
         return tuple(labels)
 
 
-def make_drafts(records: list[Record], today: datetime.date | None) -> list[SliceDraft]:
+def make_drafts(records: list[QuoteRecord], today: datetime.date | None) -> list[SliceDraft]:
     """Return a draft for each expiry, the earliest first."""
     return [
         SliceDraft(expiry, _years_to(expiry, today), group)

@@ -2,7 +2,7 @@
 
 from sparsemc._market.reading.layout import Layout
 from sparsemc._market.reading.ledger import Ledger
-from sparsemc._market.reading.records import Record
+from sparsemc._market.reading.records import QuoteRecord
 from sparsemc._market.reading.symbols import SymbolStyle
 
 # Listed options in the United States are American, except for those on these indices.
@@ -15,7 +15,7 @@ _INDEX_PREFIXES = "^$_."  # vendors write ^SPX, $SPX, _SPX or .SPX
 
 
 def detect_american(
-    records: list[Record], layout: Layout, underlying: str | None, ledger: Ledger
+    records: list[QuoteRecord], layout: Layout, underlying: str | None, ledger: Ledger
 ) -> bool:
     """Tell whether the options are American, or probably so, and note what follows from it."""
     ticker = (underlying or "").lstrip(_INDEX_PREFIXES)
@@ -33,7 +33,7 @@ def detect_american(
     return True
 
 
-def _evidence_of_american(records: list[Record], layout: Layout, ticker: str) -> str | None:
+def _evidence_of_american(records: list[QuoteRecord], layout: Layout, ticker: str) -> str | None:
     """Return the strongest sign that the options are American, as the start of a note."""
     stated_styles = {record.text("style")[:1].upper() for record in records}
     if "A" in stated_styles:

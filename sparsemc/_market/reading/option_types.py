@@ -9,7 +9,7 @@ from sparsemc._base.errors import InputError
 from sparsemc._market.reading.layout import Layout
 from sparsemc._market.reading.ledger import Ledger
 from sparsemc._market.reading.options import Options
-from sparsemc._market.reading.records import Record
+from sparsemc._market.reading.records import QuoteRecord
 from sparsemc._market.reading.slopes import strike_slopes
 
 # Both are empirical, and allow for some stale or repeated quotes.
@@ -23,7 +23,9 @@ class _Trend(Enum):
     UNCLEAR = auto()
 
 
-def settle_types(records: list[Record], layout: Layout, options: Options, ledger: Ledger) -> None:
+def settle_types(
+    records: list[QuoteRecord], layout: Layout, options: Options, ledger: Ledger
+) -> None:
     """Set `is_call` on every record, and on each of two sides that holds only one type."""
     untyped = [record for record in records if record.is_call is None]
     if untyped:
@@ -38,7 +40,7 @@ def settle_types(records: list[Record], layout: Layout, options: Options, ledger
         _label_sides(records, layout)
 
 
-def _trend(records: list[Record]) -> _Trend:
+def _trend(records: list[QuoteRecord]) -> _Trend:
     slopes = strike_slopes(records)
     falls = sum(slope < 0 for slope in slopes)
     rises = sum(slope > 0 for slope in slopes)
@@ -49,7 +51,7 @@ def _trend(records: list[Record]) -> _Trend:
     return _Trend.UNCLEAR
 
 
-def _infer_common_type(records: list[Record], ledger: Ledger) -> bool:
+def _infer_common_type(records: list[QuoteRecord], ledger: Ledger) -> bool:
     """Return True if the records are all calls, and False if they are all puts."""
     trend = _trend(records)
     # Calls and puts at the same strikes look like repeats, and must not pass for one type.
@@ -67,7 +69,7 @@ def _infer_common_type(records: list[Record], ledger: Ledger) -> bool:
     return is_call
 
 
-def _check_trends(records: list[Record], sides_are_guessed: bool, ledger: Ledger) -> None:
+def _check_trends(records: list[QuoteRecord], sides_are_guessed: bool, ledger: Ledger) -> None:
     """Swap types that were guessed the wrong way round. Types that the file states get a note."""
     call_trend = _trend([record for record in records if record.is_call])
     put_trend = _trend([record for record in records if not record.is_call])
@@ -86,8 +88,8 @@ def _check_trends(records: list[Record], sides_are_guessed: bool, ledger: Ledger
         ledger.note(f"the prices of {fault} with the strike: are they labelled rightly?")
 
 
-def _label_sides(records: list[Record], layout: Layout) -> None:
-    """Record what each side turned out to hold, so that the report names its columns rightly."""
+def _label_sides(records: list[QuoteRecord], layout: Layout) -> None:
+    """Store what each side turned out to hold, so that the report names its columns rightly."""
     for side in layout.sides:
         types = {record.is_call for record in records if record.side is side}
         if len(types) == 1:

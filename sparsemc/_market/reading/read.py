@@ -30,7 +30,7 @@ from sparsemc._market.reading.options import (
     optional_ticker,
     values_by_expiry,
 )
-from sparsemc._market.reading.records import Record, read_records
+from sparsemc._market.reading.records import QuoteRecord, read_records
 from sparsemc._market.reading.repeats import drop_repeats
 from sparsemc._market.reading.selection import require_records, select_chain
 from sparsemc._market.reading.stated import stated_columns
@@ -197,7 +197,7 @@ def _read_table(name: str, layout: Layout, options: Options, ledger: Ledger) -> 
     )
 
 
-def _note_single_prices(records: list[Record], layout: Layout, ledger: Ledger) -> None:
+def _note_single_prices(records: list[QuoteRecord], layout: Layout, ledger: Ledger) -> None:
     if layout.has("price") and not any(record.is_half_quote for record in records):
         title = layout.table.title(layout.sides[0].columns["price"])
         ledger.note(f"there are no bids and asks, so {title!r:.40} is taken for both")

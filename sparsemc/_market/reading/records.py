@@ -32,7 +32,7 @@ _SETTLEMENTS = {"1": "AM", "0": "PM", "AM": "AM", "PM": "PM", "TRUE": "AM", "FAL
 
 
 @dataclass(slots=True)
-class Record:
+class QuoteRecord:
     """One quote, with its strike and prices in the units of the file."""
 
     line: int
@@ -62,7 +62,7 @@ class Record:
         return as_text(self.cell(role))
 
 
-def group_by_expiry(records: list[Record]) -> dict[Expiry, list[Record]]:
+def group_by_expiry(records: list[QuoteRecord]) -> dict[Expiry, list[QuoteRecord]]:
     """Return the records of each expiry, the earliest expiry first."""
     groups = defaultdict(list)
     for record in records:
@@ -71,8 +71,8 @@ def group_by_expiry(records: list[Record]) -> dict[Expiry, list[Record]]:
 
 
 def keep(
-    records: list[Record], wanted: Callable[[Record], bool], reason: str, ledger: Ledger
-) -> list[Record]:
+    records: list[QuoteRecord], wanted: Callable[[QuoteRecord], bool], reason: str, ledger: Ledger
+) -> list[QuoteRecord]:
     """Return the records that are wanted, and enter the others in the ledger for this reason."""
     kept = []
     for record in records:
@@ -85,7 +85,7 @@ def keep(
 
 def read_records(
     layout: Layout, calendar: Calendar, mark: str, options: Options, ledger: Ledger
-) -> list[Record]:
+) -> list[QuoteRecord]:
     """Return a record for each usable quote in the table. `mark` is the decimal mark."""
     table = layout.table
     rows = table.body
@@ -133,7 +133,7 @@ class _QuoteParser:
         self._header_width = filled_width(table.titles)
         self._usual_length, _ = Counter(map(len, table.body)).most_common(1)[0]
 
-    def parse(self, line: int, row: Row, side: Side) -> Record:
+    def parse(self, line: int, row: Row, side: Side) -> QuoteRecord:
         if self._is_delimited:
             self._check_length(row)
         if len(row) < self._header_length:
@@ -149,7 +149,7 @@ class _QuoteParser:
         bid, ask = self._bid_and_ask(prices, price_kind)
         quote_date = self._quote_date(cells)
         root = self._root(cells, symbol)
-        return Record(
+        return QuoteRecord(
             line, expiry, strike, is_call, bid, ask, price_kind, root, quote_date, symbol, row, side
         )
 

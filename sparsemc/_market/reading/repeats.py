@@ -5,7 +5,7 @@ from collections import defaultdict
 
 from sparsemc._market.expiries import show_expiry
 from sparsemc._market.reading.ledger import Ledger, short_list
-from sparsemc._market.reading.records import Record, keep
+from sparsemc._market.reading.records import QuoteRecord, keep
 
 _CLOCK_TIME = re.compile(
     r"(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d(?:\.\d+)?))? ?(?P<half>[ap]m)?",
@@ -18,7 +18,7 @@ _SECONDS_PER_MINUTE = 60
 _SECONDS_PER_HOUR = 3600
 
 
-def drop_repeats(records: list[Record], ledger: Ledger) -> list[Record]:
+def drop_repeats(records: list[QuoteRecord], ledger: Ledger) -> list[QuoteRecord]:
     """Keep one quote for each option: the latest if they have times, and none if they disagree."""
     if any(record.is_half_quote for record in records):
         reason = "a mid, beside bids and asks"
@@ -46,7 +46,7 @@ def drop_repeats(records: list[Record], ledger: Ledger) -> list[Record]:
     return kept
 
 
-def _resolve(quotes: list[Record], ledger: Ledger) -> Record | None:
+def _resolve(quotes: list[QuoteRecord], ledger: Ledger) -> QuoteRecord | None:
     """Return the one of an option's quotes that stands, if any, and leave out the others."""
     last_time = max(map(_quote_time, quotes))
     latest = keep(
@@ -61,7 +61,7 @@ def _resolve(quotes: list[Record], ledger: Ledger) -> Record | None:
     return latest[0]
 
 
-def _quote_time(record: Record) -> float:
+def _quote_time(record: QuoteRecord) -> float:
     """Return a number that orders the quotes of one day, or 0 if the record has no time."""
     for text in (record.text("time"), record.text("date")):
         if clock := _CLOCK_TIME.search(text[:_MAX_LENGTH]):

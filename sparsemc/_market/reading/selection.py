@@ -12,7 +12,7 @@ from sparsemc._base.errors import InputError
 from sparsemc._market.expiries import Expiry, show_expiry
 from sparsemc._market.reading.ledger import Ledger, short_list
 from sparsemc._market.reading.options import Options
-from sparsemc._market.reading.records import Record, group_by_expiry, keep
+from sparsemc._market.reading.records import QuoteRecord, group_by_expiry, keep
 
 MAX_EXPIRIES = 2_000  # with more, the wrong column was probably taken for the expiry
 _ROOT_WITH_SUFFIX = re.compile(r"(?P<stem>.+?)(?:W|Q|P|PM|AM|\d)")  # SPXW, SPXPM, NDXP, AAPL1
@@ -22,13 +22,13 @@ _INDEX_FAMILIES = ("SPX", "NDX", "RUT", "VIX")  # stems even in a file that has 
 class Selection(NamedTuple):
     """The records of one chain, with its underlying and its day if they are known."""
 
-    records: list[Record]
+    records: list[QuoteRecord]
     underlying: str | None
     today: datetime.date | None
 
 
 def select_chain(
-    records: list[Record], title_date: datetime.date | None, options: Options, ledger: Ledger
+    records: list[QuoteRecord], title_date: datetime.date | None, options: Options, ledger: Ledger
 ) -> Selection:
     """Keep the live options of one chain. `title_date` serves if nothing else gives the day."""
     records, underlying = _select_underlying(records, options, ledger)
@@ -46,14 +46,14 @@ def select_chain(
     return Selection(records, underlying, today)
 
 
-def require_records(records: list[Record], ledger: Ledger) -> None:
+def require_records(records: list[QuoteRecord], ledger: Ledger) -> None:
     if not records:
         raise InputError(f"no quote can be used ({ledger.describe_left_out()})")
 
 
 def _select_underlying(
-    records: list[Record], options: Options, ledger: Ledger
-) -> tuple[list[Record], str | None]:
+    records: list[QuoteRecord], options: Options, ledger: Ledger
+) -> tuple[list[QuoteRecord], str | None]:
     underlyings = _Underlyings(records)
     present = sorted({underlyings.of(record) for record in records} - {""})
     wanted = options.underlying or None
@@ -79,14 +79,14 @@ def _select_underlying(
 class _Underlyings:
     """The underlying that each root or ticker of a file stands for."""
 
-    def __init__(self, records: list[Record]) -> None:
+    def __init__(self, records: list[QuoteRecord]) -> None:
         roots = {record.root for record in records} - {"AM", "PM", ""}
         tickers = {_ticker(record) for record in records} - {""}
         names = roots | tickers
         self.by_name = {name: _underlying_of_name(name, names) for name in names}
         self._has_several_tickers = len(tickers) > 1
 
-    def of(self, record: Record) -> str:
+    def of(self, record: QuoteRecord) -> str:
         """Return the record's underlying, or "". Its root decides, unless the tickers differ."""
         by_ticker = self.by_name.get(_ticker(record), "")
         if self._has_several_tickers:
@@ -94,7 +94,7 @@ class _Underlyings:
         return self.by_name.get(record.root, by_ticker)
 
 
-def _ticker(record: Record) -> str:
+def _ticker(record: QuoteRecord) -> str:
     return record.text("underlying").upper()
 
 
@@ -108,8 +108,8 @@ def _underlying_of_name(name: str, names: set[str]) -> str:
 
 
 def _select_day(
-    records: list[Record], options: Options, ledger: Ledger
-) -> tuple[list[Record], datetime.date | None]:
+    records: list[QuoteRecord], options: Options, ledger: Ledger
+) -> tuple[list[QuoteRecord], datetime.date | None]:
     """Keep the quotes of the user's day, or else of the last."""
     days = sorted({record.quote_date for record in records if record.quote_date})
     if not days:
@@ -130,7 +130,7 @@ def _select_day(
 
 
 def _unless_after_every_expiry(
-    title_date: datetime.date, records: list[Record], ledger: Ledger
+    title_date: datetime.date, records: list[QuoteRecord], ledger: Ledger
 ) -> datetime.date | None:
     last = max(record.expiry for record in records)
     if isinstance(last, datetime.date) and last < title_date:
@@ -139,13 +139,13 @@ def _unless_after_every_expiry(
     return title_date
 
 
-def _is_live(record: Record, today: datetime.date | None) -> bool:
+def _is_live(record: QuoteRecord, today: datetime.date | None) -> bool:
     if isinstance(record.expiry, float):
         return record.expiry >= 0
     return today is None or record.expiry >= today
 
 
-def _limit_expiries(records: list[Record]) -> None:
+def _limit_expiries(records: list[QuoteRecord]) -> None:
     count = len({record.expiry for record in records})
     if count > MAX_EXPIRIES:
         raise InputError(
@@ -154,7 +154,9 @@ def _limit_expiries(records: list[Record]) -> None:
         )
 
 
-def _select_contracts(records: list[Record], options: Options, ledger: Ledger) -> list[Record]:
+def _select_contracts(
+    records: list[QuoteRecord], options: Options, ledger: Ledger
+) -> list[QuoteRecord]:
     """Keep one contract at each expiry: the user's, or else the one with the shortest root.
 
     SPX settles in the morning and SPXW in the evening, so on one date they are different options.
@@ -184,14 +186,14 @@ def _select_contracts(records: list[Record], options: Options, ledger: Ledger) -
     return kept
 
 
-def _contract(record: Record) -> str:
+def _contract(record: QuoteRecord) -> str:
     return record.root or _ticker(record)
 
 
-def _roots(records: list[Record]) -> list[str]:
+def _roots(records: list[QuoteRecord]) -> list[str]:
     return sorted(set(map(_contract, records)) - {""})
 
 
-def _keep_contract(records: list[Record], root: str, ledger: Ledger) -> list[Record]:
+def _keep_contract(records: list[QuoteRecord], root: str, ledger: Ledger) -> list[QuoteRecord]:
     reason = "another contract with the same expiry"
     return keep(records, lambda record: _contract(record) == root, reason, ledger)

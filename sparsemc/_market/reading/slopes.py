@@ -8,15 +8,15 @@ import itertools
 import math
 from collections import defaultdict
 
-from sparsemc._market.reading.records import Record
+from sparsemc._market.reading.records import QuoteRecord
 
 
-def mid_price(record: Record) -> float:
+def mid_price(record: QuoteRecord) -> float:
     """Return the middle of the spread, or the bid if there is no ask."""
     return record.bid if record.ask == math.inf else (record.bid + record.ask) / 2
 
 
-def strike_slopes(records: list[Record]) -> list[float]:
+def strike_slopes(records: list[QuoteRecord]) -> list[float]:
     """Return the slope of the mid price between neighbouring strikes of each expiry and type."""
     curves = defaultdict(list)
     for record in records:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from sparsemc._files.numbers import to_number
 from sparsemc._market.reading.options import COIN
-from sparsemc._market.reading.records import Record
+from sparsemc._market.reading.records import QuoteRecord
 from sparsemc._market.reading.symbols import SymbolStyle
 
 MAX_FRACTIONAL_RATE = 0.25  # a larger rate in a file is taken to be in per cent
@@ -19,7 +19,7 @@ class StatedColumns(NamedTuple):
     mark: str  # the decimal mark
     underlying_is_future: bool  # the underlying's price is each expiry's future, and not the spot
 
-    def value(self, records: list[Record], role: str) -> float | None:
+    def value(self, records: list[QuoteRecord], role: str) -> float | None:
         """Return the median of a column, since a live feed gives each row its own value."""
         if role not in records[0].side.columns:
             return None
@@ -27,7 +27,7 @@ class StatedColumns(NamedTuple):
         values = [number for number in numbers if number is not None]
         return median(values) if values else None
 
-    def rate(self, records: list[Record], role: str) -> float | None:
+    def rate(self, records: list[QuoteRecord], role: str) -> float | None:
         """Return a yearly rate as a fraction, whether the file writes 0.05, 5 or 5%."""
         first = records[0].text(role)
         has_sign = first.endswith("%")
@@ -38,17 +38,17 @@ class StatedColumns(NamedTuple):
             return rate / _PER_CENT
         return rate
 
-    def spot(self, records: list[Record]) -> float | None:
+    def spot(self, records: list[QuoteRecord]) -> float | None:
         spot = self.value(records, "spot")
         if spot or self.underlying_is_future:
             return spot
         return self.value(records, "underlying_price")
 
-    def future(self, records: list[Record]) -> float | None:
+    def future(self, records: list[QuoteRecord]) -> float | None:
         return self.value(records, "underlying_price") if self.underlying_is_future else None
 
 
-def stated_columns(records: list[Record], mark: str, price_unit: str) -> StatedColumns:
+def stated_columns(records: list[QuoteRecord], mark: str, price_unit: str) -> StatedColumns:
     """Deribit's "underlying price" is a future. Its files are known by coin or by their symbols."""
     styles = [record.symbol.style for record in records[:_SYMBOLS_EXAMINED] if record.symbol]
     return StatedColumns(mark, price_unit == COIN or SymbolStyle.CRYPTO in styles)

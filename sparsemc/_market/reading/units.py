@@ -13,7 +13,7 @@ from sparsemc._base.errors import InputError
 from sparsemc._market.reading.layout import Layout
 from sparsemc._market.reading.ledger import Ledger
 from sparsemc._market.reading.options import CASH, COIN, UNDISCOUNTED, Options
-from sparsemc._market.reading.records import Record
+from sparsemc._market.reading.records import QuoteRecord
 from sparsemc._market.reading.slopes import mid_price, strike_slopes
 from sparsemc._market.reading.symbols import OCC_STRIKE_SCALE, SymbolStyle
 
@@ -42,7 +42,9 @@ class _Magnitudes(NamedTuple):
     median_price: float
 
 
-def settle_units(records: list[Record], layout: Layout, options: Options, ledger: Ledger) -> str:
+def settle_units(
+    records: list[QuoteRecord], layout: Layout, options: Options, ledger: Ledger
+) -> str:
     """Put the strikes of the records in money, and return the unit of their prices."""
     magnitudes = _measure(records)
     price_unit = options.prices
@@ -68,7 +70,7 @@ def settle_units(records: list[Record], layout: Layout, options: Options, ledger
     return price_unit
 
 
-def _measure(records: list[Record]) -> _Magnitudes:
+def _measure(records: list[QuoteRecord]) -> _Magnitudes:
     slopes = sorted(map(abs, strike_slopes(records)))
     rank = len(slopes) * _STEEP_PERCENTILE // 100  # from per cent
     return _Magnitudes(
@@ -84,7 +86,7 @@ def _is_optionmetrics(layout: Layout) -> bool:
     return layout.key("expiry") == "exdate" or layout.key("type") == "cpflag"
 
 
-def _infer_price_unit(records: list[Record], layout: Layout, magnitudes: _Magnitudes) -> str:
+def _infer_price_unit(records: list[QuoteRecord], layout: Layout, magnitudes: _Magnitudes) -> str:
     if _is_in_coin(records, layout, magnitudes):
         return COIN
     # A title that ends in FV holds a forward value.
@@ -93,7 +95,7 @@ def _infer_price_unit(records: list[Record], layout: Layout, magnitudes: _Magnit
     return CASH
 
 
-def _is_in_coin(records: list[Record], layout: Layout, magnitudes: _Magnitudes) -> bool:
+def _is_in_coin(records: list[QuoteRecord], layout: Layout, magnitudes: _Magnitudes) -> bool:
     _, slope, strike, price = magnitudes
     if price >= min(1, _FLAT * strike):
         return False
@@ -106,7 +108,7 @@ def _is_in_coin(records: list[Record], layout: Layout, magnitudes: _Magnitudes) 
 
 
 def _infer_strike_divisor(
-    records: list[Record], layout: Layout, magnitudes: _Magnitudes, price_unit: str
+    records: list[QuoteRecord], layout: Layout, magnitudes: _Magnitudes, price_unit: str
 ) -> int:
     """Return 1 or 1000, from the symbols if they tell, and otherwise from the prices."""
     ratios = [
@@ -123,12 +125,12 @@ def _infer_strike_divisor(
     return OCC_STRIKE_SCALE if is_scaled else 1
 
 
-def _may_be_scaled(record: Record) -> bool:
+def _may_be_scaled(record: QuoteRecord) -> bool:
     return record.strike % _SCALED_STRIKE_STEP == 0 and record.strike >= _MIN_SCALED_STRIKE
 
 
 def _prices_show_scaled_strikes(
-    records: list[Record], layout: Layout, magnitudes: _Magnitudes
+    records: list[QuoteRecord], layout: Layout, magnitudes: _Magnitudes
 ) -> bool:
     """Tell whether prices move too little with the strike for both to be in one unit."""
     slope = magnitudes.steep_slope
