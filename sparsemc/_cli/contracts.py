@@ -10,6 +10,7 @@ from sparsemc._base.errors import InputError
 from sparsemc._cli import schema
 from sparsemc._cli.formula import PLAIN_NUMBER, Formula, with_asset_axis
 from sparsemc._cli.messages import located
+from sparsemc._cli.payments import dated_formula
 from sparsemc._contracts.automaton import Automaton
 from sparsemc._contracts.builtin import (
     Asian,
@@ -20,7 +21,8 @@ from sparsemc._contracts.builtin import (
     Path,
     on_a_model,
 )
-from sparsemc._contracts.payoff import Payoff
+from sparsemc._contracts.payments import DatedFunction, with_payments
+from sparsemc._contracts.payoff import Payoff, checked_dates
 from sparsemc._contracts.vanilla import call, put
 from sparsemc._models.forward import ForwardMap
 
@@ -50,6 +52,10 @@ class Underlying(Protocol):
     @property
     def assets(self) -> int: ...
 
+    @property
+    def dates_are_times(self) -> bool:
+        """False if the dates only number some laws."""
+
     def forward_map(self, times: Floats) -> ForwardMap: ...
 
 
@@ -64,14 +70,57 @@ def build_payoff(
         on = None if question.on is None else _watched_function(question.on, underlying)
     with located(place):
         payoff = _contract(question, f, on)
+    if question.has_payments:
+        payoff = _add_payments(place, question, underlying, payoff)
+    with located(place):
         # This checks the dates and the number of assets now, before any work starts.
         Automaton(on_a_model(payoff), times, underlying.shape)
     return payoff
 
 
+def payment_schedule(place: str, question: schema.PayoffQuestion) -> tuple[float, ...]:
+    """All the dates of a payoff with `cash_flow` or `ends`: its `dates`, and any later `expiry`."""
+    if question.dates is None:
+        raise InputError(
+            f"{place}.dates: this key is required with cash_flow or ends; include 0 if they "
+            "apply today"
+        )
+    with located(place):
+        dates = checked_dates(question.dates)
+    if question.expiry is None or question.expiry == dates[-1]:
+        return dates
+    if question.expiry < dates[-1]:
+        raise InputError(f"{place}.expiry: it cannot be before the last date, {dates[-1]:g}")
+    return (*dates, question.expiry)
+
+
+def _add_payments(
+    place: str, question: schema.PayoffQuestion, underlying: Underlying, contract: Payoff
+) -> Payoff:
+    schedule = payment_schedule(place, question)
+
+    def rule(key: str, text: str | float | None) -> DatedFunction | None:
+        if text is None:
+            return None
+        with located(f"{place}.{key}"):
+            return dated_formula(
+                str(text),
+                len(question.dates or ()),
+                underlying.shape,
+                times=schedule if underlying.dates_are_times else None,
+                forward=underlying.forward_map(np.array(schedule)),
+            )
+
+    cash_flow = rule("cash_flow", question.cash_flow)
+    ends = rule("ends", question.ends)
+    return with_payments(contract, schedule, cash_flow, ends)
+
+
 def _check_keys(place: str, question: schema.PayoffQuestion) -> None:
     """Refuse a key that belongs to another style, since it would have no effect."""
     allowed = _KEYS_OF_STYLE[question.style]
+    if question.has_payments:
+        allowed = allowed | {"dates"}
     stray = (question.model_fields_set & _STYLE_KEYS) - allowed
     if stray:
         listed = ", ".join(sorted(allowed))

@@ -41,6 +41,8 @@ class FileModel:
     assets : int
     """
 
+    dates_are_times = True
+
     def __init__(self, place: str, table: schema.ModelTable, shared: schema.ChainTable) -> None:
         self._place = place
         self._model = build_model(place, table)

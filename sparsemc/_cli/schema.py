@@ -198,6 +198,13 @@ class ContractTable(TomlTable):
     of: Literal["max", "min"] = "max"
     on: str | None = None
     fixings: list[float] = []
+    cash_flow: FormulaText | None = None
+    ends: str | None = None
+
+    @property
+    def has_payments(self) -> bool:
+        """Whether it has a `cash_flow` or an `ends`, which apply at each of its dates."""
+        return self.cash_flow is not None or self.ends is not None
 
 
 class PayoffQuestion(ContractTable, Question):

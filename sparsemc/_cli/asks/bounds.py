@@ -4,6 +4,7 @@ The laws are of the martingale X, and are the dates 1, 2, ... of the payoffs. Th
 prices S and are discounted, so the hedges are in terms of X and of money today.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -89,8 +90,10 @@ def _claim_payoff(place: str, table: ClaimTable, dates: NumberedDates) -> Payoff
     given_keys = table.model_fields_set & set(schema.ContractTable.model_fields)
     keys = {key: getattr(table, key) for key in given_keys}
     keys["style"] = table.style
-    if table.style != "european":
-        keys["dates"] = [float(date) for date in table.watch or dates.times]
+    if table.style != "european" or table.has_payments:
+        until_expiry = dates.times[dates.times <= (table.expiry or math.inf)]
+        watched = table.watch or (until_expiry if table.style == "european" else dates.times)
+        keys["dates"] = [float(date) for date in watched]
     elif table.watch:
         raise InputError(f"{place}.watch: the style 'european' takes expiry")
     return build_payoff(place, schema.PayoffQuestion.model_validate(keys), dates, dates.times)

@@ -24,6 +24,7 @@ class NumberedDates:
     """Laws at the dates 1, 2, ... To a payoff they stand in for a model, as its `Underlying`."""
 
     laws: list[FileLaw]
+    dates_are_times = False
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -5,10 +5,11 @@ from typing import Literal
 import numpy as np
 
 from sparsemc._base import checks
+from sparsemc._base.arrays import Floats
 from sparsemc._base.errors import InputError
 from sparsemc._cli.answers import Answer, Task, Wording
 from sparsemc._cli.asks.prices import PriceQuestion, describe_price, price_data
-from sparsemc._cli.contracts import build_payoff
+from sparsemc._cli.contracts import build_payoff, payment_schedule
 from sparsemc._cli.messages import located
 from sparsemc._cli.models import FileModel, Models, find_model
 from sparsemc._contracts.payoff import checked_dates
@@ -28,18 +29,23 @@ def plan(place: str, question: DiffusionPriceQuestion, models: Models) -> Task:
             f"{place}: the model is in discrete time, not a diffusion; "
             'ask for "arch-price", "price" or "bracket"'
         )
-    dated = _with_default_dates(place, question, model)
-    # A diffusion has no times of its own, so the payoff's dates serve as them.
-    with located(place):
-        dates = dated.dates if dated.expiry is None else [dated.expiry]
-        times = np.array(checked_dates(dates))
-    payoff = build_payoff(place, dated, model, times)
+    dated = question if question.has_payments else _with_default_dates(place, question, model)
+    payoff = build_payoff(place, dated, model, _times(place, dated))
     # These are the checks of `price`, made now so that a mistake is found before any work.
     with located(place):
         checks.positive(question.tol, "tol")
         check_model(diffusion)
         grouped([payoff], model.shape)
     return lambda: price_data(question, price(diffusion, payoff, question.tol))
+
+
+def _times(place: str, question: PriceQuestion) -> Floats:
+    """A diffusion has no times of its own, so the payoff's dates serve as them."""
+    if question.has_payments:
+        return np.array(payment_schedule(place, question))
+    dates = question.dates if question.expiry is None else [question.expiry]
+    with located(place):
+        return np.array(checked_dates(dates))
 
 
 def _with_default_dates(place: str, question: PriceQuestion, model: FileModel) -> PriceQuestion:
