@@ -1,5 +1,10 @@
-"""A network from marginals, constraints and a payoff."""
+"""Building the `Network` of a payoff from marginals and constraints.
 
+The instruments are numbered in this order: cash; the indicator of each atom of each known law; each
+constraint; and, if drift is allowed, the absolute drift of each step.
+"""
+
+import itertools
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -12,138 +17,145 @@ from sparsemc._order.measures.line import TOLERANCE
 from sparsemc._transport.dates import Date
 from sparsemc._transport.interval_automaton import IntervalAutomaton
 from sparsemc._transport.network import CASH, ArcLayer, InstrumentPrices, Network
-from sparsemc._transport.state_graph import NodeLayer, build_state_graph
+from sparsemc._transport.state_graph import NodeLayer, StateGraph, build_state_graph
 
-_NEGLIGIBLE = 1e-19  # an atom's share of the mass and of the variance
-
-
-class Assembled(NamedTuple):
-    network: Network
-    atoms: list[list[Ints | None]]  # by date and factor: the instruments that pay at its points
-    exotics: Ints  # the instrument of each constraint
-    sizes: Floats  # which pays the constraint's payoff divided by this
-    memories: list[Floats]
-    finished: list[Bools]
-    merged: bool
+# An atom with less than this share of the mass and of the variance is left out of the program. A
+# thousand such atoms are still below the rounding of a sum.
+_NEGLIGIBLE = 1e-19
+# A spread below this share of the mean price is rounding, and is not taken as the unit.
+_LEAST_SPREAD = 64 * EPS
+# The drift that rounding alone can cause, as a share of the mean price.
+_PRICE_ROUNDING = 8 * EPS
+# A constraint's size is at least this share of its largest payments. Empirical.
+_LEAST_RELATIVE_SIZE = 1e-6
 
 
 class Restrictions(NamedTuple):
-    """What is asked of a model besides its marginals."""
+    """What is asked of a model besides its marginals, and the limit on its states."""
 
-    allowed: Sequence[Function | None]
+    allowed: Sequence[Function | None]  # a rule for each step
     quotes: Floats  # (constraints, 2): bid and ask
     drift: float
     max_states: int | None
 
 
-def assemble(dates: list[Date], tracks: list[IntervalAutomaton], terms: Restrictions) -> Assembled:
-    centre, unit = _scale(dates)
-    sizes = [len(f.points) for date in dates for f in date.factors if f.masses is not None]
-    exotics = 1 + sum(sizes) + np.arange(len(tracks) - 1)
-    budgets = 1 + sum(sizes) + len(exotics) + np.arange((len(dates) - 1) * (terms.drift > 0))
-    count = 1 + sum(sizes) + len(exotics) + len(budgets)
-    rhs, needed = np.zeros(count), np.ones(count, np.bool_)
-    rhs[CASH], first, layers = 1, 1, []
-    atoms: list[list[Ints | None]] = []
-    for date in dates:
-        grid, axis = date.grid, 0
-        weights, spare, statics = (
-            np.ones(len(grid)),
-            np.full(len(grid), -1),
-            csr_array((len(grid), count)),
-        )
-        atoms.append([])
-        for factor, places in zip(date.factors, date.places, strict=True):
-            axes = slice(axis, axis + factor.points.shape[1])
-            axis, size = axes.stop, len(factor.points)
-            atoms[-1].append(None if factor.masses is None else first + np.arange(size))
-            if factor.masses is None:
-                weights /= size
-                continue
-            far = np.abs((factor.points - centre[axes]) / unit[axes]).max(axis=1)
-            live = factor.masses * (1 + far) ** 2 > _NEGLIGIBLE
-            rhs[first : first + size], needed[first : first + size] = factor.masses, live
-            needed[first + factor.masses.argmax()] = False  # the others and the cash imply it
-            weights *= (factor.masses * live)[places]
-            spare = np.where(live[places], spare, first + places)
-            pointers = np.arange(len(grid) + 1)
-            statics += csr_array((np.ones(len(grid)), first + places, pointers), statics.shape)
-            first += size
-        layers.append(NodeLayer(grid, statics, weights, spare))
+class Instruments(NamedTuple):
+    """The numbers of the instruments of each kind."""
 
-    steps, memories, finished, merged = build_state_graph(
-        layers, tracks, list(terms.allowed), dates[0].shape, terms.max_states
-    )
-    scales, low, high = _constraint_scales(steps, terms.quotes)
-    for k, step in enumerate(steps):
-        tables = {CASH: np.ones((1, len(step.y)))} if k == 0 else {}
-        for c, table in step.exotics.items():
-            tables[exotics[c]] = table / scales[c]
-        steps[k] = replace(
-            step, exotics=tables, budget=budgets[k - 1] if k and len(budgets) else None
-        )
-    start = atoms[0][0]
-    free_moves = all(step.allowed is None for step in steps)
-    pinned = dates[0].law is not None and len(steps[0].y) == len(layers[0].grid) and free_moves
-    if pinned and start is not None:
-        steps[0], needed[start], needed[CASH] = replace(steps[0], spare=start), False, False
-    rows = np.append(exotics, budgets)
-    spreads = coo_array((np.ones(len(rows)), (rows, np.arange(len(rows)))), (count, len(rows)))
-    low = np.append(low / scales, np.zeros(len(budgets)))
-    high = np.append(high / scales, np.full(len(budgets), terms.drift / unit.mean()))
-    market = InstrumentPrices(rhs, spreads.tocsr(), low, high, needed)
-    idle = _idle(dates, atoms, centre, unit, count, forwards=not terms.drift)
+    atoms: list[list[Ints | None]]  # by date and factor; None where the law is not known
+    constraints: Ints
+    budgets: Ints  # one for each step, or none
+    total: int
+
+
+class AssembledProblem(NamedTuple):
+    """A network, with what is needed to put its solution in the user's terms."""
+
+    network: Network
+    instruments: Instruments
+    constraint_sizes: Floats  # a constraint's instrument pays its payoff divided by this
+    graph: StateGraph
+
+
+class _PriceScale(NamedTuple):
+    """Each asset's mean, and the size of its typical move."""
+
+    centre: Floats
+    unit: Floats
+
+
+def assemble(
+    dates: list[Date], automata: list[IntervalAutomaton], restrictions: Restrictions
+) -> AssembledProblem:
+    """The first automaton is the payoff's, and the others are the constraints'."""
+    scale = _price_scale(dates)
+    instruments = _number_instruments(dates, len(automata) - 1, restrictions.drift > 0)
+    rhs = np.zeros(instruments.total)
+    rhs[CASH] = 1
+    needed = np.ones(instruments.total, np.bool_)
+    layers = [
+        _node_layer(date, atoms, scale, rhs, needed)
+        for date, atoms in zip(dates, instruments.atoms, strict=True)
+    ]
+
+    allowed = list(restrictions.allowed)
+    graph = build_state_graph(layers, automata, allowed, dates[0].shape, restrictions.max_states)
+    sizes, bids, asks = _constraint_scales(graph.steps, restrictions.quotes)
+    steps = [_with_instruments(k, step, instruments, sizes) for k, step in enumerate(graph.steps)]
+
+    # If the first law is known and nothing is chosen or forbidden, so is the first step's flow.
+    has_choices = len(steps[0].y) > len(layers[0].grid)
+    forbids_moves = any(step.allowed is not None for step in steps)
+    pinned = dates[0].law is not None and not has_choices and not forbids_moves
+    if pinned:
+        first_atoms = instruments.atoms[0][0]
+        assert first_atoms is not None
+        steps[0] = replace(steps[0], spare=first_atoms)
+        needed[first_atoms] = False
+        needed[CASH] = False
+
+    # Each constraint and each budget has its own entry of v.
+    ranged = np.append(instruments.constraints, instruments.budgets)
+    entries = np.ones(len(ranged)), (ranged, np.arange(len(ranged)))
+    spreads = coo_array(entries, (instruments.total, len(ranged))).tocsr()
+    allowances = np.full(len(instruments.budgets), restrictions.drift / scale.unit.mean())
+    low = np.append(bids / sizes, np.zeros(len(allowances)))
+    high = np.append(asks / sizes, allowances)
+
     network = Network(
-        steps, market, unit, unit + 8 * EPS * np.abs(centre) / TOLERANCE, idle, pinned
+        steps=steps,
+        market=InstrumentPrices(rhs, spreads, low, high, needed),
+        unit=scale.unit,
+        spread=scale.unit + _PRICE_ROUNDING * np.abs(scale.centre) / TOLERANCE,
+        idle=_idle_portfolios(dates, instruments, scale, martingale=not restrictions.drift),
+        pinned=pinned,
     )
-    return Assembled(network, atoms, exotics, scales, memories, finished, merged)
+    return AssembledProblem(network, instruments, sizes, graph._replace(steps=steps))
 
 
-def _idle(
-    dates: list[Date],
-    atoms: list[list[Ints | None]],
-    centre: Floats,
-    unit: Floats,
-    count: int,
-    forwards: bool,
-) -> Floats:
-    """Cash made of atoms; and, for a martingale, a forward at one date against one at another."""
-    found = [np.zeros(count)]
-    first: dict[int, Floats] = {}
-    for date, rows in zip(dates, atoms, strict=True):
-        assets = iter(range(len(unit)))
-        for factor, places in zip(date.factors, rows, strict=True):
-            own = list(zip(factor.points.T, assets, strict=False))
-            if places is None:
-                continue
-            found.append(np.zeros(count))
-            found[-1][places] = 1
-            for prices, asset in own * forwards:
-                forward = np.zeros(count)
-                forward[places] = (prices - centre[asset]) / unit[asset]
-                found.append(forward - first.setdefault(asset, forward))
-    return np.array(found)
+def _number_instruments(dates: list[Date], constraints: int, allows_drift: bool) -> Instruments:
+    total = CASH + 1
+
+    def take(count: int) -> Ints:
+        nonlocal total
+        total += count
+        return np.arange(total - count, total)
+
+    atoms = [
+        [None if factor.masses is None else take(len(factor.points)) for factor in date.factors]
+        for date in dates
+    ]
+    of_constraints = take(constraints)
+    budgets = take(len(dates) - 1 if allows_drift else 0)
+    return Instruments(atoms, of_constraints, budgets, total)
 
 
-def _scale(dates: list[Date]) -> tuple[Floats, Floats]:
-    """Each asset's mean, and its widest mean absolute deviation, from its known laws if any."""
-    d = sum(factor.points.shape[1] for factor in dates[0].factors)
-    centre, unit = np.zeros(d), np.ones(d)
-    for asset in range(d):
-        laws = [
-            (f.points[:, 0 if len(date.factors) > 1 else asset], f.masses)
-            for date in dates
-            for f in [date.factors[asset if len(date.factors) > 1 else 0]]
-        ]
-        centres = [x @ masses for x, masses in laws if masses is not None]
-        centre[asset] = centres[0] if centres else np.median(laws[0][0])
-        away = [(np.abs(x - centre[asset]), masses) for x, masses in laws]
-        known = max((x @ masses for x, masses in away if masses is not None), default=0)
-        spans = (known, max(np.median(x) for x, _ in away), max(x.max() for x, _ in away), 1.0)
-        unit[asset] = next(
-            span for span in spans if span > 64 * EPS * abs(centre[asset]) or span == 1
-        )
-    return centre, unit
+def _node_layer(
+    date: Date, atoms: list[Ints | None], scale: _PriceScale, rhs: Floats, needed: Bools
+) -> NodeLayer:
+    """A date's layer. This also fills in `rhs` and `needed` for its atoms."""
+    grid = date.grid
+    weights = np.ones(len(grid))
+    spare = np.full(len(grid), -1)
+    statics = csr_array((len(grid), len(rhs)))
+    assets = slice(0, 0)
+    for factor, places, instruments in zip(date.factors, date.places, atoms, strict=True):
+        assets = slice(assets.stop, assets.stop + factor.points.shape[1])
+        if factor.masses is None or instruments is None:
+            weights /= len(factor.points)
+            continue
+
+        distances = np.abs((factor.points - scale.centre[assets]) / scale.unit[assets]).max(axis=1)
+        matters = factor.masses * (1 + distances) ** 2 > _NEGLIGIBLE
+        rhs[instruments] = factor.masses
+        needed[instruments] = matters
+        needed[instruments[factor.masses.argmax()]] = False  # the others and the cash imply it
+
+        weights *= (factor.masses * matters)[places]
+        spare = np.where(matters[places], spare, instruments[places])
+        indicators = np.ones(len(grid)), instruments[places], np.arange(len(grid) + 1)
+        statics += csr_array(indicators, statics.shape)
+    return NodeLayer(grid, statics, weights, spare)
 
 
 def _constraint_scales(steps: list[ArcLayer], quotes: Floats) -> tuple[Floats, Floats, Floats]:
@@ -151,7 +163,7 @@ def _constraint_scales(steps: list[ArcLayer], quotes: Floats) -> tuple[Floats, F
     sizes, least, most = np.zeros((3, len(quotes)))
     for step in steps:
         for c, table in step.exotics.items():
-            sizes[c] += _size(table, step)
+            sizes[c] += _typical_size(table, step.weights)
             least[c] += table.min()
             most[c] += table.max()
     # A quote beyond the payoff's range says nothing, and an infinite one cannot be traded.
@@ -161,6 +173,70 @@ def _constraint_scales(steps: list[ArcLayer], quotes: Floats) -> tuple[Floats, F
     return np.where(sizes > 0, sizes, 1.0), low, high
 
 
-def _size(table: Floats, step: ArcLayer) -> float:
-    sizes = np.abs(table).mean(axis=0)
-    return max(float(sizes @ step.weights), 1e-6 * float(sizes[step.weights > 0].max()))
+def _typical_size(table: Floats, weights: Floats) -> float:
+    by_move = np.abs(table).mean(axis=0)
+    largest = float(by_move[weights > 0].max())
+    return max(float(by_move @ weights), _LEAST_RELATIVE_SIZE * largest)
+
+
+def _with_instruments(k: int, step: ArcLayer, instruments: Instruments, sizes: Floats) -> ArcLayer:
+    """Step k of the state graph, with its cash, its scaled constraints and its budget."""
+    exotics = {CASH: np.ones((1, len(step.y)))} if k == 0 else {}
+    for c, table in step.exotics.items():
+        exotics[instruments.constraints[c]] = table / sizes[c]
+    budget = instruments.budgets[k - 1] if k and len(instruments.budgets) else None
+    return replace(step, exotics=exotics, budget=budget)
+
+
+def _idle_portfolios(
+    dates: list[Date], instruments: Instruments, scale: _PriceScale, martingale: bool
+) -> Floats:
+    """Portfolios that change no hedge.
+
+    All the atoms of a law together are cash. For a martingale, a forward at one date against a
+    forward at another is undone by trading.
+    """
+    portfolios = [np.zeros(instruments.total)]
+    first_forwards: dict[int, Floats] = {}
+    for date, date_atoms in zip(dates, instruments.atoms, strict=True):
+        assets = itertools.count()
+        for factor, atoms in zip(date.factors, date_atoms, strict=True):
+            prices_of = {next(assets): prices for prices in factor.points.T}
+            if atoms is None:
+                continue
+            cash = np.zeros(instruments.total)
+            cash[atoms] = 1
+            portfolios.append(cash)
+            if not martingale:
+                continue
+            for asset, prices in prices_of.items():
+                forward = np.zeros(instruments.total)
+                forward[atoms] = (prices - scale.centre[asset]) / scale.unit[asset]
+                portfolios.append(forward - first_forwards.setdefault(asset, forward))
+    return np.array(portfolios)
+
+
+def _price_scale(dates: list[Date]) -> _PriceScale:
+    assets = sum(factor.points.shape[1] for factor in dates[0].factors)
+    centres = np.zeros(assets)
+    units = np.ones(assets)
+    for asset in range(assets):
+        marginals = [date.asset_marginal(asset) for date in dates]
+        centres[asset], units[asset] = _asset_scale(marginals)
+    return _PriceScale(centres, units)
+
+
+def _asset_scale(marginals: list[tuple[Floats, Floats | None]]) -> tuple[float, float]:
+    """An asset's mean and its widest mean absolute deviation, or else the like from its grids."""
+    laws = [(x, masses) for x, masses in marginals if masses is not None]
+    grids = [x for x, _ in marginals]
+    centre = float(laws[0][0] @ laws[0][1] if laws else np.median(grids[0]))
+    candidates = (
+        max((np.abs(x - centre) @ masses for x, masses in laws), default=0),
+        max(np.median(np.abs(x - centre)) for x in grids),
+        max(np.abs(x - centre).max() for x in grids),
+    )
+    for spread in candidates:
+        if spread > _LEAST_SPREAD * abs(centre):
+            return centre, float(spread)
+    return centre, 1.0

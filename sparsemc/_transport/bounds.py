@@ -1,31 +1,67 @@
-"""Model-free bounds from marginals."""
+"""Model-free bounds from marginals: the public functions."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import TypeVar, overload
+
+from numpy.typing import ArrayLike
 
 from sparsemc._base import checks
-from sparsemc._base.arrays import Function
-from sparsemc._base.executors import ordered_map
+from sparsemc._base.executors import ExecutorLike, ordered_map
 from sparsemc._chain.chain import Chain
-from sparsemc._transport.constraints import Constraint
-from sparsemc._transport.problem import TransportRequest, solve_sides
+from sparsemc._transport.constraints import Constraint, PayoffLike
+from sparsemc._transport.dates import Marginal
+from sparsemc._transport.problem import AllowedMoves, TransportRequest, solve_sides
 from sparsemc._transport.result import Bound, Bounds
+
+T = TypeVar("T")
+
+
+@overload
+def mot_bound(
+    marginals: Sequence[Marginal] | Chain,
+    payoff: PayoffLike,
+    side: str = ...,
+    *,
+    constraints: Sequence[Constraint] = ...,
+    allowed: AllowedMoves = ...,
+    drift: float = ...,
+    times: ArrayLike | None = ...,
+    max_states: int | None = ...,
+    time_limit: float | None = ...,
+    executor: ExecutorLike | None = ...,
+) -> Bound: ...
+
+
+@overload
+def mot_bound(
+    marginals: Sequence[Marginal] | Chain,
+    payoff: Sequence[PayoffLike],
+    side: str = ...,
+    *,
+    constraints: Sequence[Constraint] = ...,
+    allowed: AllowedMoves = ...,
+    drift: float = ...,
+    times: ArrayLike | None = ...,
+    max_states: int | None = ...,
+    time_limit: float | None = ...,
+    executor: ExecutorLike | None = ...,
+) -> list[Bound]: ...
 
 
 def mot_bound(
-    marginals: Sequence[Any] | Chain,
-    payoff: Any,
+    marginals: Sequence[Marginal] | Chain,
+    payoff: PayoffLike | Sequence[PayoffLike],
     side: str = "upper",
     *,
     constraints: Sequence[Constraint] = (),
-    allowed: Function | Sequence[Function | None] | None = None,
+    allowed: AllowedMoves = None,
     drift: float = 0.0,
-    times: Sequence[float] | None = None,
+    times: ArrayLike | None = None,
     max_states: int | None = None,
     time_limit: float | None = None,
-    executor: Any = None,
-) -> Any:
+    executor: ExecutorLike | None = None,
+) -> Bound | list[Bound]:
     """The largest or least expectation of a payoff over all martingales with these marginals.
 
     Parameters
@@ -72,40 +108,77 @@ def mot_bound(
     (2.0, True)
     """
     checks.choice(side, "side", ("upper", "lower"))
-    given = TransportRequest(
+    request = TransportRequest(
         marginals, [side], constraints, allowed, drift, times, max_states, time_limit
     )
-    return _sweep(given, payoff, executor)
+    return _for_each_payoff(partial(_one_side, request), payoff, executor)
+
+
+@overload
+def mot_bounds(
+    marginals: Sequence[Marginal] | Chain,
+    payoff: PayoffLike,
+    *,
+    constraints: Sequence[Constraint] = ...,
+    allowed: AllowedMoves = ...,
+    drift: float = ...,
+    times: ArrayLike | None = ...,
+    max_states: int | None = ...,
+    time_limit: float | None = ...,
+    executor: ExecutorLike | None = ...,
+) -> Bounds: ...
+
+
+@overload
+def mot_bounds(
+    marginals: Sequence[Marginal] | Chain,
+    payoff: Sequence[PayoffLike],
+    *,
+    constraints: Sequence[Constraint] = ...,
+    allowed: AllowedMoves = ...,
+    drift: float = ...,
+    times: ArrayLike | None = ...,
+    max_states: int | None = ...,
+    time_limit: float | None = ...,
+    executor: ExecutorLike | None = ...,
+) -> list[Bounds]: ...
 
 
 def mot_bounds(
-    marginals: Sequence[Any] | Chain,
-    payoff: Any,
+    marginals: Sequence[Marginal] | Chain,
+    payoff: PayoffLike | Sequence[PayoffLike],
     *,
     constraints: Sequence[Constraint] = (),
-    allowed: Function | Sequence[Function | None] | None = None,
+    allowed: AllowedMoves = None,
     drift: float = 0.0,
-    times: Sequence[float] | None = None,
+    times: ArrayLike | None = None,
     max_states: int | None = None,
     time_limit: float | None = None,
-    executor: Any = None,
-) -> Any:
+    executor: ExecutorLike | None = None,
+) -> Bounds | list[Bounds]:
     """Both sides of `mot_bound`, as `Bounds`, or a list of them. They share the time limit."""
-    sides = ["lower", "upper"]
-    given = TransportRequest(
-        marginals, sides, constraints, allowed, drift, times, max_states, time_limit
+    request = TransportRequest(
+        marginals, ["lower", "upper"], constraints, allowed, drift, times, max_states, time_limit
     )
-    return _sweep(given, payoff, executor)
+    return _for_each_payoff(partial(_both_sides, request), payoff, executor)
 
 
-def _sweep(given: TransportRequest, payoff: Any, executor: Any) -> Any:
+def _for_each_payoff(
+    solve: Callable[[object], T], payoff: object, executor: ExecutorLike | None
+) -> T | list[T]:
+    """One result for one payoff, and a list for a list."""
     if isinstance(payoff, list | tuple):
-        return ordered_map(partial(_answer, given), payoff, executor, "bounds")
+        return ordered_map(solve, payoff, executor, "bounds")
     if executor is None:
-        return _answer(given, payoff)
-    return ordered_map(partial(_answer, given), [payoff], executor, "bounds")[0]
+        return solve(payoff)
+    return ordered_map(solve, [payoff], executor, "bounds")[0]
 
 
-def _answer(given: TransportRequest, payoff: Any) -> Bound | Bounds:
-    found = solve_sides(given, payoff)
-    return Bounds(*found) if len(found) > 1 else found[0]
+def _one_side(request: TransportRequest, payoff: object) -> Bound:
+    (bound,) = solve_sides(request, payoff)
+    return bound
+
+
+def _both_sides(request: TransportRequest, payoff: object) -> Bounds:
+    lower, upper = solve_sides(request, payoff)
+    return Bounds(lower, upper)

@@ -1,14 +1,18 @@
 """Prices that a model must fit besides its marginals, and the error when none can."""
 
 import math
-from typing import Any
+from typing import Any, TypeAlias
 
 from sparsemc._base import checks
+from sparsemc._base.arrays import Function
 from sparsemc._base.errors import InputError
 from sparsemc._contracts.automaton import Automaton
 from sparsemc._contracts.builtin import Path
-from sparsemc._contracts.payoff import Payoff
+from sparsemc._contracts.payoff import Payoff, overrides
 from sparsemc._transport.hedge import Hedge
+
+# A plain function takes one price for each date.
+PayoffLike: TypeAlias = Payoff | Function
 
 
 class Constraint:
@@ -19,7 +23,8 @@ class Constraint:
     Parameters
     ----------
     payoff : Payoff or callable
-        With no right to stop. A plain function takes one price a date.
+        It may pay at several dates and end early, but has no right to stop. A plain function
+        takes one price a date.
     price : float, optional
     bid, ask : float, optional
         Either may be left out.
@@ -35,16 +40,18 @@ class Constraint:
 
     def __init__(
         self,
-        payoff: Any,
+        payoff: PayoffLike,
         price: float | None = None,
         *,
         bid: float | None = None,
         ask: float | None = None,
     ) -> None:
         self.payoff = as_path_payoff(payoff)
-        if type(self.payoff).exercise is not Payoff.exercise:
+        if overrides(self.payoff, "exercise"):
             raise InputError("a constraint cannot have a right to stop: its price is not linear")
-        if (price is None) == (bid is None and ask is None):
+        has_price = price is not None
+        has_quote = bid is not None or ask is not None
+        if has_price == has_quote:
             raise InputError("a Constraint takes either a price, or a bid, an ask or both")
         if price is not None:
             bid = ask = checks.number(price, "price")
@@ -57,12 +64,13 @@ class Constraint:
         return f"Constraint({self.payoff!r}, bid={self.bid:g}, ask={self.ask:g})"
 
 
-def as_path_payoff(payoff: Any) -> Payoff:
+def as_path_payoff(payoff: object) -> Payoff:
     """A payoff for a transport problem, where a plain function takes the whole path."""
     return payoff if isinstance(payoff, Payoff) else Path(checks.function(payoff, "payoff"))
 
 
 def require_sides(automaton: Automaton, sides: list[str]) -> None:
+    """Refuse a lower bound for a payoff with a right to stop."""
     if automaton.stops and "lower" in sides:
         raise InputError(
             "with a right to stop only the upper bound is a linear program, since the least price "

@@ -1,23 +1,29 @@
-"""What is known at each date of a transport problem."""
+"""What is known at each date of a transport problem: a grid of prices, and perhaps their laws."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 from itertools import pairwise
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse import csr_array, kron
+from scipy.spatial import KDTree
 
 from sparsemc._base import checks
-from sparsemc._base.arrays import Floats, Ints, Sparse, as_columns, frozen
+from sparsemc._base.arrays import EPS, Floats, Function, Ints, Sparse, as_columns, frozen, show
 from sparsemc._base.errors import InputError, NotInConvexOrder
 from sparsemc._base.memory import require_memory
 from sparsemc._laws.measure import Measure
 from sparsemc._order.measures.line import SortedPair
 from sparsemc._order.verdict import require_order
+
+_BYTES_PER_PRICE = 200.0  # of one asset at one node of a product grid; empirical
+# A price is a point of a grid if it is within this share of it, which allows for the rounding of a
+# few operations.
+_SAME_PRICE = 64 * EPS
 
 
 class FreeDate:
@@ -42,43 +48,68 @@ class FreeDate:
         return f"FreeDate({len(self.points)} points)"
 
 
+# What a user may give for one date: a joint law or grid, or one for each asset.
+Marginal: TypeAlias = Measure | FreeDate | Sequence[Measure | FreeDate]
+
+
 @dataclass(frozen=True, eq=False)
-class Factor:
-    """Distinct points ``(n, d)`` in increasing order, with their masses if these are known."""
+class GridFactor:
+    """The distinct points of one Measure or FreeDate.
+
+    Attributes
+    ----------
+    points : ndarray, shape (n, d)
+        In increasing order.
+    masses : ndarray, shape (n,), or None if they are not known
+    shares : sparse, shape (given points, n)
+        How the mass of each distinct point is shared among its repeats in what the user gave.
+    """
 
     points: Floats
     masses: Floats | None
-    shares: Sparse  # (given points, n): how a point's mass is shared out among its repeats
+    shares: Sparse
+
+    def nearest(self, prices: Floats) -> Ints:
+        """The index of the nearest point to each of the prices ``(..., d)``."""
+        if self.points.shape[1] == 1:
+            middles = (self.points[1:, 0] + self.points[:-1, 0]) / 2
+            return np.searchsorted(middles, prices[..., 0])
+        ranges = np.ptp(self.points, axis=0)
+        scale = np.where(ranges > 0, ranges, 1.0)
+        _, nearest = KDTree(self.points / scale).query(prices / scale)
+        return np.asarray(nearest)
 
 
 @dataclass(frozen=True, eq=False)
 class Date:
-    """The grid is the product of the factors: one for a joint law, or one an asset."""
+    """A grid, which is the product of its factors: one for a joint law, or one for each asset.
 
-    factors: tuple[Factor, ...]
+    Its points are called nodes, and the last factor varies fastest along them.
+    """
+
+    factors: tuple[GridFactor, ...]
     shape: tuple[int, ...]  # of one price, as payoffs see it
 
     @property
     def places(self) -> Ints:
         """``(factors, N)``: each node's place in each factor."""
-        sizes = [len(factor.points) for factor in self.factors]
-        return np.indices(sizes).reshape(len(sizes), -1)
+        return _product_indices([factor.points for factor in self.factors])
 
     @property
     def grid(self) -> Floats:
-        return np.hstack([f.points[at] for f, at in zip(self.factors, self.places, strict=True)])
+        """``(N, d)``: the prices at the nodes."""
+        return _product([factor.points for factor in self.factors])
 
     @property
     def shares(self) -> Sparse:
-        return reduce(lambda a, b: kron(a, b, format="csr"), (f.shares for f in self.factors))
+        """How the mass of each node is shared among the points of `given`."""
+        return reduce(partial(kron, format="csr"), (factor.shares for factor in self.factors))
 
     @property
     def given(self) -> Floats:
         """The points as the user gave them, repeats included."""
         parts = [factor.points[factor.shares.indices] for factor in self.factors]
-        places = np.indices([len(part) for part in parts]).reshape(len(parts), -1)
-        points = np.hstack([part[at] for part, at in zip(parts, places, strict=True)])
-        return points.reshape(-1, *self.shape)
+        return _product(parts).reshape(-1, *self.shape)
 
     @property
     def law(self) -> Measure | None:
@@ -88,9 +119,24 @@ class Date:
             return None
         return Measure(first.points.reshape(-1, *self.shape), first.masses)
 
+    def asset_marginal(self, asset: int) -> tuple[Floats, Floats | None]:
+        """One asset's prices, which may repeat, and their masses if those are known."""
+        if len(self.factors) > 1:
+            return self.factors[asset].points[:, 0], self.factors[asset].masses
+        return self.factors[0].points[:, asset], self.factors[0].masses
 
-def checked_dates(marginals: Sequence[Any]) -> list[Date]:
-    dates = [_date(given, f"marginals[{k}]") for k, given in enumerate(marginals)]
+
+def _product_indices(parts: list[Floats]) -> Ints:
+    return np.indices([len(part) for part in parts]).reshape(len(parts), -1)
+
+
+def _product(parts: list[Floats]) -> Floats:
+    """Every combination of one row from each part, side by side."""
+    return np.hstack([part[at] for part, at in zip(parts, _product_indices(parts), strict=True)])
+
+
+def checked_dates(marginals: Sequence[Marginal]) -> list[Date]:
+    dates = [_checked_date(given, f"marginals[{k}]") for k, given in enumerate(marginals)]
     if not dates:
         raise InputError("marginals is empty; give one a date")
     for k, date in enumerate(dates):
@@ -102,75 +148,105 @@ def checked_dates(marginals: Sequence[Any]) -> list[Date]:
     return dates
 
 
-def _date(given: Any, name: str) -> Date:
+def _checked_date(given: object, name: str) -> Date:
     if isinstance(given, Measure | FreeDate):
         return Date((distinct_points(given),), given.points.shape[1:])
+
     parts = list(given) if isinstance(given, tuple | list) else []
-    if not parts or not all(
-        isinstance(part, Measure | FreeDate) and part.points[0].size == 1 for part in parts
-    ):
+    if not parts or not all(map(_is_of_one_asset, parts)):
         raise InputError(
             f"{name} must be a Measure, a tuple of Measures on the line (one an asset) or a "
             f"FreeDate, not {given!r:.80}; quantize_in_order makes Measures of other laws"
         )
-    count = math.prod(len(part.points) for part in parts)
-    require_memory(200.0 * count * len(parts), f"the {count:,} prices of {name}", "use fewer")
+    nodes = math.prod(len(part.points) for part in parts)
+    needed = _BYTES_PER_PRICE * nodes * len(parts)
+    require_memory(needed, f"the {nodes:,} prices of {name}", "use fewer")
     return Date(tuple(map(distinct_points, parts)), (len(parts),))
 
 
-def distinct_points(given: Measure | FreeDate) -> Factor:
-    points, owners = np.unique(as_columns(given.points) + 0.0, axis=0, return_inverse=True)
-    owners, known = owners.ravel(), isinstance(given, Measure)
+def _is_of_one_asset(given: object) -> bool:
+    return isinstance(given, Measure | FreeDate) and given.points[0].size == 1
+
+
+def distinct_points(given: Measure | FreeDate) -> GridFactor:
+    columns = as_columns(given.points) + 0.0  # turns -0.0 into 0.0
+    points, owners = np.unique(columns, axis=0, return_inverse=True)
+    owners = owners.ravel()
     weights = given.weights if isinstance(given, Measure) else np.ones(len(owners))
     masses = np.bincount(owners, weights).astype(float)
     shares = weights / np.where(masses > 0, masses, 1)[owners]
-    matrix = csr_array((shares, owners, np.arange(len(owners) + 1)))
-    return Factor(frozen(points), masses if known else None, matrix)
+    share_matrix = csr_array((shares, owners, np.arange(len(owners) + 1)))
+    return GridFactor(frozen(points), masses if isinstance(given, Measure) else None, share_matrix)
+
+
+def grid_nodes(date: Date, given: ArrayLike, k: int) -> Ints:
+    """The node of each price, which must be on the grid. Errors call the date k."""
+    prices = checks.finite_array(given, f"x{k}")
+    assets = math.prod(date.shape)
+    if not date.shape or (assets == 1 and prices.shape[-1:] != (1,)):
+        prices = prices[..., None]
+    if prices.shape[-1:] != (assets,):
+        raise InputError(
+            f"x{k} must have {assets} assets on its last axis, and has shape {prices.shape}"
+        )
+
+    nodes = np.zeros(prices.shape[:-1], np.int64)
+    for factor, own in zip(date.factors, np.split(prices, len(date.factors), -1), strict=True):
+        places = factor.nearest(own)
+        nearest = factor.points[places]
+        rounding = _SAME_PRICE * (np.abs(own) + np.median(np.abs(factor.points), axis=0))
+        off_grid = (np.abs(nearest - own) > rounding).any(axis=-1)
+        if off_grid.any():
+            raise InputError(
+                f"the hedge is defined on the marginals' points, and {show(own[off_grid][0])} "
+                f"is not one at date {k}; the nearest is {show(nearest[off_grid][0])}"
+            )
+        nodes = nodes * len(factor.points) + places
+    return nodes
 
 
 def require_ordered(dates: list[Date]) -> None:
     """Raise unless each asset's known laws, and the known joint laws, increase in convex order."""
-    problem, shape = "no martingale has these marginals", dates[0].shape
+    problem = "no martingale has these marginals"
+    shape = dates[0].shape
     for asset in range(math.prod(shape)):
-        known = [(k, law) for k, date in enumerate(dates) if (law := _asset(date, asset))]
-        for (k, a), (later, b) in pairwise(known):
-            try:
-                require_order(a, b, (k, later), problem + f" for asset {asset}" * len(shape))
-            except NotInConvexOrder as error:
-                if shape:
-                    error.witness = _OfAsset(error.witness, asset)
-                raise
+        marginals = [date.asset_marginal(asset) for date in dates]
+        laws = [None if masses is None else Measure(x, masses) for x, masses in marginals]
+        try:
+            _require_increasing(laws, f"{problem} for asset {asset}" if shape else problem)
+        except NotInConvexOrder as error:
+            if shape:
+                error.witness = _OfAsset(error.witness, asset)
+            raise
     if math.prod(shape) > 1:
-        known = [(k, law) for k, date in enumerate(dates) if (law := date.law)]
-        for (k, a), (later, b) in pairwise(known):
-            require_order(a, b, (k, later), problem)
+        _require_increasing([date.law for date in dates], problem)
 
 
-def first_couplings(dates: list[Date]) -> list[Sparse] | None:
-    """For one asset with all its laws known: the first law as a row, then a coupling a step.
-
-    They are martingale couplings if the laws are in order.
-    """
-    laws = [law for date in dates if (law := date.law) and law.dimension == 1]
-    if len(laws) < len(dates):
-        return None
-    return [
-        csr_array(laws[0].weights[None]),
-        *(SortedPair(*pair).coupling() for pair in pairwise(laws)),
-    ]
-
-
-def _asset(date: Date, asset: int) -> Measure | None:
-    factor, column = (date.factors[asset], 0) if len(date.factors) > 1 else (date.factors[0], asset)
-    return None if factor.masses is None else Measure(factor.points[:, column], factor.masses)
+def _require_increasing(laws: list[Measure | None], problem: str) -> None:
+    known = [(k, law) for k, law in enumerate(laws) if law is not None]
+    for (earlier, mu), (later, nu) in pairwise(known):
+        require_order(mu, nu, (earlier, later), problem)
 
 
 @dataclass(frozen=True)
 class _OfAsset:
     """A function of one asset, as a function of all."""
 
-    f: Any
+    f: Function
     asset: int
 
     def __call__(self, x: ArrayLike) -> Any:
         return self.f(np.asarray(x, dtype=float)[..., self.asset])
+
+
+def first_couplings(dates: list[Date]) -> list[Sparse] | None:
+    """A first model: the first law as one row, and then a coupling for each step.
+
+    They are martingale couplings if the laws are in order. The result is None unless there is one
+    asset, and all its laws are known.
+    """
+    laws = [law for date in dates if (law := date.law) and law.dimension == 1]
+    if len(laws) < len(dates):
+        return None
+    couplings = [SortedPair(mu, nu).coupling() for mu, nu in pairwise(laws)]
+    return [csr_array(laws[0].weights[None]), *couplings]

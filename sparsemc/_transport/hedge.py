@@ -1,31 +1,40 @@
 """A hedge as its user sees it, and its worth along paths."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.spatial import KDTree
 
 from sparsemc._base import checks
-from sparsemc._base.arrays import EPS, Floats, Ints, as_columns, frozen, show
+from sparsemc._base.arrays import Floats, Ints, as_columns, frozen
 from sparsemc._base.dates import date_index
 from sparsemc._base.errors import InputError
-from sparsemc._transport.assemble import Assembled
-from sparsemc._transport.dates import Date
-from sparsemc._transport.network import CASH
+from sparsemc._transport.assemble import AssembledProblem
+from sparsemc._transport.dates import Date, grid_nodes
+from sparsemc._transport.network import CASH, ArcLayer
 from sparsemc._transport.superhedge import Superhedge
+
+# An array, or a tuple of arrays at a date with one marginal for each asset. The caller knows which,
+# and a union would make every use of it need a cast.
+PerAsset: TypeAlias = Any
+
+_NO_STATE = -1  # where a path is after a forbidden move
+_NEVER = -1  # the date at which a holder stops who goes on to the end
 
 
 class _Leg(NamedTuple):
-    """What following a path into one date needs of its `ArcLayer`."""
+    """What is needed to follow a path into one date."""
 
     date: Date
-    static: Floats  # (N,)
-    choices: int  # moves a node
-    memory: Ints
-    after: Ints | None
-    exotic: Floats  # the table of what the positions in constraints pay
+    static: Floats  # (N,): what the date's options pay at each node
+    may_stop: bool  # if so, each node has two moves: go on, and then stop
+    memory: Ints  # as in `ArcLayer`
+    after: Ints | None  # as in `ArcLayer`
+    constraints: Floats  # the table of what the positions in the constraints pay
+
+    def move(self, node: Ints, stops: np.ndarray) -> Ints:
+        return np.asarray(2 * node + stops) if self.may_stop else node
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -53,8 +62,8 @@ class Hedge:
         The units that are bought of each constraint's payoff.
     """
 
-    points: tuple[Any, ...]
-    static: tuple[Any, ...]
+    points: tuple[PerAsset, ...]
+    static: tuple[PerAsset, ...]
     holdings: tuple[Floats, ...]
     cost: float
     states: tuple[Floats, ...]
@@ -73,38 +82,44 @@ class Hedge:
             raise InputError(
                 f"the hedge takes {len(self._legs)} prices, one a date, not {len(path)}"
             )
-        nodes = [
-            grid_nodes(leg.date, x, k)
-            for k, (leg, x) in enumerate(zip(self._legs, path, strict=True))
-        ]
-        stops = self._stops(exercise)
+        nodes = [grid_nodes(leg.date, path[k], k) for k, leg in enumerate(self._legs)]
+        stop_dates = self._stop_dates(exercise)
         try:
-            np.broadcast_shapes(stops.shape, *(node.shape for node in nodes))
+            np.broadcast_shapes(stop_dates.shape, *(node.shape for node in nodes))
         except ValueError:
             raise InputError("the prices of the dates must have shapes that broadcast") from None
-        state, parts = np.zeros((), np.int64), []
+
+        state = np.zeros((), np.int64)
+        payments = []
         for k, (leg, node) in enumerate(zip(self._legs, nodes, strict=True)):
-            move, row = node * leg.choices + (stops == k) * (leg.choices - 1), leg.memory[state]
-            paid = leg.exotic[row % len(leg.exotic), move % leg.exotic.shape[1]]
+            move = leg.move(node, stop_dates == k)
+            row = leg.memory[state]
+            rows, columns = leg.constraints.shape  # either may be 1
+            paid = leg.constraints[row % rows, move % columns]
             if k:
                 change = leg.date.grid[node] - as_columns(self.states[k - 1])[state]
                 paid = paid + (as_columns(self.holdings[k - 1])[state] * change).sum(axis=-1)
-            parts.append(leg.static[node] + np.where(state < 0, 0, paid))
-            if leg.after is not None:  # after a forbidden move there is no state, and no trading
-                state = np.where(state < 0, -1, leg.after[row, move])
-        return sum(reversed(parts))  # type: ignore[return-value]
+            # After a forbidden move there is no state, and only the options pay.
+            lost = state == _NO_STATE
+            payments.append(leg.static[node] + np.where(lost, 0, paid))
+            if leg.after is not None:
+                state = np.where(lost, _NO_STATE, leg.after[row, move])
+        # The sum runs backwards, as the induction did, so that its rounding is covered.
+        return sum(reversed(payments))  # type: ignore[return-value]
 
-    def _stops(self, exercise: ArrayLike | None) -> Ints:
+    def _stop_dates(self, exercise: ArrayLike | None) -> Ints:
+        """The index of the date at which the holder stops on each path."""
         if exercise is None:
-            return np.array(-1)
-        dates = checks.finite_array(exercise, "exercise")
-        distinct, owners = np.unique(dates, return_inverse=True)
-        places = np.array([date_index(date, self._times) for date in distinct])
-        early = [k for k, leg in enumerate(self._legs) if leg.choices > 1]
-        for k in places:
-            if k not in early and (not early or k < early[-1]):
+            return np.array(_NEVER)
+        times = checks.finite_array(exercise, "exercise")
+        distinct, owners = np.unique(times, return_inverse=True)
+        indices = np.array([date_index(time, self._times) for time in distinct])
+        early_dates = [k for k, leg in enumerate(self._legs) if leg.may_stop]
+        for k in indices:
+            holds_to_the_end = bool(early_dates) and k > early_dates[-1]
+            if k not in early_dates and not holds_to_the_end:
                 raise InputError(f"the payoff gives no right to stop at {self._times[k]:g}")
-        return np.asarray(places[owners]).reshape(dates.shape)
+        return np.asarray(indices[owners]).reshape(times.shape)
 
     def __repr__(self) -> str:
         sizes = " x ".join(str(len(leg.static)) for leg in self._legs)
@@ -116,65 +131,67 @@ def given_points(hedge: Hedge) -> list[Floats]:
     return [leg.date.given for leg in hedge._legs]
 
 
+def hedge_times(hedge: Hedge) -> Floats:
+    return hedge._times
+
+
 def public_hedge(
-    dates: list[Date], times: Floats, problem: Assembled, found: Superhedge, sign: int
+    dates: list[Date], times: Floats, problem: AssembledProblem, superhedge: Superhedge, sign: int
 ) -> Hedge:
-    steps, positions = problem.network.steps, sign * found.positions + 0.0
-    points: list[Any] = []
-    static: list[Any] = []
+    """`sign` is -1 for a lower bound, whose superhedge is that of the negated payoff."""
+    steps = problem.network.steps
+    positions = _signed(sign, superhedge.positions)
+    points = []
+    static = []
     legs = []
-    for k, (date, step, atoms) in enumerate(zip(dates, steps, problem.atoms, strict=True)):
-        pays = [
-            np.zeros(len(factor.points)) if rows is None else positions[rows]
-            for factor, rows in zip(date.factors, atoms, strict=True)
-        ]
-        pays[0] = pays[0] + positions[CASH] * (k == 0)
-        for shown, parts in ((points, [f.points for f in date.factors]), (static, pays)):
-            parts = [_flat(as_columns(part)) for part in parts]
-            shown.append(parts[0] if len(parts) == 1 else tuple(parts))
-        total = np.sum([part[at] for part, at in zip(pays, date.places, strict=True)], axis=0)
-        tables = (positions[row] * table for row, table in step.exotics.items() if row != CASH)
-        exotic = sum(tables, np.zeros((1, 1)))
-        legs.append(_Leg(date, total, len(step.y) // len(total), step.memory, step.after, exotic))
+    for k, date in enumerate(dates):
+        options = _option_payments(date, problem.instruments.atoms[k], positions)
+        options[0] = options[0] + (positions[CASH] if k == 0 else 0.0)
+        points.append(_per_asset([factor.points for factor in date.factors]))
+        static.append(_per_asset(options))
+        legs.append(_leg(date, steps[k], options, positions))
+
     return Hedge(
-        tuple(points),
-        tuple(static),
-        tuple(_flat(sign * holding + 0.0) for holding in found.holdings[1:]),
-        sign * found.cost + 0.0,
-        tuple(_flat(step.x) for step in steps[1:]),
-        tuple(map(frozen, problem.memories)),
-        frozen(positions[problem.exotics] / problem.sizes),
-        tuple(legs),
-        times,
+        points=tuple(points),
+        static=tuple(static),
+        holdings=tuple(_public_array(_signed(sign, held)) for held in superhedge.holdings[1:]),
+        cost=sign * superhedge.cost + 0.0,
+        states=tuple(_public_array(step.x) for step in steps[1:]),
+        memories=tuple(map(frozen, problem.graph.memories)),
+        positions=frozen(positions[problem.instruments.constraints] / problem.constraint_sizes),
+        _legs=tuple(legs),
+        _times=times,
     )
 
 
-def _flat(columns: Floats) -> Floats:
+def _option_payments(date: Date, atoms: list[Ints | None], positions: Floats) -> list[Floats]:
+    """What the options on each factor of a date pay at its points."""
+    return [
+        np.zeros(len(factor.points)) if instruments is None else positions[instruments]
+        for factor, instruments in zip(date.factors, atoms, strict=True)
+    ]
+
+
+def _leg(date: Date, step: ArcLayer, options: list[Floats], positions: Floats) -> _Leg:
+    at_nodes = [paid[places] for paid, places in zip(options, date.places, strict=True)]
+    static = np.sum(at_nodes, axis=0)
+    constraints = np.zeros((1, 1))
+    for instrument, table in step.exotics.items():
+        if instrument != CASH:
+            constraints = constraints + positions[instrument] * table
+    may_stop = len(step.y) > len(static)
+    return _Leg(date, static, may_stop, step.memory, step.after, constraints)
+
+
+def _signed(sign: int, amounts: Floats) -> Floats:
+    return sign * amounts + 0.0  # the sum turns -0.0 into 0.0
+
+
+def _per_asset(parts: list[Floats]) -> PerAsset:
+    arrays = tuple(_public_array(as_columns(part)) for part in parts)
+    return arrays[0] if len(arrays) == 1 else arrays
+
+
+def _public_array(columns: Floats) -> Floats:
+    """A read-only copy, which is flat if there is one column."""
     return frozen(np.array(columns[:, 0] if columns.shape[1] == 1 else columns))
-
-
-def grid_nodes(date: Date, value: ArrayLike, k: int) -> Ints:
-    """The places of prices in a date's grid."""
-    prices, d = checks.finite_array(value, f"x{k}"), date.shape[0] if date.shape else 1
-    if not date.shape or (d == 1 and prices.shape[-1:] != (1,)):
-        prices = prices[..., None]
-    if prices.shape[-1:] != (d,):
-        raise InputError(
-            f"x{k} must have {d} assets on its last axis, and has shape {prices.shape}"
-        )
-    nodes = np.zeros(prices.shape[:-1], np.int64)
-    for factor, own in zip(date.factors, np.split(prices, len(date.factors), -1), strict=True):
-        points = factor.points
-        if points.shape[1] == 1:
-            index = np.searchsorted((points[1:, 0] + points[:-1, 0]) / 2, own[..., 0])
-        else:
-            scale = np.ptp(points, axis=0) + (np.ptp(points, axis=0) == 0)
-            index = np.asarray(KDTree(points / scale).query(own / scale)[1])
-        room = 64 * EPS * (np.abs(own) + np.median(np.abs(points), axis=0))
-        if (off := (np.abs(points[index] - own) > room).any(axis=-1)).any():
-            raise InputError(
-                f"the hedge is defined on the marginals' points, and {show(own[off][0])} "
-                f"is not one at date {k}; the nearest is {show(points[index][off][0])}"
-            )
-        nodes = nodes * len(points) + index
-    return nodes

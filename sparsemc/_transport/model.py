@@ -12,39 +12,69 @@ from sparsemc._transport.flow import Flow
 from sparsemc._transport.network import Network
 
 
-class Model(NamedTuple):
+class ExtremeModel(NamedTuple):
+    """The fields of `Bound` that describe its model."""
+
     couplings: tuple[Sparse, ...]
-    chain: Chain
+    chain: Chain | None
     stopped: tuple[Bools, ...]
+
+
+NO_MODEL = ExtremeModel((), None, ())
 
 
 def public_model(
     dates: list[Date], times: Floats, network: Network, flow: Flow, finished: list[Bools]
-) -> Model:
-    couplings, links, prices = [], [], []
-    for k, (date, step) in enumerate(zip(dates, network.steps, strict=True)):
-        states, moves = np.divmod(flow.arcs[k], len(step.y))
-        nodes, mass, grid = step.target[moves], flow.masses[k], date.grid
-        if k:
-            before, shares = dates[k - 1].shares, date.shares
-            joint = coo_array((mass, (step.node[states], nodes)), (before.shape[1], len(grid)))
-            couplings.append((before @ joint.tocsr() @ shares.T).tocsr())
-            couplings[-1].sort_indices()
-        prices.append(grid if step.after is None else network.steps[k + 1].x)
-        reached = nodes if step.after is None else step.at(step.after, states, moves)
-        links.append(coo_array((mass, (states, reached)), (len(step.x), len(prices[k]))).tocsr())
-    # The chain keeps the states that mass both enters and leaves: the others hold only rounding.
-    kept = [np.ones(len(grid), np.bool_) for grid in prices]
-    for k in reversed(range(1, len(links))):
-        kept[k - 1] = links[k] @ kept[k] > 0
-    matrices, rows = [], np.ones(1, np.bool_)
-    for k, link in enumerate(links):
-        kept[k] &= rows @ link > 0
-        part, rows = link[rows][:, kept[k]], kept[k]
-        matrices.append(diags_array(1 / part.sum(axis=1)) @ part)
-    grids = [
-        grid[used].reshape(-1, *dates[0].shape) for grid, used in zip(prices, kept, strict=True)
-    ]
-    chain = Chain(grids, matrices[1:], matrices[0].toarray()[0], times=times)
-    stopped = tuple(flag[used] for flag, used in zip(finished, kept, strict=False))
-    return Model(tuple(couplings), chain, stopped)
+) -> ExtremeModel:
+    """`finished` marks the states in which the payoff is over, at each date but the last."""
+    # The last date's states are its nodes, since no memory is needed after it.
+    prices = [*(step.x for step in network.steps[1:]), dates[-1].grid]
+    state_flows = [_state_flow(network, flow, k, len(prices[k])) for k in range(len(dates))]
+    kept = _states_in_use(state_flows)
+
+    transitions = []
+    for k, state_flow in enumerate(state_flows):
+        sources = kept[k - 1] if k else np.ones(1, np.bool_)
+        masses = state_flow[sources][:, kept[k]]
+        transitions.append(diags_array(1 / masses.sum(axis=1)) @ masses)
+    grids = [x[used].reshape(-1, *dates[0].shape) for x, used in zip(prices, kept, strict=True)]
+    first_law = transitions[0].toarray()[0]
+
+    return ExtremeModel(
+        couplings=tuple(_coupling(dates, network, flow, k) for k in range(1, len(dates))),
+        chain=Chain(grids, transitions[1:], first_law, times=times),
+        stopped=tuple(flags[used] for flags, used in zip(finished, kept[:-1], strict=True)),
+    )
+
+
+def _coupling(dates: list[Date], network: Network, flow: Flow, k: int) -> Sparse:
+    """The joint law of the dates k - 1 and k, on the points that the user gave."""
+    step = network.steps[k]
+    states, moves = step.split(flow.arcs[k])
+    before = dates[k - 1].shares
+    after = dates[k].shares
+    nodes = step.node[states], step.target[moves]
+    on_nodes = coo_array((flow.masses[k], nodes), (before.shape[1], after.shape[1]))
+    coupling = (before @ on_nodes.tocsr() @ after.T).tocsr()
+    coupling.sort_indices()
+    return coupling
+
+
+def _state_flow(network: Network, flow: Flow, k: int, count: int) -> Sparse:
+    """The mass that goes from each state before date k to each of the `count` states there."""
+    step = network.steps[k]
+    states, moves = step.split(flow.arcs[k])
+    reached = step.target[moves] if step.after is None else step.at(step.after, states, moves)
+    return coo_array((flow.masses[k], (states, reached)), (len(step.x), count)).tocsr()
+
+
+def _states_in_use(state_flows: list[Sparse]) -> list[Bools]:
+    """The states that lie on a whole path of the flow. The others hold only rounding errors."""
+    kept = [np.ones(state_flow.shape[1], np.bool_) for state_flow in state_flows]
+    for k in reversed(range(1, len(state_flows))):
+        kept[k - 1] = state_flows[k] @ kept[k] > 0
+    sources = np.ones(1, np.bool_)
+    for k, state_flow in enumerate(state_flows):
+        kept[k] &= sources @ state_flow > 0
+        sources = kept[k]
+    return kept

@@ -1,19 +1,23 @@
-"""Martingale transport as a flow on states.
+"""Martingale transport as a linear program: a flow on a graph of states.
 
-A state is a price with the payoffs' memory. From each state of one date, mass takes *moves* to the
-next: a move is a new price, and with a right to stop also the holder's choice. An *arc* is a state
-and a move. The program is
+A *state* is a price together with the contracts' memory. From each state of one date, mass takes
+*moves* to the next date. A move is a new price, and with a right to stop also the holder's choice.
+An *arc* is a state and a move. An *instrument* is anything whose price is known: the indicator of
+an atom of a marginal, an option, or cash. The program is
 
-    max  sum over arcs of  flow * reward
-    with flow conserved and without drift in each state, and  E[instruments] = rhs + spreads @ v
-    for some v between `low` and `high`.
+    maximise    the sum over arcs of  flow * reward
+    subject to  flow is conserved in each state,
+                the mean change of price out of each state is 0,
+                E[instruments] = rhs + spreads @ v,  for some v with low <= v <= high.
 
-An instrument is anything whose price is known: the indicator of an atom, an option, cash. The dual
-is the cheapest hedge, made of positions in instruments and a holding in each state.
+Its dual is the cheapest superhedge, which is made of static positions in the instruments and a
+holding of the assets in each state (Beiglboeck, Henry-Labordere and Penkner, "Model-independent
+bounds for option prices: a mass transport approach", 2013).
 """
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -21,110 +25,222 @@ from sparsemc._base.arrays import Bools, Floats, Ints, Sparse
 
 CASH = 0  # the instrument that pays 1
 
+# The scale of the rewards only conditions the solver, and these three choices are empirical.
+_USUAL_MEMORY_QUANTILE = 0.6
+_USUAL_MEMORY_DIVISOR = 4
+_LEAST_RELATIVE_SCALE = 1e-9
+
+# Some arcs of each step. An arc's key is ``state * M + move``.
+Arcs: TypeAlias = list[Ints]
+
+
+def joined_arcs(first: Arcs, second: Arcs) -> Arcs:
+    """Both sets of arcs, with any repeats left in."""
+    return [np.append(a, b) for a, b in zip(first, second, strict=True)]
+
 
 @dataclass(frozen=True, eq=False)
 class ArcLayer:
-    """The arcs into one date, from S states by M moves. The first step starts from one root.
+    """The arcs into one date, from S states by M moves. The first date's start from one root.
 
-    The states have R distinct memories. A table has the shape ``(R, M)``, or ``(1, M)`` if it does
-    not depend on the memory.
+    The states have R distinct memories. A *table* has the shape ``(R, M)``, or ``(1, M)`` if it
+    does not depend on the memory.
+
+    Attributes
+    ----------
+    x : ndarray, shape (S, d)
+        Each state's price.
+    node, memory : ndarray, shape (S,)
+        Each state's place in its date's grid, and its row in the tables.
+    y : ndarray, shape (M, d)
+        Each move's price. It does not decrease if d is 1.
+    target : ndarray, shape (M,)
+        Each move's place in this date's grid.
+    after : table, or None at the last date
+        The state that is reached, or -1 if the move is forbidden.
+    reward, least : table
+        The most and the least that the payoff pays: one array, unless memories were merged.
+    allowed : ndarray, shape (nodes of the date before, M), or None if every move is
+    statics : sparse, shape (M, instruments)
+        What is paid by the instruments that depend on this date's price alone.
+    exotics : dict
+        A table for each other instrument that pays at this date.
+    weights : ndarray, shape (M,)
+        The rough mass of each move.
+    spare : ndarray, shape (M,)
+        -1 for a move in the program. A move whose mass is negligible or already known is left out,
+        and this is then the instrument with which the hedge covers it.
+    budget : int or None
+        The instrument that pays the absolute drift of this step, if some drift is allowed.
     """
 
-    x: Floats  # (S, d): each state's price
-    node: Ints  # (S,): its place in its date's grid
-    memory: Ints  # (S,): its row in the tables
-    y: Floats  # (M, d): each move's price; increasing if d = 1
-    target: Ints  # (M,): its place in this date's grid
-    after: Ints | None  # table of the states reached, or -1; None at the last date
-    reward: Floats  # table of the most that the payoff pays
-    least: Floats  # and of the least; the same array unless memories were merged
-    allowed: Bools | None  # (nodes of the date before, M)
-    statics: Sparse  # (M, instruments): what they pay, for those that depend on this price alone
-    exotics: dict[int, Floats]  # tables for the other instruments that pay at this date
-    weights: Floats  # (M,): the rough mass of each move
-    spare: Ints  # (M,): -1, or the instrument that covers a move which is left out of the program
-    budget: int | None = None  # the instrument that pays the absolute drift, if some is allowed
+    x: Floats
+    node: Ints
+    memory: Ints
+    y: Floats
+    target: Ints
+    after: Ints | None
+    reward: Floats
+    least: Floats
+    allowed: Bools | None
+    statics: Sparse
+    exotics: dict[int, Floats]
+    weights: Floats
+    spare: Ints
+    budget: int | None = None
+
+    @property
+    def arc_count(self) -> int:
+        return len(self.x) * len(self.y)
+
+    def keys(self, states: Ints, moves: Ints) -> Ints:
+        """The keys of the arcs from these states by these moves."""
+        return states * len(self.y) + moves
+
+    def split(self, keys: Ints) -> tuple[Ints, Ints]:
+        """The states and the moves of the arcs with these keys."""
+        return np.divmod(keys, len(self.y))
 
     def at(self, table: Floats | Ints, states: Ints, moves: Ints) -> np.ndarray:
         """A table's entries on some arcs."""
-        return np.asarray(table[self.memory[states] if len(table) > 1 else 0, moves])
+        rows = self.memory[states] if len(table) > 1 else 0
+        return np.asarray(table[rows, moves])
 
-    def open(self, states: Ints, moves: Ints) -> Bools:
-        """Which of these arcs may carry mass."""
-        fit = self.spare[moves] < 0
-        return fit if self.allowed is None else fit & self.allowed[self.node[states], moves]
+    def rows(self, table: Floats | Ints, states: Ints) -> np.ndarray:
+        """A table's rows for some states, or its only row, which broadcasts against them."""
+        return table[self.memory[states]] if len(table) > 1 else table
+
+    def is_open(self, states: Ints, moves: Ints) -> Bools:
+        """Which of these arcs may carry mass in the program."""
+        in_program = self.spare[moves] < 0
+        if self.allowed is None:
+            return in_program
+        return in_program & self.allowed[self.node[states], moves]
 
 
 @dataclass(frozen=True, eq=False)
 class InstrumentPrices:
-    """The prices of the instruments, each of which pays amounts of order one."""
+    """The prices ``rhs + spreads @ v``, for ``low <= v <= high``. All are of order one.
+
+    `needed` marks the instruments that have a row in the program. The others are implied by them,
+    or negligible.
+    """
 
     rhs: Floats
-    spreads: Sparse  # (instruments, V)
+    spreads: Sparse  # (instruments, len(v))
     low: Floats
     high: Floats
-    needed: Bools  # those that the program keeps: the others are implied by them, or negligible
+    needed: Bools
 
     def cost(self, positions: Floats) -> float:
         """The price of a portfolio that buys at the ask and sells at the bid."""
         exposure = positions @ self.spreads
-        ends = np.where(exposure > 0, self.high, self.low)
-        return float((positions * self.rhs).sum() + (exposure * ends).sum())
+        dearest = np.where(exposure > 0, self.high, self.low)
+        return float((positions * self.rhs).sum() + (exposure * dearest).sum())
+
+
+class RewardLevels(NamedTuple):
+    """The solvers see ``(reward - centres[k]) / scale`` at step k, which is of order one."""
+
+    centres: list[float]
+    scale: float
 
 
 @dataclass(frozen=True, eq=False)
 class Network:
+    """The whole program.
+
+    Attributes
+    ----------
+    steps : list of ArcLayer
+    market : InstrumentPrices
+    unit : ndarray, shape (d,)
+        The size of a typical move of each asset.
+    spread : ndarray, shape (d,)
+        The same, plus an allowance for the rounding of the prices. Drifts are judged against it.
+    idle : ndarray, shape (portfolios, instruments)
+        Portfolios that change no hedge: cash and trading undo them, at the same cost.
+    pinned : bool
+        Whether the flow of the first step is known in advance, and equal to its weights.
+    size : float or None
+        The size of the rewards that matter, if an earlier solution has shown it.
+    """
+
     steps: list[ArcLayer]
     market: InstrumentPrices
-    unit: Floats  # (d,): the size of a typical move
-    spread: Floats  # (d,): the same, and the rounding of the prices, for judging drifts
-    idle: Floats  # (G, instruments): portfolios that cost nothing, and that trading undoes
-    pinned: bool  # whether the first step's flow is known, and equal to its weights
-    size: float | None = None  # of the rewards that matter, if that is known
+    unit: Floats
+    spread: Floats
+    idle: Floats
+    pinned: bool
+    size: float | None = None
 
     def negated(self) -> "Network":
         """The problem whose maximum is minus this one's minimum."""
-
-        def flipped(step: ArcLayer) -> ArcLayer:
+        steps = []
+        for step in self.steps:
             reward = -step.least
             least = reward if step.least is step.reward else -step.reward
-            return replace(step, reward=reward, least=least)
-
-        return replace(self, steps=[flipped(step) for step in self.steps])
+            steps.append(replace(step, reward=reward, least=least))
+        return replace(self, steps=steps)
 
     def unpaid(self) -> "Network":
-        """The same with no payoff: its maximum is 0 if any model fits."""
-        zeros = [np.zeros((1, len(step.y))) for step in self.steps]
-        steps = [replace(s, reward=z, least=z) for s, z in zip(self.steps, zeros, strict=True)]
+        """The same problem with no payoff. Its maximum is 0 if any model fits."""
+        steps = []
+        for step in self.steps:
+            nothing = np.zeros((1, len(step.y)))
+            steps.append(replace(step, reward=nothing, least=nothing))
         return replace(self, steps=steps, size=None)
+
+    def no_positions(self) -> Floats:
+        return np.zeros(len(self.market.rhs))
 
     @cached_property
     def masses(self) -> list[Floats]:
-        """The rough mass of each step's states: as if the dates were independent. 0 if left out."""
+        """The rough mass of each step's states, as if the dates were independent.
+
+        It is 0 for a state that is left out of the program.
+        """
         masses = [np.ones(1)]
         for k, step in enumerate(self.steps[:-1]):
             assert step.after is not None
-            rows = np.bincount(step.memory, masses[k]) if len(step.after) > 1 else np.ones(1)
-            weights = np.where((step.spare < 0) | (k == 0 and self.pinned), step.weights, 0)
-            flow = np.outer(rows, weights).ravel()
-            found = np.bincount(step.after.ravel() + 1, flow, len(self.steps[k + 1].x) + 1)[1:]
-            masses.append(found / (found.sum() or 1))
+            row_masses = _row_masses(step, step.after, masses[k])
+            carries_mass = (step.spare < 0) | (k == 0 and self.pinned)
+            flow = np.outer(row_masses, np.where(carries_mass, step.weights, 0))
+            # The first bin collects the forbidden moves.
+            bins = len(self.steps[k + 1].x) + 1
+            arriving = np.bincount(step.after.ravel() + 1, flow.ravel(), bins)[1:]
+            masses.append(arriving / (arriving.sum() or 1))
         return masses
 
     @cached_property
-    def levels(self) -> tuple[list[float], float]:
+    def levels(self) -> RewardLevels:
         """Each step's typical reward, and the typical size of the deviations from them."""
         if self.size:
-            return [0.0] * len(self.steps), self.size
-        centres, size, largest = [], 0.0, 0.0
-        for step, mass in zip(self.steps, self.masses, strict=True):
-            rows = np.bincount(step.memory, mass) if len(step.reward) > 1 else np.ones(1)
+            return RewardLevels([0.0] * len(self.steps), self.size)
+
+        centres = []
+        typical = largest = 0.0
+        for step, state_masses in zip(self.steps, self.masses, strict=True):
+            row_masses = _row_masses(step, step.reward, state_masses)
+            reached = row_masses > 0
             weights = step.weights / step.weights.sum()
-            centres.append(float(np.einsum("r,rm,m", rows, step.reward, weights)))
-            away = np.abs(step.reward - centres[-1])
-            sizes = np.einsum("rm,m->r", away, weights)
-            # A memory that independent dates seldom reach, as of a barrier, may be the usual one.
-            usual = np.quantile(sizes[rows > 0], 0.6, method="higher") if rows.any() else 0
-            size += float(max(rows @ sizes, usual / 4))
-            largest = max(largest, away[rows > 0].max(where=step.spare < 0, initial=0))
-        return centres, max(size, 1e-9 * largest, 1e-9 * sum(map(abs, centres))) or 1.0
+            centre = float(np.einsum("r,rm,m", row_masses, step.reward, weights))
+            centres.append(centre)
+
+            deviations = np.abs(step.reward - centre)
+            row_sizes = np.einsum("rm,m->r", deviations, weights)
+            # A memory that independent dates seldom reach, such as that of an untouched barrier,
+            # may be the usual one in a martingale. So the rows also count without their masses.
+            usual = 0.0
+            if row_masses.any():
+                usual = np.quantile(row_sizes[reached], _USUAL_MEMORY_QUANTILE, method="higher")
+            typical += float(max(row_masses @ row_sizes, usual / _USUAL_MEMORY_DIVISOR))
+            largest = max(largest, deviations[reached].max(where=step.spare < 0, initial=0))
+
+        floor = _LEAST_RELATIVE_SCALE * max(largest, sum(map(abs, centres)))
+        return RewardLevels(centres, max(typical, floor) or 1.0)
+
+
+def _row_masses(step: ArcLayer, table: Floats | Ints, state_masses: Floats) -> Floats:
+    """The mass on each row of a table."""
+    return np.asarray(np.bincount(step.memory, state_masses)) if len(table) > 1 else np.ones(1)

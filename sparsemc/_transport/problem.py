@@ -1,10 +1,12 @@
-"""A checked transport problem, and its two sides."""
+"""Checking the arguments of a transport problem, and solving its sides."""
 
 import contextlib
 import math
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from sparsemc._base import checks
 from sparsemc._base.arrays import Floats, Function, frozen
@@ -15,137 +17,196 @@ from sparsemc._models.forward import ForwardMap
 from sparsemc._numerics.lp.deadline import Deadline
 from sparsemc._transport.assemble import Restrictions, assemble
 from sparsemc._transport.constraints import Constraint, NoModelFits, as_path_payoff, require_sides
-from sparsemc._transport.dates import checked_dates, first_couplings, require_ordered
+from sparsemc._transport.dates import Marginal, checked_dates, first_couplings, require_ordered
 from sparsemc._transport.flow import audit
 from sparsemc._transport.hedge import public_hedge
 from sparsemc._transport.interval_automaton import IntervalAutomaton
-from sparsemc._transport.model import public_model
+from sparsemc._transport.model import NO_MODEL, public_model
 from sparsemc._transport.network import Network
 from sparsemc._transport.result import Bound
 from sparsemc._transport.solvers.irreducible import IrreducibleComponents
-from sparsemc._transport.solvers.solve import NoModel, Solution, conclude, maximise
-from sparsemc._transport.superhedge import recheck
+from sparsemc._transport.solvers.solve import (
+    GAP_ROUNDINGS,
+    NoModel,
+    TransportSolution,
+    certify,
+    maximise,
+)
+from sparsemc._transport.superhedge import Superhedge, recheck
+
+# A solution that is joined from irreducible components is kept if its flow misses the constraints
+# by less than the first, and is final if its gap is within the second, as a share of the rewards'
+# scale. Both are empirical.
+_JOINED_DEFECT = 1e-13
+_JOINED_GAP = 1e-9
+
+# An error names the constraints that its arbitrage holds above this share of the largest.
+_TRADED_SHARE = 1e-6
+_MAX_NAMED = 20
+
+# One rule for every step, or a list with one for each. None allows every move.
+AllowedMoves: TypeAlias = Function | Sequence[Function | None] | None
 
 
 class TransportRequest(NamedTuple):
-    """The arguments of `mot_bound` but the payoff, as yet unchecked."""
+    """The arguments of `mot_bound` other than the payoff, as yet unchecked."""
 
-    marginals: Any
+    marginals: Sequence[Marginal] | Chain | None
     sides: list[str]
-    constraints: Any
-    allowed: Any
+    constraints: Sequence[Constraint]
+    allowed: AllowedMoves
     drift: float
-    times: Any
+    times: ArrayLike | None
     max_states: int | None
     time_limit: float | None
 
 
 def solve_sides(
-    given: TransportRequest, payoff: Any, carry: ForwardMap | None = None
+    request: TransportRequest, payoff: object, carry: ForwardMap | None = None
 ) -> list[Bound]:
-    """The sides share the time limit."""
-    limit, found = given.time_limit, []
+    """A bound for each of the request's sides, which share its time limit.
+
+    With `carry`, the marginals are those of the martingale X. Contracts see the price S, and each
+    payment is discounted from its own date.
+    """
+    limit = request.time_limit
     deadline = Deadline(math.inf if limit is None else checks.positive(limit, "time_limit"))
-    transport = _Transport(given, payoff, carry)
-    for left, side in zip(range(len(given.sides), 0, -1), given.sides, strict=True):
+    problem = _TransportProblem(request, payoff, carry)
+    bounds: list[Bound] = []
+    for side in request.sides:
+        sides_left = len(request.sides) - len(bounds)
         with progress(f"the {side} bound"):
-            found.append(transport.bound(side, Deadline(deadline.left / left)))
-    return found
+            bounds.append(problem.bound(side, Deadline(deadline.left / sides_left)))
+    return bounds
 
 
-class _Transport:
+class _TransportProblem:
     """A checked problem, on the distinct atoms of its marginals."""
 
-    def __init__(
-        self, given: TransportRequest, payoff: Any, carry: ForwardMap | None = None
-    ) -> None:
-        marginals, sides, constraints, allowed, drift, times, max_states, _ = given
+    def __init__(self, request: TransportRequest, payoff: object, carry: ForwardMap | None) -> None:
+        marginals = request.marginals
+        times = request.times
         if isinstance(marginals, Chain):
             times = marginals.times if times is None else times
             marginals = [marginals.marginal(k) for k in range(marginals.steps + 1)]
         self._dates = dates = checked_dates(checks.sequence(marginals, "marginals"))
-        self._times = _times(times, len(dates))
-        constraints = checks.sequence(constraints, "constraints")
-        if not all(isinstance(constraint, Constraint) for constraint in constraints):
-            raise InputError("constraints must be a list of sm.Constraint")
-        payoffs = [as_path_payoff(payoff), *(constraint.payoff for constraint in constraints)]
-        tracks = [
-            IntervalAutomaton(p, self._times, dates[0].shape, not c, carry)
-            for c, p in enumerate(payoffs)
-        ]
-        require_sides(tracks[0].automaton, sides)
-        if (drift := checks.number(drift, "drift")) < 0:
-            raise InputError(f"drift cannot be negative, and is {drift:g}")
-        most = None if max_states is None else checks.integer(max_states, "max_states")
-        quotes = np.array([(c.bid, c.ask) for c in constraints]).reshape(-1, 2)
-        terms = Restrictions(_allowed(allowed, len(dates) - 1), quotes, drift, most)
-        if not drift:
+        self._times = _checked_times(times, len(dates))
+        constraints = _checked_constraints(request.constraints)
+
+        # Only the payoff's memory may be merged, since a constraint must be priced exactly.
+        shape = dates[0].shape
+        automata = [IntervalAutomaton(as_path_payoff(payoff), self._times, shape, True, carry)]
+        for constraint in constraints:
+            automata.append(IntervalAutomaton(constraint.payoff, self._times, shape, False, carry))
+        require_sides(automata[0].automaton, request.sides)
+
+        restrictions = _checked_restrictions(request, constraints, len(dates) - 1)
+        if not restrictions.drift:
             require_ordered(dates)
-        self._problem, self._sampled = assemble(dates, tracks, terms), tracks[0].sampled
-        self._couplings, network = first_couplings(dates), self._problem.network
-        plain = len(dates) == 2 and network.pinned and not (drift or constraints)
-        self._parts = IrreducibleComponents(network) if plain and self._couplings else None
+        self._assembled = assemble(dates, automata, restrictions)
+        self._sampled = automata[0].sampled
+        self._couplings = first_couplings(dates)
+
+        network = self._assembled.network
+        two_laws_on_a_line = len(dates) == 2 and self._couplings is not None
+        unrestricted = network.pinned and not restrictions.drift and not constraints
+        self._components = None
+        if two_laws_on_a_line and unrestricted:
+            self._components = IrreducibleComponents(network)
 
     def bound(self, side: str, deadline: Deadline) -> Bound:
-        problem, sign = self._problem, 1 if side == "upper" else -1
-        network = problem.network if sign > 0 else problem.network.negated()
+        assembled = self._assembled
+        sign = 1 if side == "upper" else -1
+        network = assembled.network if side == "upper" else assembled.network.negated()
         try:
-            found = self._solve(network, deadline)
+            solution = self._maximise(network, deadline)
         except NoModel as error:
-            recheck(network.unpaid(), error.arbitrage)
-            arbitrage = public_hedge(self._dates, self._times, problem, error.arbitrage, 1)
-            used = np.abs(arbitrage.positions * problem.sizes)
-            names = ", ".join(map(str, np.flatnonzero(used > 1e-6 * used.max(initial=0))[:20]))
-            raise NoModelFits(
-                f"no martingale on these grids meets these terms: the error's .arbitrage costs "
-                f"{arbitrage.cost:.6g} and never ends below 0"
-                f"{f'; it trades the constraints {names}' if names else ''}. Widen the spreads or "
-                "the grids, or allow more moves or more drift",
-                arbitrage,
-            ) from None
-        hedge = public_hedge(self._dates, self._times, problem, found.hedge, sign)
-        model = found.flow and public_model(
-            self._dates, self._times, network, found.flow, problem.finished
-        )
-        couplings, chain, stopped = model or ((), None, ())
+            raise self._no_model_fits(network, error.arbitrage) from None
+
+        hedge = public_hedge(self._dates, self._times, assembled, solution.hedge, sign)
+        model = NO_MODEL
+        if solution.flow is not None:
+            finished = assembled.graph.finished
+            model = public_model(self._dates, self._times, network, solution.flow, finished)
         return Bound(
             side=side,
             value=hedge.cost,
-            gap=found.gap,
-            coupling=couplings[0] if len(couplings) == 1 else None,
+            gap=solution.gap,
+            coupling=model.couplings[0] if len(model.couplings) == 1 else None,
             hedge=hedge,
-            model=chain,
-            couplings=couplings,
-            stopped=stopped,
-            parts=self._parts.intervals if self._parts else (),
-            exact_memory=not problem.merged,
+            model=model.chain,
+            couplings=model.couplings,
+            stopped=model.stopped,
+            parts=self._components.intervals if self._components else (),
+            exact_memory=not assembled.graph.merged,
             sampled=self._sampled,
         )
 
-    def _solve(self, network: Network, deadline: Deadline) -> Solution:
-        found = []
-        if self._parts and self._parts.splits:
-            # Laws that touch only to rounding may not split cleanly: the whole is then solved too.
-            with contextlib.suppress(NumericalError):
-                hedge, flow = self._parts.solve(network, deadline)
-                if audit(network, flow).defect < 1e-13:
-                    found.append(conclude(network, hedge, flow))
-                    if found[0].gap <= 1e-9 * network.levels[1] + 16 * hedge.rounding:
-                        return found[0]
-        found.append(maximise(network, self._couplings, deadline))
-        return min(found, key=lambda solution: solution.gap)
+    def _maximise(self, network: Network, deadline: Deadline) -> TransportSolution:
+        joined = self._by_components(network, deadline)
+        if joined is not None:
+            tolerance = _JOINED_GAP * network.levels.scale + GAP_ROUNDINGS * joined.hedge.rounding
+            if joined.gap <= tolerance:
+                return joined
+        whole = maximise(network, self._couplings, deadline)
+        return whole if joined is None or whole.gap < joined.gap else joined
+
+    def _by_components(self, network: Network, deadline: Deadline) -> TransportSolution | None:
+        """None unless the problem splits cleanly, as laws that touch only to rounding may not."""
+        if self._components is None or not self._components.splits:
+            return None
+        with contextlib.suppress(NumericalError):
+            hedge, flow = self._components.solve(network, deadline)
+            if audit(network, flow).defect < _JOINED_DEFECT:
+                return certify(network, hedge, flow)
+        return None
+
+    def _no_model_fits(self, network: Network, superhedge: Superhedge) -> NoModelFits:
+        recheck(network.unpaid(), superhedge)
+        arbitrage = public_hedge(self._dates, self._times, self._assembled, superhedge, 1)
+        amounts = np.abs(arbitrage.positions * self._assembled.constraint_sizes)
+        traded = np.flatnonzero(amounts > _TRADED_SHARE * amounts.max(initial=0))
+        names = ", ".join(map(str, traded[:_MAX_NAMED]))
+        trades = f"; it trades the constraints {names}" if names else ""
+        return NoModelFits(
+            "no martingale on these grids meets these terms: the error's .arbitrage costs "
+            f"{arbitrage.cost:.6g} and never ends below 0{trades}. Widen the spreads or the grids, "
+            "or allow more moves or more drift",
+            arbitrage,
+        )
 
 
-def _times(times: Any, count: int) -> Floats:
-    clock = checks.finite_array(range(count) if times is None else times, "times")
-    if clock.shape != (count,) or (np.diff(clock) <= 0).any():
+def _checked_times(given: ArrayLike | None, count: int) -> Floats:
+    times = checks.finite_array(range(count) if given is None else given, "times")
+    if times.shape != (count,) or (np.diff(times) <= 0).any():
         raise InputError(f"times must be {count} increasing numbers, one a marginal")
-    return frozen(clock)
+    return frozen(times)
 
 
-def _allowed(allowed: Any, steps: int) -> list[Function | None]:
-    rules = [allowed] * steps if allowed is None or callable(allowed) else allowed
-    rules = checks.sequence(rules, "allowed")
+def _checked_constraints(given: object) -> list[Constraint]:
+    constraints = list(checks.sequence(given, "constraints"))
+    if not all(isinstance(constraint, Constraint) for constraint in constraints):
+        raise InputError("constraints must be a list of sm.Constraint")
+    return constraints
+
+
+def _checked_restrictions(
+    request: TransportRequest, constraints: list[Constraint], steps: int
+) -> Restrictions:
+    drift = checks.number(request.drift, "drift")
+    if drift < 0:
+        raise InputError(f"drift cannot be negative, and is {drift:g}")
+    max_states = request.max_states
+    if max_states is not None:
+        max_states = checks.integer(max_states, "max_states")
+    quotes = np.array([(constraint.bid, constraint.ask) for constraint in constraints])
+    allowed = _checked_rules(request.allowed, steps)
+    return Restrictions(allowed, quotes.reshape(-1, 2), drift, max_states)
+
+
+def _checked_rules(allowed: AllowedMoves, steps: int) -> list[Function | None]:
+    same_for_all = allowed is None or callable(allowed)
+    rules = checks.sequence([allowed] * steps if same_for_all else allowed, "allowed")
     if len(rules) != steps:
         raise InputError(f"allowed must be a function, or a list of {steps}, one a step")
     for rule in rules:

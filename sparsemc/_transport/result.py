@@ -1,4 +1,4 @@
-"""Transport bounds."""
+"""The results of `mot_bound` and `mot_bounds`."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -8,7 +8,7 @@ from sparsemc._base.errors import InputError
 from sparsemc._base.graphs import layered_graph
 from sparsemc._base.tables import Columns, Tabular
 from sparsemc._chain.chain import Chain
-from sparsemc._transport.hedge import Hedge, given_points
+from sparsemc._transport.hedge import Hedge, given_points, hedge_times
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -66,14 +66,16 @@ class Bound:
         if not self.couplings:
             raise InputError("this bound has no coupling: it has one date, or time ran out")
         masses = [self.couplings[0].sum(axis=1), *(joint.sum(axis=0) for joint in self.couplings)]
-        layers = given_points(self.hedge)
-        return layered_graph(layers, masses, self.couplings, self.hedge._times)
+        points = given_points(self.hedge)
+        return layered_graph(points, masses, self.couplings, hedge_times(self.hedge))
 
     def __float__(self) -> float:
         return self.value
 
     def __repr__(self) -> str:
-        notes = ", merged memory" * (not self.exact_memory) + ", sampled" * self.sampled
+        notes = "" if self.exact_memory else ", merged memory"
+        if self.sampled:
+            notes += ", sampled"
         return f"Bound({self.side} {self.value:.10g}, gap {self.gap:.1e}{notes})"
 
 
@@ -89,4 +91,5 @@ class Bounds(Tabular):
 
 
 def side_columns(*bounds: Any) -> Columns:
+    """A table with a row for each bound, from marginals or from quotes."""
     return {name: [getattr(bound, name) for bound in bounds] for name in ("side", "value", "gap")}

@@ -19,7 +19,7 @@ from sparsemc._base.errors import InputError
 from sparsemc._base.memory import require_memory
 from sparsemc._transport.interval_automaton import IntervalAutomaton, IntervalOutcome, PaymentRange
 from sparsemc._transport.network import ArcLayer
-from sparsemc._transport.states import merged, rank_rows
+from sparsemc._transport.states import merge_close_values, rank_rows
 
 # Unless the user gives `max_states`, memories are exact up to this many states over all dates.
 # If there are more, they are merged down to the second number. Both are empirical trade-offs of
@@ -316,7 +316,7 @@ class _GraphBuilder:
         exact = [*payoff.flags, *payoff.columns[:loose], *payoff.columns[loose + 1 : -1]]
         groups, _ = rank_rows([node, *exact, *_sort_keys(constraints)], len(node))
         room = self._max_states or max(EXACT_STATES - sum(map(len, self._memories)), 1)
-        reached, lossy = merged(groups, (low + high) / 2, mass, room)
+        reached, lossy = merge_close_values(groups, (low + high) / 2, mass, room)
         if lossy and self._max_states is None:
             raise _TooManyStates
         self._merged |= lossy

@@ -1,208 +1,246 @@
-"""From any positions in the instruments to a hedge that covers every path, by backward induction.
+"""The dual certificate: a hedge that covers the payoff on every path.
 
-So its cost is a valid bound however the positions were found. The same pass prices the arcs.
+Take any static positions in the instruments. On an arc from a state at the price x to the price y,
+the hedge then *owes*
+
+    w = reward - (what the positions pay) + (the capital that the next state needs).
+
+With a holding h of the assets, the state needs the capital ``max(w - h (y - x))`` over its moves.
+The least such capital is the concave envelope of w at x. Backward induction gives the capital of
+every state, and at the root the cash that completes the hedge. So its cost is a valid bound,
+however the positions were found.
+
+Every sum is rounded towards more capital, so that this also holds in floating point.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from sparsemc._base.arrays import EPS, Floats, Ints
+from sparsemc._base.arrays import EPS, Bools, Floats, Ints
 from sparsemc._base.errors import NumericalError
 from sparsemc._base.threads import map_blocks, thread_count
 from sparsemc._transport import envelope
 from sparsemc._transport.network import CASH, ArcLayer, Network
 
-_BLOCK = 250_000  # arcs that NumPy handles at a time
-_THREADED = 100_000
+# The allowance for the rounding of a short sum, as a share of the size of its terms. The recheck
+# forgives half as much.
+ROUNDING = 8 * EPS
+_HALF_ROUNDING = 4 * EPS
+
+# Empirical sizes of blocks, in arcs. They change no result.
+_NUMPY_BLOCK = 250_000  # bounds the temporaries
+_LEAST_THREADED = 100_000  # below this, threads cost more than they save
+_KERNEL_BLOCK = 20_000_000  # Ctrl-C is seen only between blocks
 
 
 @dataclass(frozen=True, eq=False)
 class Superhedge:
-    """A hedge. The lists have an entry for each step's states; the first step's is the root."""
+    """A hedge. Each list has an array for each step's S states; the first step has only the root.
+
+    Attributes
+    ----------
+    positions : ndarray
+        In each instrument, cash included.
+    values : list of ndarray
+        The capital that each state needs. It is minus infinity if the state has no move.
+    holdings : list of ndarray, shape (S, d)
+    support : list of ndarray, shape (S, d + 1)
+        The moves that make that capital necessary, padded with -1.
+    cost : float
+    rounding : float
+        A bound on the rounding error of the cost.
+    """
 
     positions: Floats
-    values: list[Floats]  # the capital that a state needs
+    values: list[Floats]
     holdings: list[Floats]
-    support: list[Ints]  # (S, d + 1): the moves that make that capital necessary, or -1
+    support: list[Ints]
     cost: float
-    rounding: float  # a bound on the rounding error of the cost
+    rounding: float
+
+    @property
+    def safe_cost(self) -> float:
+        return self.cost + self.rounding
 
 
-def cover(network: Network, positions: Floats, cap: float) -> Superhedge:
-    """Holdings are at most `cap` over the unit; it matters only where no martingale can go on."""
-    positions, count = positions.copy(), len(network.steps)
+def build_superhedge(network: Network, positions: Floats, cap: float) -> Superhedge:
+    """Complete static positions to a hedge, with trading and cash.
+
+    No holding exceeds `cap` over the asset's unit. That matters only in a state from which no
+    martingale can go on, where an unlimited holding would be an arbitrage.
+    """
+    positions = positions.copy()
     positions[CASH] = 0
-    values, holdings = [np.zeros(1)] * count, [np.zeros((1, len(network.unit)))] * count
+    count = len(network.steps)
+    values = [np.zeros(1)] * count
+    holdings = [np.zeros((1, len(network.unit)))] * count
     support: list[Ints] = [np.empty((1, 0), np.int64)] * count
+
     for k in reversed(range(count)):
-        step, caps = network.steps[k], cap / network.unit
+        step = network.steps[k]
+        caps = cap / network.unit
         if step.budget is not None:
+            # A model may drift against the holdings, and the position in the budget pays for that.
             positions[step.budget] = max(positions[step.budget], 0)
             caps = np.full(len(caps), positions[step.budget] / network.unit.mean())
-        worth = _worth(step, positions, values[k + 1] if k + 1 < count else None)
-        spare = np.flatnonzero(step.spare >= 0)
-        left_out, worth[:, spare] = worth[:, spare], -np.inf
+
+        owed = owed_table(step, positions, values[k + 1] if k + 1 < count else None)
+        spare_moves = np.flatnonzero(step.spare >= 0)
+        owed_on_spare = owed[:, spare_moves]
+        owed[:, spare_moves] = -np.inf
         if k:
-            values[k], holdings[k], support[k] = _envelopes(step, worth, caps)
+            values[k], holdings[k], support[k] = _envelopes(step, owed, caps)
         else:
-            support[0] = worth.argmax(axis=1)[:, None]
-            cash = np.nan_to_num(worth.max(), neginf=0)
-            positions[CASH] = cash + 8 * EPS * abs(cash)
-            left_out -= cash
-        if len(spare):
-            _cover_spare(step, spare, left_out, values[k], holdings[k], positions)
+            support[0] = owed.argmax(axis=1)[:, None]
+            cash = np.nan_to_num(owed.max(), neginf=0)
+            positions[CASH] = cash + ROUNDING * abs(cash)
+            owed_on_spare -= cash
+        if len(spare_moves):
+            _cover_spare_moves(step, spare_moves, owed_on_spare, values[k], holdings[k], positions)
+
     market = network.market
     size = np.abs(positions * market.rhs).sum()
     size += (np.abs(positions) @ abs(market.spreads)) @ np.maximum(market.high, -market.low)
-    return Superhedge(positions, values, holdings, support, market.cost(positions), 8 * EPS * size)
+    return Superhedge(positions, values, holdings, support, market.cost(positions), ROUNDING * size)
 
 
-def levelled(network: Network, hedge: Superhedge, cap: float) -> Superhedge:
-    """The same hedge without the large offsetting positions that a degenerate dual may hold."""
+def without_idle_positions(network: Network, hedge: Superhedge, cap: float) -> Superhedge:
+    """The same hedge, less the large offsetting positions that a degenerate dual may hold.
+
+    The idle portfolios are projected out by least squares, weighted by the instruments' prices.
+    """
     weights = np.sqrt(np.abs(network.market.rhs))
     if network.pinned:
         weights[network.steps[0].spare] = 0  # these positions follow from the others
     amounts = np.linalg.lstsq((network.idle * weights).T, hedge.positions * weights)[0]
-    found = cover(
-        network, hedge.positions - amounts @ network.idle, cap + 2 * np.abs(amounts).sum()
-    )
-    return found if found.cost + found.rounding <= hedge.cost + 2 * hedge.rounding else hedge
+    positions = hedge.positions - amounts @ network.idle
+    # Trading must now replace the forwards that were taken out.
+    smaller = build_superhedge(network, positions, cap + 2 * np.abs(amounts).sum())
+    return smaller if smaller.safe_cost <= hedge.cost + 2 * hedge.rounding else hedge
 
 
-def _worth(step: ArcLayer, positions: Floats, later: Floats | None) -> Floats:
-    """The table of what each arc must be covered for, rounded up."""
+def owed_table(step: ArcLayer, positions: Floats, later_values: Floats | None) -> Floats:
+    """The table of w, rounded up. `later_values` are the capitals of the next date's states."""
     static = step.statics @ positions
-    static -= 8 * EPS * (abs(step.statics) @ np.abs(positions))
-    worth = step.reward - static
-    if later is not None:
-        reached = np.append(later, -np.inf)[step.after]
-        worth = worth + reached * np.where(reached > 0, 1 + 4 * EPS, 1 - 4 * EPS)
-    for row, table in step.exotics.items():
-        paid = positions[row] * table
-        worth = worth - paid + 8 * EPS * np.abs(paid)
-    return np.asarray(worth)
+    static -= ROUNDING * (abs(step.statics) @ np.abs(positions))
+    owed = step.reward - static
+    if later_values is not None:
+        later = np.append(later_values, -np.inf)[step.after]
+        owed = owed + later * np.where(later > 0, 1 + _HALF_ROUNDING, 1 - _HALF_ROUNDING)
+    for instrument, table in step.exotics.items():
+        paid = positions[instrument] * table
+        owed = owed - paid + ROUNDING * np.abs(paid)
+    return np.asarray(owed)
 
 
-def _arguments(step: ArcLayer, worth: Floats) -> tuple[Any, ...]:
-    zeros, free = np.zeros(len(step.x), np.int64), np.ones((1, len(step.y)), np.bool_)
-    moves = (free, zeros) if step.allowed is None else (step.allowed, step.node)
-    rows = step.memory if len(worth) > 1 else zeros
-    return np.ascontiguousarray(worth), rows, *moves, step.x, step.y.T.copy()
+class KernelInputs(NamedTuple):
+    """The first arguments of every kernel in `envelope`."""
+
+    owed: Floats
+    rows: Ints
+    allowed: Bools
+    nodes: Ints
+    x: Floats
+    y: Floats
 
 
-def _blocks(step: ArcLayer) -> int:
-    """Enough for every thread, and for Ctrl-C to be seen between them."""
-    arcs = len(step.x) * len(step.y)
-    return 1 if arcs < _THREADED else thread_count() * (1 + arcs // 20_000_000)
+def kernel_inputs(step: ArcLayer, owed: Floats) -> KernelInputs:
+    first_row = np.zeros(len(step.x), np.int64)
+    return KernelInputs(
+        owed=np.ascontiguousarray(owed),
+        rows=step.memory if len(owed) > 1 else first_row,
+        allowed=np.ones((1, len(step.y)), np.bool_) if step.allowed is None else step.allowed,
+        nodes=first_row if step.allowed is None else step.node,
+        x=step.x,
+        y=step.y.T.copy(),
+    )
 
 
-def _envelopes(step: ArcLayer, worth: Floats, caps: Floats) -> tuple[Floats, Floats, Ints]:
-    (count, d), arguments = step.x.shape, _arguments(step, worth)
-    values, holdings, support = np.empty(count), np.zeros((count, d)), np.full((count, d + 1), -1)
-    best = envelope.line_holdings if d == 1 else envelope.space_holdings
+def block_count(step: ArcLayer) -> int:
+    """Into how many blocks a kernel's pass over the states is split."""
+    if step.arc_count < _LEAST_THREADED:
+        return 1
+    return thread_count() * (1 + step.arc_count // _KERNEL_BLOCK)
+
+
+def _envelopes(step: ArcLayer, owed: Floats, caps: Floats) -> tuple[Floats, Floats, Ints]:
+    """Each state's capital, holdings and support."""
+    count, assets = step.x.shape
+    inputs = kernel_inputs(step, owed)
+    values = np.empty(count)
+    holdings = np.zeros((count, assets))
+    support = np.full((count, assets + 1), -1)
+    find_holdings = envelope.line_holdings if assets == 1 else envelope.space_holdings
 
     def work(start: int, stop: int) -> None:
-        best(*arguments, start, stop, caps, holdings, support)  # type: ignore[call-arg]
-        envelope.capitals(*arguments, start, stop, holdings, values)  # type: ignore[call-arg]
+        find_holdings(*inputs, start, stop, caps, holdings, support)
+        envelope.capitals(*inputs, start, stop, holdings, values)
 
-    list(map_blocks(work, count, _blocks(step)))
+    list(map_blocks(work, count, block_count(step)))
     return values, holdings, support
 
 
-def _gains(step: ArcLayer, holdings: Floats, moves: Ints) -> Iterator[tuple[Ints, Floats]]:
-    """Blocks of states, with what their holdings gain on some moves: infinity if not allowed."""
-    count = len(step.x)
-    for states in np.array_split(np.arange(count), min(count, 1 + count * len(moves) // _BLOCK)):
+def _trading_gains(step: ArcLayer, holdings: Floats, moves: Ints) -> Iterator[tuple[Ints, Floats]]:
+    """Blocks of states, with what their holdings gain on these moves: infinity if forbidden."""
+    count, assets = step.x.shape
+    blocks = min(count, 1 + count * len(moves) // _NUMPY_BLOCK)
+    for states in np.array_split(np.arange(count), blocks):
         gains = np.zeros((len(states), len(moves)))
-        for a in range(step.x.shape[1]):
+        for a in range(assets):
             gains += holdings[states, a, None] * (step.y[moves, a] - step.x[states, a, None])
         if step.allowed is not None:
             gains[~step.allowed[np.ix_(step.node[states], moves)]] = np.inf
         yield states, gains
 
 
-def _cover_spare(
-    step: ArcLayer, spare: Ints, worth: Floats, values: Floats, holdings: Floats, positions: Floats
+def _cover_spare_moves(
+    step: ArcLayer, moves: Ints, owed: Floats, values: Floats, holdings: Floats, positions: Floats
 ) -> None:
-    """Buy what covers the moves that the program leaves out, from every state."""
-    need = np.full(len(spare), -np.inf)
-    for states, gains in _gains(step, holdings, spare):
-        owed = worth[step.memory[states]] if len(worth) > 1 else worth
-        short = owed - gains + 8 * EPS * np.nan_to_num(np.abs(owed) + np.abs(gains), posinf=0)
-        stuck = np.isinf(values[states])  # a state with no other move
-        values[states[stuck]] = short[stuck].max(axis=1)
-        capital = np.nan_to_num(values[states], neginf=0)[:, None]
-        need = np.maximum(need, (short - capital + 8 * EPS * np.abs(capital)).max(axis=0))
-    extra = np.full(len(positions), -np.inf)
-    np.maximum.at(extra, step.spare[spare], need)
-    rows = np.flatnonzero(np.isfinite(extra))
-    if step.statics[spare].nnz > len(spare):
-        extra = extra.clip(min=0)  # these instruments also cover other moves
-    positions[rows] += extra[rows] + 4 * EPS * np.abs(positions[rows])
+    """Change `positions` so that they cover, from every state, the moves left out of the program.
 
-
-def tight_arcs(
-    network: Network, hedge: Superhedge, each: int, shared: int, thinning: int = 1, seed: int = 0
-) -> list[Ints]:
-    """For each step, the arcs ``state * M + move`` on which a hedge has least to spare.
-
-    They are its support, `each` more for every state, and `shared` more for every move.
+    `owed` has a column for each of those moves. A state that has no other move gets its value here.
     """
-    found = []
-    for k, step in enumerate(network.steps):
-        count, moves = len(step.x), len(step.y)
-        if not k:
-            found.append(np.arange(moves))
-            continue
-        worth = _worth(step, hedge.positions, None if step.after is None else hedge.values[k + 1])
-        worth[:, step.spare >= 0] = -np.inf
-        values = np.where(network.masses[k] > 0, hedge.values[k], np.inf)
-        own, others = _tightest(
-            step, worth, hedge.holdings[k], values, each, shared, thinning, seed
-        )
-        own = np.hstack([own, hedge.support[k]])
-        keys = (np.arange(count)[:, None] * moves + own)[(own >= 0) & (values < np.inf)[:, None]]
-        found.append(np.append(keys, (others * moves + np.arange(moves))[others >= 0]))
-    return found
+    shortfall = np.full(len(moves), -np.inf)
+    for states, gains in _trading_gains(step, holdings, moves):
+        own = step.rows(owed, states)
+        needed = own - gains + ROUNDING * np.nan_to_num(np.abs(own) + np.abs(gains), posinf=0)
+        stuck = np.isinf(values[states])
+        values[states[stuck]] = needed[stuck].max(axis=1)
+        capital = np.nan_to_num(values[states], neginf=0)[:, None]
+        missing = needed - capital + ROUNDING * np.abs(capital)
+        shortfall = np.maximum(shortfall, missing.max(axis=0))
 
-
-def _tightest(
-    step: ArcLayer,
-    worth: Floats,
-    holdings: Floats,
-    values: Floats,
-    each: int,
-    shared: int,
-    thinning: int,
-    seed: int,
-) -> tuple[Ints, Ints]:
-    arguments, own = _arguments(step, worth), np.full((len(step.x), each), -1)
-
-    def work(start: int, stop: int) -> tuple[Ints, Floats]:
-        found = np.full((shared, len(step.y)), -1), np.full((shared, len(step.y)), np.inf)
-        envelope.tightest(*arguments, start, stop, holdings, values, thinning, seed, own, *found)  # type: ignore[call-arg]
-        return found
-
-    states, slacks = map(np.vstack, zip(*map_blocks(work, len(own), _blocks(step)), strict=True))
-    return own, np.take_along_axis(states, slacks.argsort(axis=0, kind="stable")[:shared], axis=0)
+    purchases = np.full(len(positions), -np.inf)
+    np.maximum.at(purchases, step.spare[moves], shortfall)
+    bought = np.flatnonzero(np.isfinite(purchases))
+    if step.statics[moves].nnz > len(moves):
+        purchases = purchases.clip(min=0)  # these instruments also cover other moves
+    positions[bought] += purchases[bought] + _HALF_ROUNDING * np.abs(positions[bought])
 
 
 def recheck(network: Network, hedge: Superhedge) -> None:
-    """In NumPy: on every arc, the capital and the gains pay the reward and the next capital."""
+    """Raise unless on every arc the capital and the gains pay what is owed.
+
+    This uses NumPy alone, and none of the kernels that built the hedge.
+    """
     for k, step in enumerate(network.steps):
-        moves, static = np.arange(len(step.y)), step.statics @ hedge.positions
-        for states, gains in _gains(step, hedge.holdings[k], moves):
-            rows = step.memory[states]
-            parts = [step.reward, *(-hedge.positions[r] * t for r, t in step.exotics.items())]
-            owed = [table[rows] if len(table) > 1 else table for table in parts]
+        static = step.statics @ hedge.positions
+        tables = [step.reward]
+        for instrument, table in step.exotics.items():
+            tables.append(-hedge.positions[instrument] * table)
+
+        for states, gains in _trading_gains(step, hedge.holdings[k], np.arange(len(step.y))):
+            debts = [step.rows(table, states) for table in tables]
             if step.after is not None:
-                after = step.after[rows] if len(step.after) > 1 else step.after
-                owed.append(np.append(hedge.values[k + 1], -np.inf)[after])
-            need, capital = sum(owed) - static - gains, hedge.values[k][states, None]
-            if not (need <= capital).all():
-                size = sum(map(np.abs, owed)) + np.abs(static) + np.abs(gains)
-                if not (need <= capital + 4 * EPS * np.nan_to_num(size, posinf=0)).all():
-                    raise NumericalError("the hedge failed its recheck: it ends below the payoff")
+                reached = step.rows(step.after, states)
+                debts.append(np.append(hedge.values[k + 1], -np.inf)[reached])
+            needed = sum(debts) - static - gains
+            capital = hedge.values[k][states, None]
+            if (needed <= capital).all():
+                continue
+            size = sum(map(np.abs, debts)) + np.abs(static) + np.abs(gains)
+            if not (needed <= capital + _HALF_ROUNDING * np.nan_to_num(size, posinf=0)).all():
+                raise NumericalError("the hedge failed its recheck: it ends below the payoff")

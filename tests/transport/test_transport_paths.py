@@ -261,11 +261,11 @@ def test_families_of_states_are_factored_apart(name, monkeypatch):
     by_date = sm.mot_bound(marginals, payoff)
 
     def by_family(network):
-        return ordering._ordered(network, ordering._families(network), 4)
+        return ordering._order_by_labels(network, ordering._family_labels(network), 4)
 
-    monkeypatch.setattr("sparsemc._transport.solvers.master.ordering", by_family)
-    monkeypatch.setattr("sparsemc._transport.solvers.solve._SMALL", 0)
-    monkeypatch.setattr("sparsemc._transport.solvers.solve._Search._finish", lambda *_: None)
+    monkeypatch.setattr("sparsemc._transport.solvers.master.order_rows", by_family)
+    monkeypatch.setattr("sparsemc._transport.solvers.solve._SMALL_ROWS", 0)
+    monkeypatch.setattr("sparsemc._transport.solvers.solve._Search._finish_by_simplex", lambda *_: None)
     found = sm.mot_bound(marginals, payoff)
     assert found.value == pytest.approx(by_date.value, abs=1e-7)
     check(found, marginals, payoff, values, gap=1e-7)

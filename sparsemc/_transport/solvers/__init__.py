@@ -1,1 +1,6 @@
-"""Solvers for the transport program. Their results are rechecked outside them."""
+"""Solvers for the transport program. Nothing here is trusted: all results are rechecked outside.
+
+`solve.maximise` is the entry point. It runs `column_generation` on the restricted programs of
+`master`, with `tight_arcs` to price the arcs and `ordering` to arrange the rows. `two_marginals`
+and `irreducible` are faster ways for two known laws on a line.
+"""

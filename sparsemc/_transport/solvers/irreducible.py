@@ -1,16 +1,22 @@
-"""The irreducible parts of a problem with two known marginals on a line (Beiglboeck and Juillet).
+"""The irreducible components of a problem with two known marginals on a line.
 
-Where the two laws price an option alike, no martingale crosses its strike. So the intervals
-between such strikes are solved apart. Their hedges are joined by adding options at those strikes,
-which cost nothing and pay on every move that crosses one.
+The two laws *touch* at a strike where they give an option the same price. No martingale crosses
+such a strike, so the intervals between them can be solved apart (Beiglboeck and Juillet, "On a
+problem of optimal transport under marginal martingale constraints", 2016).
+
+The components' hedges must still be joined, since a hedge has to cover the moves that cross too.
+Options struck where the laws touch do that: bought at the second date and sold at the first, they
+cost nothing, and with trading they pay on every move that crosses their strike.
+
+The sources x have the masses p, and the targets y have the masses q.
 """
 
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from sparsemc._base.arrays import EPS, Floats, Ints
+from sparsemc._base.arrays import EPS, Bools, Floats, Ints
 from sparsemc._contracts.payoff import Memory, Payoff
 from sparsemc._laws.measure import Measure
 from sparsemc._numerics.lp.deadline import Deadline
@@ -20,125 +26,238 @@ from sparsemc._transport.flow import Flow
 from sparsemc._transport.interval_automaton import IntervalAutomaton
 from sparsemc._transport.network import Network
 from sparsemc._transport.solvers.solve import maximise
-from sparsemc._transport.superhedge import Superhedge, cover, levelled
+from sparsemc._transport.superhedge import (
+    ROUNDING,
+    Superhedge,
+    build_superhedge,
+    without_idle_positions,
+)
 
-_TOUCH = 1e-13  # of an option's price
+# Two prices of an option count as equal if they differ by this share. Empirical: it is a few
+# hundred roundings of a cumulative sum.
+_TOUCH = 1e-13
 
 
-class _Piece(NamedTuple):
-    """A solved part: its flow, and a hedge whose static position is `psi`."""
+class _Component(NamedTuple):
+    """Some consecutive sources, and the first and last targets that they can reach."""
 
-    rows: Ints
-    columns: Ints
+    sources: slice
+    first: int
+    last: int
+
+    @property
+    def targets(self) -> slice:
+        return slice(self.first, self.last + 1)
+
+
+class _ComponentSolution(NamedTuple):
+    """A component's flow and its hedge, indexed by its own sources and targets."""
+
+    sources: Ints  # of the arcs that have mass
+    targets: Ints
     masses: Floats
-    psi: Floats
-    values: Floats
+    static: Floats  # what the second date's options pay at each target
+    values: Floats  # the capital of each source
     holdings: Floats
 
 
 class IrreducibleComponents:
-    """The atoms x and y that have mass, the y where the laws touch, and each x's two nearest."""
+    """The decomposition of a network with two dates.
+
+    Attributes
+    ----------
+    intervals : tuple of (float, float)
+        The open intervals of the components. A source outside them all stays where it is.
+    splits : bool
+        Whether the problem is anything more than one component.
+    """
 
     def __init__(self, network: Network) -> None:
         step = network.steps[1]
-        self._i, self._j = np.flatnonzero(network.masses[1]), np.flatnonzero(step.spare < 0)
-        self.x, self.p = step.x[self._i, 0], network.steps[0].weights[self._i]
-        self.y, self.q = step.y[self._j, 0], step.weights[self._j]
-        x, p, y, q = self.x, self.p, self.y, self.q
-        mirrored = _touching(-x[::-1], p[::-1], -y[::-1], q[::-1])[::-1]
-        touch = np.where(y < p @ x, _touching(x, p, y, q), mirrored)
-        touch[[0, -1]] = True
-        at = np.flatnonzero(touch)
-        room = 8 * EPS * np.abs(x) + _TOUCH * network.unit[0]
-        self._left = at[(np.searchsorted(y[at], x + room) - 1).clip(min=0)]
-        self._right = np.maximum(
-            at[np.searchsorted(y[at], x - room).clip(max=len(at) - 1)], self._left
-        )
-        opened = self._left < self._right
-        self.intervals = tuple(
-            (float(y[a]), float(y[b]))
-            for a, b in zip(
-                np.unique(self._left[opened]), np.unique(self._right[opened]), strict=True
-            )
-        )
-        self.splits = len(self.intervals) != 1 or not opened.all()
+        self._states = np.flatnonzero(network.masses[1])
+        self._moves = np.flatnonzero(step.spare < 0)
+        self._x = x = step.x[self._states, 0]
+        self._p = p = network.steps[0].weights[self._states]
+        self._y = y = step.y[self._moves, 0]
+        self._q = q = step.weights[self._moves]
+
+        # Options out of the money keep more digits: puts below the mean, and calls above it.
+        puts_agree = _puts_agree(x, p, y, q)
+        calls_agree = _puts_agree(-x[::-1], p[::-1], -y[::-1], q[::-1])[::-1]
+        touches = np.where(y < p @ x, puts_agree, calls_agree)
+        touches[[0, -1]] = True
+        touching = np.flatnonzero(touches)
+
+        # Each source lies between two touching targets, which are the same if it is on one.
+        rounding = ROUNDING * np.abs(x) + _TOUCH * network.unit[0]
+        below = np.searchsorted(y[touching], x + rounding) - 1
+        above = np.searchsorted(y[touching], x - rounding)
+        self._first = touching[below.clip(min=0)]
+        self._last = np.maximum(touching[above.clip(max=len(touching) - 1)], self._first)
+
+        can_move = self._first < self._last
+        lows = y[np.unique(self._first[can_move])]
+        highs = y[np.unique(self._last[can_move])]
+        self.intervals = tuple(zip(lows.tolist(), highs.tolist(), strict=True))
+        self.splits = len(self.intervals) != 1 or not can_move.all()
 
     def solve(self, network: Network, deadline: Deadline) -> tuple[Superhedge, Flow]:
         """A hedge and a flow of the whole network, which are still to be rechecked."""
-        step, x, y = network.steps[1], self.x, self.y
-        table = step.reward[step.memory[self._i] % len(step.reward)][:, self._j]
-        psi, kinks = np.zeros(len(y)), np.zeros((2, len(y)))
-        keys, masses, hedges = [], [], []
-        fresh = np.flatnonzero(np.diff(self._left + self._right, prepend=-1, append=2 * len(y)))
-        for start, stop in pairwise(fresh):
-            own, a, b = slice(start, stop), self._left[start], self._right[start]
-            piece = self._piece(own, a, b, table[own, a : b + 1], deadline)
-            keys.append(self._i[own][piece.rows] * len(step.y) + self._j[a + piece.columns])
-            masses.append(piece.masses)
-            # Take off the chord of psi, so that neighbours agree at the atom that they share.
-            slope = (piece.psi[-1] - piece.psi[0]) / (y[b] - y[a] or 1)
-            psi[a : b + 1] = piece.psi - piece.psi[0] - slope * (y[a : b + 1] - y[a])
-            values = piece.values + piece.psi[0] + slope * (x[own] - y[a])
-            hedges.append((own, a, b, values[:, None], piece.holdings[:, None] + slope))
-        for own, a, b, values, holdings in hedges:
-            short = (table[own] - psi - values - holdings * (y - x[own, None])).max(axis=0)
-            kinks[0, a] = np.max(short[:a] / (y[a] - y[:a]), initial=kinks[0, a])
-            kinks[1, b] = np.max(short[b + 1 :] / (y[b + 1 :] - y[b]), initial=kinks[1, b])
-        slopes = kinks.sum(axis=0).cumsum()
-        middle = self.q.argmax()
-        rises, bent = (slopes - slopes[middle])[:-1] * np.diff(y), np.zeros(len(y))
-        bent[middle + 1 :], bent[:middle] = (
-            rises[middle:].cumsum(),
-            -rises[:middle][::-1].cumsum()[::-1],
-        )
-        positions = np.zeros(len(network.market.rhs))
-        positions[step.statics.indices[self._j]] = psi + bent
-        steepest = slopes[-1] + max(np.abs(hedge[-1]).max() for hedge in hedges)
-        cap = 2 * steepest * network.unit[0] + network.levels[1]
-        flow = Flow(
-            [self._i, np.concatenate(keys)], [self.p, np.concatenate(masses)], network.market.low
-        )
-        return levelled(network, cover(network, positions, cap), cap), flow
+        step = network.steps[1]
+        rows = step.memory[self._states] % len(step.reward)
+        rewards = step.reward[rows][:, self._moves]
+        components = self._components()
+        solutions = [self._solve_component(part, rewards, deadline) for part in components]
 
-    def _piece(self, own: slice, a: int, b: int, table: Floats, deadline: Deadline) -> _Piece:
-        x, p, y, q = self.x[own], self.p[own], self.y[a : b + 1], self.q[a : b + 1].copy()
-        rows, zeros = np.arange(len(x)), np.zeros(len(x))
-        if a == b:
-            return _Piece(rows, 0 * rows, p, np.zeros(1), table[:, 0], zeros)
-        for end, other in ((0, y[-1]), (-1, y[0])):  # the part's share of the atoms at its ends
-            q[end] = max((p @ (x - other) - q[1:-1] @ (y[1:-1] - other)) / (y[end] - other), 0)
-        if len(x) == 1:
-            return _Piece(np.zeros(len(y), np.int64), np.arange(len(y)), q, table[0], zeros, zeros)
-        dates = checked_dates([Measure(x, p / p.sum()), Measure(y, q / q.sum())])
-        track = IntervalAutomaton(_Table(x, y, table), np.arange(2.0), (), False)
-        problem = assemble(dates, [track], Restrictions([None], np.empty((0, 2)), 0, None))
-        hedge, flow, _ = maximise(problem.network, first_couplings(dates), deadline)
-        assert flow is not None  # the first couplings are a model
-        psi, masses = hedge.positions[problem.atoms[1][0]], flow.masses[1] * p.sum()
-        return _Piece(
-            *np.divmod(flow.arcs[1], len(y)), masses, psi, hedge.values[1], hedge.holdings[1][:, 0]
+        keys = []
+        for component, solution in zip(components, solutions, strict=True):
+            states = self._states[component.sources][solution.sources]
+            moves = self._moves[component.targets][solution.targets]
+            keys.append(step.keys(states, moves))
+        masses = np.concatenate([solution.masses for solution in solutions])
+        flow = Flow([self._states, np.concatenate(keys)], [self._p, masses], network.market.low)
+
+        static, steepest = self._joined_static(components, solutions, rewards)
+        positions = network.no_positions()
+        positions[step.statics.indices[self._moves]] = static
+        cap = 2 * steepest * network.unit[0] + network.levels.scale
+        hedge = build_superhedge(network, positions, cap)
+        return without_idle_positions(network, hedge, cap), flow
+
+    def _components(self) -> list[_Component]:
+        # Neither end ever falls from one source to the next, so their sum changes if either does.
+        changes = np.diff(self._first + self._last, prepend=-1, append=2 * len(self._y))
+        return [
+            _Component(slice(start, stop), self._first[start], self._last[start])
+            for start, stop in pairwise(np.flatnonzero(changes))
+        ]
+
+    def _solve_component(
+        self, component: _Component, rewards: Floats, deadline: Deadline
+    ) -> _ComponentSolution:
+        """Its options are made to pay 0 at both ends, so that neighbours agree where they meet."""
+        x = self._x[component.sources]
+        y = self._y[component.targets]
+        solution = _solve_irreducible(
+            x,
+            self._p[component.sources],
+            y,
+            self._q[component.targets],
+            rewards[component.sources, component.targets],
+            deadline,
+        )
+        # Cash and trading replace the chord of the options.
+        level = solution.static[0]
+        slope = (solution.static[-1] - level) / (y[-1] - y[0] or 1)
+        return solution._replace(
+            static=solution.static - level - slope * (y - y[0]),
+            values=solution.values + level + slope * (x - y[0]),
+            holdings=solution.holdings + slope,
         )
 
+    def _joined_static(
+        self, components: list[_Component], solutions: list[_ComponentSolution], rewards: Floats
+    ) -> tuple[Floats, float]:
+        """What the options of the whole hedge pay at each target, and a bound on its holdings."""
+        y = self._y
+        static = np.zeros(len(y))
+        for component, solution in zip(components, solutions, strict=True):
+            static[component.targets] = solution.static
 
-def _touching(x: Floats, p: Floats, y: Floats, q: Floats) -> np.ndarray:
-    """Whether the two laws' puts agree at each y, to the digits that they have."""
-    order = np.append(y, x).argsort(kind="stable")
-    strikes, places = np.append(y, x)[order], np.flatnonzero(order < len(y))
-    below, ahead = (np.append(q, sign * p)[order].cumsum() for sign in (0, -1))
-    price, excess = (
-        np.append(0, (s[:-1] * np.diff(strikes)).cumsum())[places] for s in (below, ahead)
+        # The puts at each component's lower end, and the calls at its upper end, that cover the
+        # moves out of it.
+        puts, calls = np.zeros((2, len(y)))
+        for (sources, first, last), solution in zip(components, solutions, strict=True):
+            gains = solution.holdings[:, None] * (y - self._x[sources, None])
+            shortfall = (rewards[sources] - static - solution.values[:, None] - gains).max(axis=0)
+            below = slice(first)
+            above = slice(last + 1, None)
+            puts[first] = np.max(shortfall[below] / (y[first] - y[below]), initial=puts[first])
+            calls[last] = np.max(shortfall[above] / (y[above] - y[last]), initial=calls[last])
+
+        slopes = (puts + calls).cumsum()
+        steepest = slopes[-1] + max(np.abs(solution.holdings).max() for solution in solutions)
+        return static + _convex_function(y, slopes, self._q.argmax()), steepest
+
+
+def _convex_function(y: Floats, slopes: Floats, anchor: int) -> Floats:
+    """The broken line with these slopes after each y, less its tangent at ``y[anchor]``.
+
+    It is summed outwards from the anchor, so that it is small and accurate near there.
+    """
+    rises = (slopes - slopes[anchor])[:-1] * np.diff(y)
+    values = np.zeros(len(y))
+    values[anchor + 1 :] = rises[anchor:].cumsum()
+    values[:anchor] = -rises[:anchor][::-1].cumsum()[::-1]
+    return values
+
+
+def _solve_irreducible(
+    x: Floats, p: Floats, y: Floats, q: Floats, rewards: Floats, deadline: Deadline
+) -> _ComponentSolution:
+    """Solve one component. The two end masses of q may be partly those of its neighbours."""
+    zeros = np.zeros(len(x))
+    if len(y) == 1:
+        stays = np.zeros(len(x), np.int64)
+        return _ComponentSolution(np.arange(len(x)), stays, p, np.zeros(1), rewards[:, 0], zeros)
+
+    # The component's share of each end follows from its mean distance to the other end.
+    q = q.copy()
+    for end, other in (0, y[-1]), (-1, y[0]):
+        unexplained = p @ (x - other) - q[1:-1] @ (y[1:-1] - other)
+        q[end] = max(unexplained / (y[end] - other), 0)
+    if len(x) == 1:
+        source = np.zeros(len(y), np.int64)
+        return _ComponentSolution(source, np.arange(len(y)), q, rewards[0], zeros, zeros)
+
+    dates = checked_dates([Measure(x, p / p.sum()), Measure(y, q / q.sum())])
+    automaton = IntervalAutomaton(_TabulatedPayoff(x, y, rewards), np.arange(2.0), (), False)
+    problem = assemble(dates, [automaton], Restrictions([None], np.empty((0, 2)), 0, None))
+    hedge, flow, _ = maximise(problem.network, first_couplings(dates), deadline)
+    assert flow is not None  # the first couplings are a model
+    sources, targets = problem.network.steps[1].split(flow.arcs[1])
+    return _ComponentSolution(
+        sources=sources,
+        targets=targets,
+        masses=flow.masses[1] * p.sum(),
+        static=hedge.positions[problem.instruments.atoms[1][0]],
+        values=hedge.values[1],
+        holdings=hedge.holdings[1][:, 0],
     )
-    return np.asarray(excess <= _TOUCH * price + 4 * EPS * np.abs(y) * below[places])
 
 
-class _Table(Payoff):
+def _puts_agree(x: Floats, p: Floats, y: Floats, q: Floats) -> Bools:
+    """Whether the two laws' puts agree at each y, to the digits that they have.
+
+    A put's price is the integral of the distribution function up to its strike.
+    """
+    atoms = np.append(y, x)
+    order = atoms.argsort(kind="stable")
+    widths = np.diff(atoms[order])
+    at_targets = np.flatnonzero(order < len(y))
+
+    def integral(distribution: Floats) -> Floats:
+        return np.append(0, (distribution[:-1] * widths).cumsum())[at_targets]
+
+    second = np.append(q, np.zeros(len(p)))[order].cumsum()
+    difference = np.append(q, -p)[order].cumsum()
+    strike_rounding = 4 * EPS * np.abs(y) * second[at_targets]
+    return np.asarray(integral(difference) <= _TOUCH * integral(second) + strike_rounding)
+
+
+class _TabulatedPayoff(Payoff):
+    """A payoff of two dates, which pays ``table[i, j]`` on the path from x_i to y_j."""
+
     initial = (0.0,)
 
     def __init__(self, x: Floats, y: Floats, table: Floats) -> None:
-        self._x, self._y, self._table = x, y, table
+        self._x = x
+        self._y = y
+        self._table = table
 
     def update(self, i: int, n: int, memory: Memory, s: Floats) -> Memory:
         return memory if i else (s,)
 
-    def value(self, n: int, memory: Memory, s: Floats) -> Any:
-        return self._table[np.searchsorted(self._x, memory[0]), np.searchsorted(self._y, s)]
+    def value(self, n: int, memory: Memory, s: Floats) -> Floats:
+        rows = np.searchsorted(self._x, memory[0])
+        return np.asarray(self._table[rows, np.searchsorted(self._y, s)])

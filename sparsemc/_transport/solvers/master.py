@@ -1,8 +1,14 @@
-"""The linear program of a network, restricted to some of its arcs.
+"""The restricted master program of column generation: a network's program on some of its arcs.
 
-Each state has 1 + d rows: its flow, and its drift in each asset. Every drift and price may be
-broken at a penalty, since a restricted program may be infeasible, and through rounding so may the
-whole one.
+It is written as ``min cost @ x`` with ``matrix @ x = rhs`` and ``0 <= x <= upper``. Each state has
+1 + d rows, for its mass and its drift in each asset, and each needed instrument has one. The
+columns come in this order:
+
+1. The entries of v, less their lower ends, for prices that have a spread.
+2. The *elastic* columns, which break one drift or price each, at a penalty. A restricted program
+   may be infeasible without them, and through rounding so may the whole one. Where drift is
+   allowed, they draw on its budget and pay no penalty.
+3. The arcs, step by step.
 """
 
 from typing import NamedTuple, TypeAlias
@@ -11,137 +17,203 @@ import numpy as np
 from scipy.sparse import coo_array, hstack
 
 from sparsemc._base.arrays import Floats, Ints, Sparse
+from sparsemc._numerics.lp import Program
 from sparsemc._numerics.lp.arrow import operations
+from sparsemc._numerics.lp.deadline import Deadline
 from sparsemc._numerics.lp.interior import BlockProgram
-from sparsemc._transport.network import Network
-from sparsemc._transport.solvers.ordering import ordering
+from sparsemc._transport.network import Arcs, Network
+from sparsemc._transport.solvers.ordering import order_rows
 
-_ROWS, _CUBE = 20_000, 5000.0**3  # what a dense factorisation may take
-PENALTY = 1e3  # at first, for a unit of a broken row, where rewards are of order one
+# The first penalty for a unit of a broken row, where rewards are of order one. Empirical.
+FIRST_PENALTY = 1e3
 
-Arcs: TypeAlias = list[Ints]  # for each step, ``state * M + move``
+# Our interior-point method factors densely what is left after the blocks. Past these empirical
+# limits HiGHS's sparse one is used. Run benchmarks/transport.py after changing them.
+_MAX_DENSE_ROWS = 20_000
+_MAX_DENSE_OPERATIONS = 5000.0**3
+_FREE_DENSE_ROWS = 500
+_DENSE_ROWS_PER_BLOCK = 20
+
+_NO_ROW = -1  # of a state or an instrument that the program leaves out
+
+_Entries: TypeAlias = tuple[Ints, Ints, Floats]  # rows, columns and values
 
 
-def union(first: Arcs, second: Arcs) -> Arcs:
-    return [np.append(a, b) for a, b in zip(first, second, strict=True)]
-
-
-class Columns(NamedTuple):
+class ArcColumns(NamedTuple):
     cost: Floats
     matrix: Sparse
 
 
-class Master:
-    """The columns are the spreads, then the penalised ones, then the arcs."""
+class _ElasticColumns(NamedTuple):
+    matrix: Sparse
+    masses: Floats  # the rough mass of the row that each breaks
+    penalised: Floats  # 1 where that pays the penalty, and 0 where it draws on a budget
+
+
+class MasterProgram:
+    """The rows of a network's program, and the columns for any set of arcs.
+
+    Attributes
+    ----------
+    rows : int
+    fixed_columns : int
+        The number of columns before the arcs.
+    penalised : ndarray
+        The columns that pay the penalty.
+    elastic_masses : ndarray
+        The rough mass of the row that each elastic column breaks.
+    """
 
     def __init__(self, network: Network) -> None:
-        self.network, market, steps = network, network.market, network.steps
-        self.width, self.size = 1 + len(network.unit), network.levels[1]
-        self._first, self.blocks, self._local, self._cuts = ordering(network)
-        self.rows = self._local + int(market.needed.sum())
-        self._places = np.where(market.needed, self._local + market.needed.cumsum() - 1, -1)
-        self.rhs = np.zeros(self.rows)
-        self.rhs[self._local :] = (market.rhs + market.spreads @ market.low)[market.needed]
+        self.network = network
+        market = network.market
+        self._rows_per_state = 1 + len(network.unit)
+        self._order = order_rows(network)
+        state_rows = self._order.state_rows
+        self.rows = state_rows + int(market.needed.sum())
+        self._instrument_rows = np.where(
+            market.needed, state_rows + market.needed.cumsum() - 1, _NO_ROW
+        )
+
+        self._rhs = np.zeros(self.rows)
+        self._rhs[state_rows:] = (market.rhs + market.spreads @ market.low)[market.needed]
         if network.pinned:
-            self.rhs -= self._columns(0, np.arange(len(steps[0].y))).matrix @ steps[0].weights
-        self._open = np.flatnonzero(market.high > market.low)
-        spreads = market.spreads.tocsc()[:, self._open].tocoo()
-        boxes = self._matrix([(self._places[spreads.row], spreads.col, -spreads.data)], self._open)
-        elastic, self.elastic_masses, self._penalised = self._elastic()
-        self._fixed = hstack([boxes, elastic], format="csc")
-        self.fixed = self._fixed.shape[1]
-        self.penalised = len(self._open) + np.flatnonzero(self._penalised)
+            first = network.steps[0]
+            self._rhs -= self._step_columns(0, np.arange(len(first.y))).matrix @ first.weights
+
+        self._ranged = np.flatnonzero(market.high > market.low)
+        spreads = market.spreads.tocsc()[:, self._ranged].tocoo()
+        spread_entries = self._instrument_rows[spreads.row], spreads.col, -spreads.data
+        spread_matrix = self._matrix([spread_entries], len(self._ranged))
+
+        self._elastic = self._elastic_columns()
+        self._fixed_matrix = hstack([spread_matrix, self._elastic.matrix], format="csc")
+        self.fixed_columns = self._fixed_matrix.shape[1]
+        self.penalised = len(self._ranged) + np.flatnonzero(self._elastic.penalised)
+        self.elastic_masses = self._elastic.masses
 
     @property
     def dense_rows(self) -> int:
-        return self.rows - self.blocks * self.width
+        """The rows that are left once the blocks are eliminated."""
+        return self.rows - self._order.blocks * self._rows_per_state
 
     @property
     def suits_dense_factors(self) -> bool:
         """If not, HiGHS's sparse interior-point method takes the place of ours."""
-        return (
-            self.dense_rows <= min(_ROWS, 500 + 20 * self.blocks) and operations(self._cuts) < _CUBE
-        )
+        worthwhile = _FREE_DENSE_ROWS + _DENSE_ROWS_PER_BLOCK * self._order.blocks
+        few_rows = self.dense_rows <= min(_MAX_DENSE_ROWS, worthwhile)
+        return few_rows and operations(self._order.cuts) < _MAX_DENSE_OPERATIONS
 
     def usable(self, arcs: Arcs) -> Arcs:
-        """Those that belong in the program, each once and in order."""
-        found = []
+        """Those of the arcs that belong in the program, each once and in order."""
+        usable = []
         for k, (step, keys) in enumerate(zip(self.network.steps, arcs, strict=True)):
             keys = np.sort(keys)
             keys = keys[np.diff(keys, prepend=-1) > 0]
-            states, moves = np.divmod(keys, len(step.y))
-            fit = step.open(states, moves) & (self.network.masses[k][states] > 0)
+            states, moves = step.split(keys)
+            belongs = step.is_open(states, moves) & (self.network.masses[k][states] > 0)
             if step.after is not None:
-                fit &= np.append(self._first[k + 1], -1)[step.at(step.after, states, moves)] >= 0
-            found.append(keys[fit])
-        return found
+                # A forbidden move reaches the state -1, which is the appended entry.
+                next_rows = np.append(self._order.first_rows[k + 1], _NO_ROW)
+                belongs &= next_rows[step.at(step.after, states, moves)] != _NO_ROW
+            usable.append(keys[belongs])
+        return usable
 
-    def columns(self, arcs: Arcs) -> Columns:
-        parts = [self._columns(k, keys) for k, keys in enumerate(arcs)]
+    def columns(self, arcs: Arcs) -> ArcColumns:
+        parts = [self._step_columns(k, keys) for k, keys in enumerate(arcs)]
         cost = np.concatenate([part.cost for part in parts])
-        return Columns(cost, hstack([part.matrix for part in parts], format="csc"))
+        return ArcColumns(cost, hstack([part.matrix for part in parts], format="csc"))
 
     def program(self, arcs: Arcs, penalty: float) -> BlockProgram:
-        cost, matrix = self.columns(arcs)
+        arc_cost, arc_matrix = self.columns(arcs)
         market = self.network.market
-        cost = np.concatenate([np.zeros(len(self._open)), penalty * self._penalised, cost])
+        ranged = len(self._ranged)
+        cost = np.concatenate([np.zeros(ranged), penalty * self._elastic.penalised, arc_cost])
         upper = np.full(len(cost), np.inf)
-        upper[: len(self._open)] = (market.high - market.low)[self._open]
-        matrix = hstack([self._fixed, matrix], format="csc")
-        return BlockProgram(cost, matrix, self.rhs, upper, self.blocks, self.width, self._cuts)
+        upper[:ranged] = (market.high - market.low)[self._ranged]
+        matrix = hstack([self._fixed_matrix, arc_matrix], format="csc")
+        order = self._order
+        return BlockProgram(
+            cost, matrix, self._rhs, upper, order.blocks, self._rows_per_state, order.cuts
+        )
 
     def positions(self, duals: Floats) -> Floats:
-        return np.append(-self.size * duals, 0.0)[self._places]
+        """The static positions that the duals stand for. An instrument with no row gets none."""
+        return np.append(-self.network.levels.scale * duals, 0.0)[self._instrument_rows]
 
     def prices(self, solution: Floats) -> Floats:
         """Where a solution puts v, the prices within their spreads."""
         market = self.network.market
-        found = market.low.copy()
-        found[self._open] += solution[: len(self._open)]
-        return found.clip(market.low, market.high)
+        prices = market.low.copy()
+        prices[self._ranged] += solution[: len(self._ranged)]
+        return prices.clip(market.low, market.high)
 
-    def _columns(self, k: int, keys: Ints) -> Columns:
-        step, columns = self.network.steps[k], np.arange(len(keys))
-        states, moves = np.divmod(keys, len(step.y))
-        statics, ones = step.statics[moves], np.ones(len(keys))
-        owners = np.repeat(columns, np.diff(statics.indptr))
-        entries = [(self._places[statics.indices], owners, statics.data)]
-        for row, table in step.exotics.items():
-            rows = np.full(len(keys), self._places[row])
+    def _step_columns(self, k: int, keys: Ints) -> ArcColumns:
+        step = self.network.steps[k]
+        states, moves = step.split(keys)
+        columns = np.arange(len(keys))
+        ones = np.ones(len(keys))
+
+        statics = step.statics[moves]
+        static_columns = np.repeat(columns, np.diff(statics.indptr))
+        entries = [(self._instrument_rows[statics.indices], static_columns, statics.data)]
+        for instrument, table in step.exotics.items():
+            rows = np.full(len(keys), self._instrument_rows[instrument])
             entries.append((rows, columns, step.at(table, states, moves)))
+
         if k:
-            first = self._first[k][states]
+            mass_rows = self._order.first_rows[k][states]
+            entries.append((mass_rows, columns, ones))
             drifts = (step.y[moves] - step.x[states]) / self.network.unit
-            entries += [(first + a, columns, part) for a, part in enumerate([ones, *drifts.T])]
+            for offset, drift in enumerate(drifts.T, start=1):
+                entries.append((mass_rows + offset, columns, drift))
         if step.after is not None:
-            reached = self._first[k + 1][step.at(step.after, states, moves)]
-            entries.append((reached, columns, -ones))
-        reward = step.at(step.reward, states, moves) - self.network.levels[0][k]
-        return Columns(-reward / self.size, self._matrix(entries, keys))
+            reached = step.at(step.after, states, moves)
+            entries.append((self._order.first_rows[k + 1][reached], columns, -ones))
 
-    def _elastic(self) -> tuple[Sparse, Floats, Floats]:
-        """Columns that break one row each, the rough mass of that row, and 1 if that is fined."""
+        centres, scale = self.network.levels
+        reward = step.at(step.reward, states, moves) - centres[k]
+        return ArcColumns(-reward / scale, self._matrix(entries, len(keys)))
+
+    def _elastic_columns(self) -> _ElasticColumns:
+        """A column that raises each instrument's row or drift row, and then one that lowers it."""
         network = self.network
-        rows = [np.arange(self._local, self.rows)]
-        reach = sum(step.weights @ abs(step.statics) for step in network.steps)
-        masses = [np.where(reach > 0, reach, 1.0)[network.market.needed]]
-        budgets, shares = [np.full(len(rows[0]), -1)], [np.zeros(len(rows[0]))]
-        for k, step in enumerate(network.steps[1:], start=1):
-            used = self._first[k] >= 0
-            for a, unit in enumerate(network.unit, start=1):
-                rows.append(self._first[k][used] + a)
-                masses.append(network.masses[k][used])
-                budget = -1 if step.budget is None else self._places[step.budget]
-                budgets.append(np.full(len(rows[-1]), budget))
-                shares.append(np.full(len(rows[-1]), unit / network.unit.mean()))
-        row, mass, paid, share = (np.concatenate(p * 2) for p in (rows, masses, budgets, shares))
-        columns, signs = np.arange(len(row)), np.repeat([1.0, -1.0], len(row) // 2)
-        matrix = self._matrix([(row, columns, signs), (paid, columns, share)], columns)
-        return matrix, mass, (paid < 0).astype(float)
+        instrument_rows = np.arange(self._order.state_rows, self.rows)
+        paying_mass = sum(step.weights @ abs(step.statics) for step in network.steps)
+        rows = [instrument_rows]
+        masses = [np.where(paying_mass > 0, paying_mass, 1.0)[network.market.needed]]
+        budget_rows = [np.full(len(instrument_rows), _NO_ROW)]
+        budget_uses = [np.zeros(len(instrument_rows))]
 
-    def _matrix(self, entries: list[tuple[Ints, Ints, Floats]], columns: Ints) -> Sparse:
-        """From (rows, columns, values), in which the row -1 is one that the program leaves out."""
-        rows, places, values = (np.concatenate(part) for part in zip(*entries, strict=True))
-        kept = (rows >= 0) & (values != 0)
-        where = (rows[kept].astype(np.int32), places[kept].astype(np.int32))
-        return coo_array((values[kept], where), shape=(self.rows, len(columns))).tocsc()
+        for k, step in enumerate(network.steps[1:], start=1):
+            in_program = self._order.first_rows[k] != _NO_ROW
+            mass_rows = self._order.first_rows[k][in_program]
+            budget_row = _NO_ROW if step.budget is None else self._instrument_rows[step.budget]
+            for offset, unit in enumerate(network.unit, start=1):
+                rows.append(mass_rows + offset)
+                masses.append(network.masses[k][in_program])
+                budget_rows.append(np.full(len(mass_rows), budget_row))
+                budget_uses.append(np.full(len(mass_rows), unit / network.unit.mean()))
+
+        broken_rows = _twice(rows)
+        charged_rows = _twice(budget_rows)
+        columns = np.arange(len(broken_rows))
+        signs = np.repeat([1.0, -1.0], len(columns) // 2)
+        entries = [(broken_rows, columns, signs), (charged_rows, columns, _twice(budget_uses))]
+        penalised = (charged_rows == _NO_ROW).astype(float)
+        return _ElasticColumns(self._matrix(entries, len(columns)), _twice(masses), penalised)
+
+    def _matrix(self, entries: list[_Entries], column_count: int) -> Sparse:
+        """Zeros are dropped, and so are entries that have no row."""
+        rows, columns, values = (np.concatenate(part) for part in zip(*entries, strict=True))
+        kept = (rows != _NO_ROW) & (values != 0)
+        places = rows[kept].astype(np.int32), columns[kept].astype(np.int32)
+        return coo_array((values[kept], places), shape=(self.rows, column_count)).tocsc()
+
+
+def for_highs(program: BlockProgram, deadline: Deadline) -> Program:
+    return Program(program.cost, program.matrix, program.rhs, program.upper, deadline)
+
+
+def _twice(parts: list[np.ndarray]) -> np.ndarray:
+    return np.concatenate([*parts, *parts])

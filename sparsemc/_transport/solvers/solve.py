@@ -1,7 +1,11 @@
-"""Column generation: an interior-point method finds the arcs that matter, and HiGHS the optimum.
+"""Maximising a network's mean reward, with a certificate on each side of the optimum.
 
-Every dual that is met gives a hedge, and every feasible flow a model. The best of each is kept, so
-the search can stop at any time with a valid bound and its gap.
+Column generation first finds the arcs that matter. A large program's flow is then corrected until
+it meets the constraints. If that leaves a gap, and always for a small program, HiGHS's simplex
+method finishes on those arcs.
+
+Every dual that is met gives a hedge, and every feasible flow gives a model. The best of each is
+kept, so the search can stop at any time with a valid bound and its gap.
 """
 
 import contextlib
@@ -13,210 +17,321 @@ import numpy as np
 
 from sparsemc._base.arrays import Floats, Sparse
 from sparsemc._base.errors import NumericalError
-from sparsemc._numerics.lp import Program
 from sparsemc._numerics.lp.deadline import Deadline, OutOfTime
 from sparsemc._order.measures.line import TOLERANCE
-from sparsemc._transport.flow import Flow, FlowAudit, audit, markov_arcs, usual_reward
-from sparsemc._transport.network import Network
-from sparsemc._transport.solvers.column_generation import ColumnGeneration, Start
-from sparsemc._transport.solvers.master import PENALTY, Arcs, Master, union
-from sparsemc._transport.superhedge import Superhedge, cover, levelled, recheck, tight_arcs
+from sparsemc._transport.flow import Flow, FlowAudit, audit, markov_flow, usual_reward
+from sparsemc._transport.network import Arcs, Network, joined_arcs
+from sparsemc._transport.solvers.column_generation import ColumnGeneration
+from sparsemc._transport.solvers.master import FIRST_PENALTY, MasterProgram, for_highs
+from sparsemc._transport.solvers.tight_arcs import tight_arcs
+from sparsemc._transport.solvers.two_marginals import WarmStart
+from sparsemc._transport.superhedge import (
+    Superhedge,
+    build_superhedge,
+    recheck,
+    without_idle_positions,
+)
 
 log = logging.getLogger(__name__)
 
-DEFECT = 1e-10  # the most that a model may miss, in mass or in drift over the spread
-_GAP = 1e-10  # of the payoff's size
-_DEAREST = 1e9  # penalty
-_SMALL = 900  # rows, which HiGHS solves in no time
-_DUST = (1e-4, 1e-7, 0)  # shares of the usual flow of an arc that are tried as a threshold
-_ROUNDS = 400
+# The most that a model may miss, in mass or in drift over the spread.
+MAX_DEFECT = 1e-10
+# The gap that is sought, as a share of the payoff's size.
+_ACCURACY = 1e-10
+
+# The other constants are empirical. They affect the time and the gap, and never the validity of a
+# bound. After changing one, run benchmarks/transport.py.
+
+# When the gap counts as closed.
+GAP_ROUNDINGS = 16  # this many times the hedge's rounding error is always tolerated
+_LOOSEST_ACCURACY = 1e-6  # whatever the leeway
+_LEAST_PAYOFF_SIZE = 1e-6  # of the rewards' scale
+_CLOSING_DEFECT = 1e-3  # of the accuracy
+_DEFECT_PRICE = 1e3  # in rewards' scales, when two models are compared
+
+# Correcting the flow of a large program.
+_SMALL_ROWS = 900  # which HiGHS solves in no time
+_DUST_SHARES = (1e-4, 1e-7, 0)  # tried in turn: see `ColumnGeneration.feasible_point`
+_CORRECTED_LEEWAY = 30  # times the accuracy
+_SLOW_SIMPLEX_FACTOR = 4  # times `_SMALL_ROWS`
+_SLOW_SIMPLEX_LEEWAY = 1e3
+
+# The simplex method.
+_MAX_TURNS = 400
+_STALL_LEEWAY = 10  # a factor for each turn in a row that fails to halve the excess
+_MAX_STALLS = 3  # that count
+_DUAL_MAGNIFICATION = 1e4
+_PENALTY_GROWTH = 100
+_MAX_PENALTY = 1e9
+_NO_BREACH = 1e-15
+_SLIGHT_BREACH = 8 * TOLERANCE  # what marginals that passed the test of order may still force
+_ARBITRAGE_ROUNDINGS = 100  # an arbitrage must earn this many times its rounding error
+
+# Solving again at a smaller scale: see `_is_drowned`.
+_DROWNED_SHARE = 1e-3
+_NOTHING_EARNED = 1e-12
+_DROWNED_LEEWAY = 10
 
 
-class Solution(NamedTuple):
+class TransportSolution(NamedTuple):
     hedge: Superhedge
     flow: Flow | None  # None if time ran out before any model was found
     gap: float
 
 
 class NoModel(Exception):
-    """With a hedge that never ends below 0, and costs less."""
+    """The program is infeasible. `arbitrage` never ends below 0, and costs less than 0."""
 
     def __init__(self, arbitrage: Superhedge) -> None:
         self.arbitrage = arbitrage
+
+
+class _AuditedFlow(NamedTuple):
+    flow: Flow
+    audit: FlowAudit
 
 
 def maximise(
     network: Network,
     couplings: list[Sparse] | None,
     deadline: Deadline,
-    accuracy: float = _GAP,
-    start: Start | None = None,
-) -> Solution:
-    """`couplings`, of consecutive dates, are a first guess at a model."""
+    accuracy: float = _ACCURACY,
+    start: tuple[Floats, Arcs] | None = None,
+) -> TransportSolution:
+    """The best hedge and model that are found in time. Raises `NoModel` if there is none.
+
+    `couplings`, of consecutive dates, are a first guess at a model. `start` has the positions and
+    the arcs of a problem that is nearly this one.
+    """
     search = _Search(network, couplings, deadline, accuracy)
     with contextlib.suppress(OutOfTime):
-        search.run(start)
+        search.run(None if start is None else WarmStart(*start))
         if search.model is None:
             raise NumericalError(
-                f"no model passed its recheck (the least defect was {search.defect:.2g}), and no "
-                "arbitrage was found either: the data are on the edge of what a martingale can fit"
+                f"no model passed its recheck (the least defect was {search.least_defect:.2g}), "
+                "and no arbitrage was found either: the data are on the edge of what a martingale "
+                "can fit"
             )
-    hedge = levelled(network, search.hedge, search.penalty * search.size)
-    found = conclude(network, hedge, search.model and search.model[0])
-    if search.model is None or network.size:
-        return found
-    size, usual = search.model[1].size, usual_reward(network, search.model[0])
-    # Huge penalties that the optimum avoids have drowned what it earns: look again at that scale.
-    drowned = size > 1e-12 * search.size and usual < 1e-3 * search.size
-    if drowned and found.gap > 10 * accuracy * size:
-        with contextlib.suppress(NumericalError):
-            again = maximise(replace(network, size=size), couplings, deadline, accuracy)
-            return again if again.gap < found.gap else found
-    return found
+    hedge = without_idle_positions(network, search.hedge, search.penalty * network.levels.scale)
+    model = search.model
+    solution = certify(network, hedge, None if model is None else model.flow)
+    if model is None or network.size or not _is_drowned(network, model, solution.gap, accuracy):
+        return solution
+
+    with contextlib.suppress(NumericalError):
+        rescaled = maximise(replace(network, size=model.audit.size), couplings, deadline, accuracy)
+        if rescaled.gap < solution.gap:
+            return rescaled
+    return solution
 
 
-def conclude(network: Network, hedge: Superhedge, flow: Flow | None) -> Solution:
+def _is_drowned(network: Network, model: _AuditedFlow, gap: float, accuracy: float) -> bool:
+    """Whether huge rewards that the optimum avoids set the scale, and left too wide a gap."""
+    scale = network.levels.scale
+    earned = model.audit.size
+    if earned <= _NOTHING_EARNED * scale or gap <= _DROWNED_LEEWAY * accuracy * earned:
+        return False
+    return usual_reward(network, model.flow) < _DROWNED_SHARE * scale
+
+
+def certify(network: Network, hedge: Superhedge, flow: Flow | None) -> TransportSolution:
     """Recheck a hedge, and measure its gap."""
     recheck(network, hedge)
-    if flow is None:  # the optimum, if there is one, is no less than any lower bound
-        floor = cover(network.negated(), np.zeros(len(hedge.positions)), network.levels[1])
-        return Solution(hedge, None, abs(hedge.cost + floor.cost) + floor.rounding + hedge.rounding)
-    found = audit(network, flow)
-    return Solution(hedge, flow, abs(hedge.cost - found.least) + found.residual_bound(hedge))
+    if flow is None:
+        # The optimum, if there is one, is no less than any lower bound.
+        floor = build_superhedge(network.negated(), network.no_positions(), network.levels.scale)
+        gap = abs(hedge.cost + floor.cost) + floor.rounding + hedge.rounding
+    else:
+        checked = audit(network, flow)
+        gap = abs(hedge.cost - checked.least) + checked.residual_bound(hedge)
+    return TransportSolution(hedge, flow, gap)
 
 
 class _Search:
+    """A search, with the cheapest hedge and the best model that it has met."""
+
     def __init__(
         self, network: Network, couplings: list[Sparse] | None, deadline: Deadline, accuracy: float
     ) -> None:
+        self._network = network
+        self._deadline = deadline
         self._accuracy = accuracy
-        self.network, self.deadline, self.master = network, deadline, Master(network)
-        self.penalty, self.size = PENALTY, network.levels[1]
-        self.hedge = cover(network, np.zeros(len(network.market.rhs)), self.penalty * self.size)
-        self.model: tuple[Flow, FlowAudit] | None = None
-        self.defect, self._feasible = np.inf, False
-        self._seeds: Arcs = [
-            np.arange(len(step.y) * (k == 0)) for k, step in enumerate(network.steps)
-        ]
-        if couplings is not None:
-            flow, arcs = markov_arcs(network, couplings)
-            self._offer_flow(flow)
-            self._seeds = union(self._seeds, arcs)
+        self._master = MasterProgram(network)
+        self._scale = network.levels.scale
+        self._known_feasible = False
 
-    def run(self, start: Start | None = None) -> None:
-        if self._closed():
+        self.penalty = FIRST_PENALTY
+        self.hedge = build_superhedge(network, network.no_positions(), self.penalty * self._scale)
+        self.model: _AuditedFlow | None = None
+        self.least_defect = np.inf
+
+        first, *later = network.steps
+        self._seeds: Arcs = [np.arange(len(first.y)), *(np.arange(0) for _ in later)]
+        if couplings is not None:
+            flow, arcs = markov_flow(network, couplings)
+            self._offer_flow(flow)
+            self._seeds = joined_arcs(self._seeds, arcs)
+
+    def run(self, start: WarmStart | None = None) -> None:
+        if self._is_closed():
             return
-        guide = ColumnGeneration(self.master, self._seeds, self.deadline, self._accuracy)
-        guide.run(self._offer_positions, start)
-        # For a large program a vertex is far from the centre, and is worth no more.
-        if self.master.rows > _SMALL and self.master.suits_dense_factors:
-            for dust in _DUST:
-                arcs, x = guide.polished(dust)
-                self._offer_flow(self._flow([arcs], x))
-                if self._closed(30):
-                    return
-            # Over several dates, the simplex method would take minutes for the last two digits.
-            if len(self.network.steps) > 2 and self.master.rows > 4 * _SMALL and self._closed(1e3):
-                return
+        generation = ColumnGeneration(
+            self._master, self._seeds, self._offer_positions, self._deadline, self._accuracy
+        )
+        generation.run(start)
+        if self._closes_by_correction(generation):
+            return
         try:
-            self._finish(guide)
-        except NumericalError:  # HiGHS gave up. What was found stands, with its gap
+            self._finish_by_simplex(generation)
+        except NumericalError:  # HiGHS gave up. What was found stands, with its gap.
             if self.model is None:
                 raise
 
     def _offer_positions(self, positions: Floats, leeway: float = 1) -> Superhedge:
-        found = cover(self.network, positions, leeway * self.penalty * self.size)
-        if found.cost + found.rounding < self.hedge.cost + self.hedge.rounding:
-            self.hedge = found
-        return found
+        """Make a hedge of these positions, and keep it if it is the cheapest so far."""
+        hedge = build_superhedge(self._network, positions, leeway * self.penalty * self._scale)
+        if hedge.safe_cost < self.hedge.safe_cost:
+            self.hedge = hedge
+        return hedge
 
     def _offer_flow(self, flow: Flow) -> FlowAudit:
-        found = audit(self.network, flow)
-        self.defect = min(self.defect, found.defect)
-        if found.defect <= DEFECT and (
-            self.model is None or self._secured(found) >= self._secured(self.model[1])
-        ):
-            self.model = flow, found
-        return found
+        """Audit a flow, and keep it if it is the best model so far."""
+        checked = audit(self._network, flow)
+        self.least_defect = min(self.least_defect, checked.defect)
+        if not checked.defect <= MAX_DEFECT:
+            return checked
+        if self.model is None or self._merit(checked) >= self._merit(self.model.audit):
+            self.model = _AuditedFlow(flow, checked)
+        return checked
 
-    def _secured(self, found: FlowAudit) -> float:
+    def _merit(self, checked: FlowAudit) -> float:
         """A flow that breaks its rows by a little must not win over one that keeps them."""
-        return found.most - found.residual_bound(self.hedge) - 1e3 * self.size * found.defect
+        secured = checked.most - checked.residual_bound(self.hedge)
+        return secured - _DEFECT_PRICE * self._scale * checked.defect
 
-    def _tolerance(self, found: FlowAudit, leeway: float = 1) -> float:
-        size = max(min(self.size, found.size), 1e-6 * self.size)
-        return min(leeway * self._accuracy, 1e-6) * size + 16 * self.hedge.rounding
+    def _tolerance(self, checked: FlowAudit, leeway: float = 1) -> float:
+        """The gap that is small enough for a model that earns as this one does."""
+        size = max(min(self._scale, checked.size), _LEAST_PAYOFF_SIZE * self._scale)
+        accuracy = min(leeway * self._accuracy, _LOOSEST_ACCURACY)
+        return accuracy * size + GAP_ROUNDINGS * self.hedge.rounding
 
-    def _closed(self, leeway: float = 1) -> bool:
-        if self.model is None or self.model[1].defect > min(1e-3 * self._accuracy, DEFECT):
+    def _is_closed(self, leeway: float = 1) -> bool:
+        """Whether the best hedge and model agree to `leeway` times the accuracy."""
+        if self.model is None:
             return False
-        found = self.model[1]
-        return abs(self.hedge.cost - found.most) + found.residual_bound(
-            self.hedge
-        ) <= self._tolerance(found, leeway)
+        checked = self.model.audit
+        if checked.defect > min(_CLOSING_DEFECT * self._accuracy, MAX_DEFECT):
+            return False
+        gap = abs(self.hedge.cost - checked.most) + checked.residual_bound(self.hedge)
+        return gap <= self._tolerance(checked, leeway)
 
-    def _finish(self, guide: ColumnGeneration) -> None:
-        """The simplex method on the guide's arcs, and on any more that its duals call for."""
-        master, known = self.master, self.master.usable(union(self._seeds, guide.face(0)))
-        program = Program(*master.program(known, self.penalty)[:4], self.deadline)
-        batches, sharp, before, least, stalls = [known], False, np.inf, np.inf, 0
-        for turn in range(1, _ROUNDS):
+    def _closes_by_correction(self, generation: ColumnGeneration) -> bool:
+        """For a large program a vertex is far from the interior point, and is worth no more."""
+        master = self._master
+        if master.rows <= _SMALL_ROWS or not master.suits_dense_factors:
+            return False
+        for dust in _DUST_SHARES:
+            arcs, x = generation.feasible_point(dust)
+            self._offer_flow(self._flow([arcs], x))
+            if self._is_closed(_CORRECTED_LEEWAY):
+                return True
+        # Over several dates, the simplex method would take minutes for the last two digits.
+        slow = len(self._network.steps) > 2 and master.rows > _SLOW_SIMPLEX_FACTOR * _SMALL_ROWS
+        return slow and self._is_closed(_SLOW_SIMPLEX_LEEWAY)
+
+    def _finish_by_simplex(self, generation: ColumnGeneration) -> None:
+        """Run the simplex method on the arcs found, and on any more that its duals call for.
+
+        The *breach* is the total by which a solution breaks the rows, at the penalty.
+        """
+        master = self._master
+        batches = [master.usable(joined_arcs(self._seeds, generation.optimal_arcs(0)))]
+        program = for_highs(master.program(batches[0], self.penalty), self._deadline)
+        sharpened = False
+        previous_breach = least_excess = np.inf
+        stalls = 0
+        for turn in range(1, _MAX_TURNS):
             x, duals = program.solve()
-            found = self._offer_flow(self._flow(batches, x))
+            checked = self._offer_flow(self._flow(batches, x))
             latest = self._offer_positions(master.positions(duals))
             breach = float(x[master.penalised].sum())
-            excess = self.hedge.cost - found.most + self.penalty * self.size * breach
+            excess = self.hedge.cost - checked.most + self.penalty * self._scale * breach
             log.debug(
-                "HiGHS: %d columns, excess %.1e, breach %.1e", len(x), excess / self.size, breach
+                "HiGHS: %d columns, excess %.1e, breach %.1e", len(x), excess / self._scale, breach
             )
+
             # Where many models are optimal, the last digits can take thousands of idle pivots.
-            least, stalls = (excess, 0) if excess < least / 2 else (least, stalls + 1)
-            if self._closed(10 ** min(stalls, 3)):
+            stalls += 1
+            if excess < least_excess / 2:
+                least_excess = excess
+                stalls = 0
+            if self._is_closed(_STALL_LEEWAY ** min(stalls, _MAX_STALLS)):
                 return
-            if excess > self._tolerance(found):
-                offered = union(tight_arcs(self.network, latest, 2, 1), guide.face(turn))
-                pairs = zip(master.usable(offered), known, strict=True)
-                new = [np.setdiff1d(a, b, assume_unique=True) for a, b in pairs]
+
+            if excess > self._tolerance(checked):
+                tight = tight_arcs(self._network, latest, per_state=2, per_move=1)
+                new = self._new_arcs(joined_arcs(tight, generation.optimal_arcs(turn)), batches)
                 if sum(map(len, new)):
                     program.add_columns(*master.columns(new))
-                    batches, known = [*batches, new], union(known, new)
+                    batches.append(new)
                     continue
-                if not sharp:
-                    program.sharpen(1e4)
-                    sharp = True
+                if not sharpened:
+                    program.sharpen(_DUAL_MAGNIFICATION)
+                    sharpened = True
                     continue
+
             # The penalised program is solved. What it still breaks is too cheap, or is forced.
-            slight = breach < 8 * TOLERANCE * (self.network.spread / self.network.unit).max()
-            if not slight:
-                self._require_feasible()
-            if breach < 1e-15 or (slight and breach > before / 2) or self.penalty >= _DEAREST:
+            if not self._needs_higher_penalty(breach, previous_breach):
                 return
-            self.penalty, before, sharp = 100 * self.penalty, breach, False
+            self.penalty *= _PENALTY_GROWTH
             program.set_costs(master.penalised, self.penalty)
+            previous_breach = breach
+            sharpened = False
+
+    def _new_arcs(self, offered: Arcs, batches: list[Arcs]) -> Arcs:
+        """The usable arcs among those offered that are in none of the batches."""
+        new = []
+        for k, keys in enumerate(self._master.usable(offered)):
+            known = np.concatenate([batch[k] for batch in batches])
+            new.append(np.setdiff1d(keys, known, assume_unique=True))
+        return new
+
+    def _needs_higher_penalty(self, breach: float, previous_breach: float) -> bool:
+        """Whether that may yet remove the breach. Raises `NoModel` if a large one is forced."""
+        slight = breach < _SLIGHT_BREACH * (self._network.spread / self._network.unit).max()
+        if not slight:
+            self._require_feasible()
+        forced_by_rounding = slight and breach > previous_breach / 2
+        return not (breach < _NO_BREACH or forced_by_rounding or self.penalty >= _MAX_PENALTY)
 
     def _flow(self, batches: list[Arcs], x: Floats) -> Flow:
-        parts = [keys for batch in batches for keys in batch]
-        masses = np.split(x[self.master.fixed :], np.cumsum([len(keys) for keys in parts])[:-1])
-        flow, steps = Flow([], [], self.master.prices(x)), self.network.steps
+        """The flow of a solution of the master program, whose arcs were added in these batches."""
+        steps = self._network.steps
+        key_parts = [keys for batch in batches for keys in batch]
+        ends = np.cumsum([len(keys) for keys in key_parts])
+        mass_parts = np.split(x[self._master.fixed_columns :], ends[:-1])
+
+        flow = Flow([], [], self._master.prices(x))
         for k, step in enumerate(steps):
-            keys, mass = (
-                np.concatenate(parts[k :: len(steps)]),
-                np.concatenate(masses[k :: len(steps)]),
-            )
-            if k == 0 and self.network.pinned:
-                keys, mass = np.arange(len(step.y)), step.weights
+            if k == 0 and self._network.pinned:
+                keys = np.arange(len(step.y))
+                mass = step.weights
+            else:
+                keys = np.concatenate(key_parts[k :: len(steps)])
+                mass = np.concatenate(mass_parts[k :: len(steps)])
             flow.arcs.append(keys[mass > 0])
             flow.masses.append(mass[mass > 0])
         return flow
 
     def _require_feasible(self) -> None:
-        """With no payoff, a hedge of negative cost is an arbitrage."""
-        if self.model is not None or self._feasible:
+        """Look for an arbitrage, which is a hedge of negative cost for a payoff of 0."""
+        if self.model is not None or self._known_feasible:
             return
         search = self
-        if any(step.reward.any() for step in self.network.steps):
-            search = _Search(self.network.unpaid(), None, self.deadline, _GAP)
+        if any(step.reward.any() for step in self._network.steps):
+            search = _Search(self._network.unpaid(), None, self._deadline, _ACCURACY)
             search.run()
-        if search.model is None and search.hedge.cost < -100 * search.hedge.rounding:
-            raise NoModel(levelled(search.network, search.hedge, search.penalty))
-        self._feasible = True
+        hedge = search.hedge
+        if search.model is None and hedge.cost < -_ARBITRAGE_ROUNDINGS * hedge.rounding:
+            raise NoModel(without_idle_positions(search._network, hedge, search.penalty))
+        self._known_feasible = True

@@ -1,4 +1,8 @@
-"""Two known marginals on a line: every arc at once, or for many points a coarser problem first."""
+"""Two known marginals on a line, which a dense interior-point method can solve on every arc.
+
+That takes about ``n m^2`` operations an iteration, for n sources and m targets. With many points it
+is quicker to solve a coarser problem, and to start column generation from the arcs near its flow.
+"""
 
 from typing import NamedTuple
 
@@ -7,108 +11,184 @@ from scipy.ndimage import maximum_filter
 
 from sparsemc._base.arrays import Floats, Ints
 from sparsemc._numerics.lp.deadline import Deadline
-from sparsemc._transport.network import Network
-from sparsemc._transport.solvers.dense import central_flow
-from sparsemc._transport.solvers.master import Arcs
+from sparsemc._numerics.lp.dense_transport import central_flow
+from sparsemc._transport.network import Arcs, Network
 
-_COARSE = 512  # points
-_MOST = 10_000  # targets, for a dense factorisation
-_MOST_ARCS = 2e7  # that are solved at once
-_SPREAD = 48  # arcs that a source keeps, if its coarse flow is spread over more
+# All these constants are empirical, and affect only the time. After changing one, run
+# benchmarks/transport.py.
+
+# The limits of the dense method.
+_MAX_TARGETS = 10_000
+_MAX_TARGETS_PER_SOURCE = 20
+_MAX_DENSE_ARCS = 2e7
+_DUST = 1e-5  # an arc with less than this share of an even flow is taken to be empty
+
+# The coarse problem, and when it is used.
+_COARSE_POINTS = 512
+_COARSE_TOLERANCE = 1e-6
+_COARSENING = 1.5  # the least ratio of the points to the coarse points that pays
+_LIGHT_MASS = 1e-3  # of the mean mass of a target
+_LIGHT_TAIL_SHARE = 0.05  # of the targets
+_BISECTIONS = 30
+_ROUNDING = 1e-9  # of a sum of shares, which must not fall just short of a whole number
+
+# The arcs that are taken from it. A coarse arc is used, or heavy, if it has this share of the
+# lighter of its two ends.
+_USED_SHARE = 1e-3
+_HEAVY_SHARE = 0.03
+_NEIGHBOURHOOD = 3  # coarse arcs across, so that each brings its neighbours
+_SAMPLED_ARCS = 48  # that an atom keeps, if its coarse flow is spread over more than twice as many
+
+
+class WarmStart(NamedTuple):
+    """The positions and the arcs of a problem that is nearly the one at hand."""
+
+    positions: Floats
+    arcs: Arcs
+
+
+class DenseSolution(NamedTuple):
+    positions: Floats
+    cost: float  # of the flow, as in the master program
+    arcs: Arcs  # on which the flow is more than dust
+    masses: list[Floats]
 
 
 class TwoMarginalProblem(NamedTuple):
-    """The atoms that have mass, as places i and j in the network, and on a scale of order one."""
+    """The sources x with masses p, and the targets y with masses q, on a scale of order one.
+
+    Atoms with no mass are left out. `states` and `moves` are the others' places in the network.
+    """
 
     network: Network
-    i: Ints
+    states: Ints
     x: Floats
     p: Floats
-    j: Ints
+    moves: Ints
     y: Floats
     q: Floats
 
     @staticmethod
     def of(network: Network) -> "TwoMarginalProblem | None":
-        step = network.steps[-1]
-        plain = step.budget is None and not step.exotics and step.statics.nnz == len(step.y)
-        if not (plain and len(network.steps) == 2 and network.pinned and len(network.unit) == 1):
+        """None if the network is of another kind, or does not suit the dense method."""
+        if len(network.steps) != 2 or len(network.unit) != 1 or not network.pinned:
             return None
-        i, j = np.flatnonzero(network.masses[1]), np.flatnonzero(step.spare < 0)
-        if not 1 < len(j) <= min(_MOST, 20 * len(i)):
+        step = network.steps[1]
+        one_atom_per_move = step.statics.nnz == len(step.y)
+        if step.budget is not None or step.exotics or not one_atom_per_move:
             return None
-        middle = step.y[step.weights.argmax(), 0]
-        x, y = ((prices - middle) / network.unit[0] for prices in (step.x[i, 0], step.y[j, 0]))
-        return TwoMarginalProblem(network, i, x, network.masses[1][i], j, y, step.weights[j])
+        states = np.flatnonzero(network.masses[1])
+        moves = np.flatnonzero(step.spare < 0)
+        if not 1 < len(moves) <= min(_MAX_TARGETS, _MAX_TARGETS_PER_SOURCE * len(states)):
+            return None
+
+        mode = step.y[step.weights.argmax(), 0]
+        x = (step.x[states, 0] - mode) / network.unit[0]
+        y = (step.y[moves, 0] - mode) / network.unit[0]
+        p = network.masses[1][states]
+        return TwoMarginalProblem(network, states, x, p, moves, y, step.weights[moves])
 
     @property
     def fits(self) -> bool:
-        return len(self.x) * len(self.y) <= _MOST_ARCS
+        """Whether the arcs are few enough to be solved all at once."""
+        return len(self.x) * len(self.y) <= _MAX_DENSE_ARCS
 
     @property
     def starts_coarse(self) -> bool:
         """A coarse problem says little about light tails, so with those it is a last resort."""
-        n, m = len(self.x), len(self.y)
-        light = np.mean(self.q < 1e-3 / m) > 0.05
-        return n * m * m > (1.5 * _COARSE) ** 3 and not (light and self.fits)
+        large = len(self.x) * len(self.y) ** 2 > (_COARSENING * _COARSE_POINTS) ** 3
+        light_tails = np.mean(self.q < _LIGHT_MASS / len(self.y)) > _LIGHT_TAIL_SHARE
+        return large and not (light_tails and self.fits)
 
-    def solve(
-        self, tolerance: float, deadline: Deadline
-    ) -> tuple[Floats, float, Arcs, list[Floats]]:
-        """Positions, the flow's cost, the arcs on which it is more than dust, and its masses."""
-        cost, p, q = self._cost(self.j), self.p, self.q
-        flow, v = central_flow(cost, self.x, p, self.y, q, tolerance, deadline)
-        rows, columns = np.nonzero(flow > np.minimum.outer(1e-5 * p / len(q), 1e-5 * q / len(p)))
-        arcs, masses = self._arcs(rows, columns), [np.empty(0), flow[rows, columns]]
-        return self._positions(v), float(np.einsum("ij,ij", cost, flow)), arcs, masses
-
-    def coarse_start(self, deadline: Deadline) -> tuple[Floats, Arcs]:
-        """Positions and arcs, from sources merged at their means and targets split in two."""
-        _, _, x, p, j, y, q = self
-        groups = _groups(x)
-        kept = np.unique([*np.flatnonzero(np.diff(_groups(y), prepend=-1)), len(y) - 1])
-        cells = np.searchsorted(y[kept][1:-1], y, side="right")
-        shares, masses = (y - y[kept][cells]) / np.diff(y[kept])[cells], np.bincount(groups, p)
-        targets = np.bincount(np.append(cells, cells + 1), np.append(q * (1 - shares), q * shares))
-        starts = np.flatnonzero(np.diff(groups, prepend=-1))
-        cost = np.add.reduceat(self._cost(j[kept]) * p[:, None], starts) / masses[:, None]
-        means = np.bincount(groups, p * x) / masses
-        flow, v = central_flow(
-            cost, means, masses.astype(float), y[kept], targets.astype(float), 1e-6, deadline
+    def solve(self, tolerance: float, deadline: Deadline) -> DenseSolution:
+        cost = self._cost(self.moves)
+        flow, v = central_flow(cost, self.x, self.p, self.y, self.q, tolerance, deadline)
+        dust = np.minimum.outer(_DUST * self.p / len(self.q), _DUST * self.q / len(self.p))
+        sources, targets = np.nonzero(flow > dust)
+        return DenseSolution(
+            positions=self._positions(v),
+            cost=float(np.einsum("ij,ij", cost, flow)),
+            arcs=self._arcs(sources, targets),
+            masses=[np.empty(0), flow[sources, targets]],
         )
-        used = maximum_filter(flow > 1e-3 * np.minimum.outer(masses, targets), 3)
-        rows, columns = np.nonzero(used[groups][:, cells + (shares > 0.5)])
-        # Where many flows are optimal, a sample will do. It spares the arcs that few can replace.
-        crowd = np.minimum(np.bincount(rows)[rows], np.bincount(columns)[columns])
-        draws = np.random.default_rng(0).random(len(rows))
-        heavy = flow > 0.03 * np.minimum.outer(masses, targets)
-        heavy = maximum_filter(heavy, 3)[groups[rows], cells[columns]]
-        drawn = heavy | (crowd < 2 * _SPREAD) | (draws * crowd < _SPREAD)
-        return self._positions(np.interp(y, y[kept], v)), self._arcs(rows[drawn], columns[drawn])
+
+    def coarse_start(self, deadline: Deadline) -> WarmStart:
+        """Solve a coarser problem, whose laws are still in convex order.
+
+        Runs of sources are merged at their means, which narrows the first law. Each target is split
+        between the two kept targets around it, which widens the second.
+        """
+        _, _, x, p, _, y, q = self
+        runs = _runs_of_neighbours(x)
+        coarse_p = np.bincount(runs, p).astype(float)
+        coarse_x = np.bincount(runs, p * x) / coarse_p
+
+        kept = np.unique([*_run_starts(_runs_of_neighbours(y)), len(y) - 1])
+        coarse_y = y[kept]
+        below = np.searchsorted(coarse_y[1:-1], y, side="right")
+        upward = (y - coarse_y[below]) / np.diff(coarse_y)[below]
+        split_masses = np.append(q * (1 - upward), q * upward)
+        coarse_q = np.bincount(np.append(below, below + 1), split_masses).astype(float)
+
+        weighted_cost = self._cost(self.moves[kept]) * p[:, None]
+        cost = np.add.reduceat(weighted_cost, _run_starts(runs)) / coarse_p[:, None]
+        flow, v = central_flow(
+            cost, coarse_x, coarse_p, coarse_y, coarse_q, _COARSE_TOLERANCE, deadline
+        )
+
+        lighter_end = np.minimum.outer(coarse_p, coarse_q)
+        used = maximum_filter(flow > _USED_SHARE * lighter_end, _NEIGHBOURHOOD)
+        heavy = maximum_filter(flow > _HEAVY_SHARE * lighter_end, _NEIGHBOURHOOD)
+        nearest = np.where(upward > 0.5, below + 1, below)
+        sources, targets = np.nonzero(used[runs][:, nearest])
+        chosen = heavy[runs[sources], below[targets]] | _sample_of_arcs(sources, targets)
+        positions = self._positions(np.interp(y, coarse_y, v))
+        return WarmStart(positions, self._arcs(sources[chosen], targets[chosen]))
 
     def _cost(self, moves: Ints) -> Floats:
-        step, (centres, size) = self.network.steps[1], self.network.levels
-        reward = step.reward[np.ix_(step.memory[self.i] % len(step.reward), moves)]
-        return np.ascontiguousarray((centres[1] - reward) / size)
+        step = self.network.steps[1]
+        centres, scale = self.network.levels
+        rows = step.memory[self.states] % len(step.reward)
+        return np.ascontiguousarray((centres[1] - step.reward[np.ix_(rows, moves)]) / scale)
 
     def _positions(self, v: Floats) -> Floats:
-        positions = np.zeros(len(self.network.market.rhs))
-        positions[self.network.steps[1].statics.indices[self.j]] = -self.network.levels[1] * v
+        """The positions in the targets' atoms that the dual v stands for."""
+        positions = self.network.no_positions()
+        atoms = self.network.steps[1].statics.indices[self.moves]
+        positions[atoms] = -self.network.levels.scale * v
         return positions
 
-    def _arcs(self, rows: Ints, columns: Ints) -> Arcs:
-        return [
-            np.empty(0, np.int64),
-            self.i[rows] * len(self.network.steps[1].y) + self.j[columns],
-        ]
+    def _arcs(self, sources: Ints, targets: Ints) -> Arcs:
+        keys = self.network.steps[1].keys(self.states[sources], self.moves[targets])
+        return [np.empty(0, np.int64), keys]
 
 
-def _groups(points: Floats) -> Ints:
-    """About `_COARSE` runs of neighbours. They are short where the points are far apart."""
+def _sample_of_arcs(sources: Ints, targets: Ints) -> np.ndarray:
+    """Where many flows are optimal a sample will do. Arcs that few can replace are all kept."""
+    rivals = np.minimum(np.bincount(sources)[sources], np.bincount(targets)[targets])
+    draws = np.random.default_rng(0).random(len(sources))
+    return np.asarray((rivals < 2 * _SAMPLED_ARCS) | (draws * rivals < _SAMPLED_ARCS))
+
+
+def _runs_of_neighbours(points: Floats) -> Ints:
+    """Number about `_COARSE_POINTS` runs, which are short where the points are far apart.
+
+    Each point takes a share of a run, in proportion to its `room` but at most 1. Bisection finds
+    the proportion.
+    """
     gaps = np.gradient(points)
-    room, low, high = 1 + gaps / gaps.mean(), 0.0, 1.0
-    for _ in range(30):
-        rate = (low + high) / 2
-        low, high = (rate, high) if np.minimum(rate * room, 1).sum() < _COARSE else (low, rate)
-    ends = np.floor(np.minimum(high * room, 1).cumsum() + 1e-9)
-    return np.unique(ends, return_inverse=True)[1]
+    room = 1 + gaps / gaps.mean()
+    low = 0.0
+    high = 1.0
+    for _ in range(_BISECTIONS):
+        middle = (low + high) / 2
+        if np.minimum(middle * room, 1).sum() < _COARSE_POINTS:
+            low = middle
+        else:
+            high = middle
+    labels = np.floor(np.minimum(high * room, 1).cumsum() + _ROUNDING)
+    return np.unique(labels, return_inverse=True)[1]
+
+
+def _run_starts(runs: Ints) -> Ints:
+    return np.flatnonzero(np.diff(runs, prepend=-1))
