@@ -265,7 +265,9 @@ def test_families_of_states_are_factored_apart(name, monkeypatch):
 
     monkeypatch.setattr("sparsemc._transport.solvers.master.order_rows", by_family)
     monkeypatch.setattr("sparsemc._transport.solvers.solve._SMALL_ROWS", 0)
-    monkeypatch.setattr("sparsemc._transport.solvers.solve._Search._finish_by_simplex", lambda *_: None)
+    monkeypatch.setattr(
+        "sparsemc._transport.solvers.solve._Search._finish_by_simplex", lambda *_: None
+    )
     found = sm.mot_bound(marginals, payoff)
     assert found.value == pytest.approx(by_date.value, abs=1e-7)
     check(found, marginals, payoff, values, gap=1e-7)

@@ -177,7 +177,7 @@ class IrreducibleComponents:
 
         slopes = (puts + calls).cumsum()
         steepest = slopes[-1] + max(np.abs(solution.holdings).max() for solution in solutions)
-        return static + _convex_function(y, slopes, self._q.argmax()), steepest
+        return static + _convex_function(y, slopes, int(self._q.argmax())), steepest
 
 
 def _convex_function(y: Floats, slopes: Floats, anchor: int) -> Floats:
