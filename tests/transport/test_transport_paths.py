@@ -227,7 +227,8 @@ def test_constraints_that_no_model_meets_raise_with_the_arbitrage():
 
 
 def test_a_chain_gives_its_marginals_and_times():
-    chain = sm.build_chain(sm.BlackScholes(100, 0.3).euler(1, 4), 16)
+    with pytest.warns(sm.AccuracyWarning):  # so coarse a chain is a martingale all the same
+        chain = sm.build_chain(sm.BlackScholes(100, 0.3).euler(1, 4), 16)
     payoff = P.Lookback(P.call(100), [0.25, 0.5, 1])
     found = sm.mot_bounds(chain, payoff)
     assert found.lower.value < chain.expect(payoff) < found.upper.value
