@@ -36,6 +36,10 @@ class ForwardMap:
         """S at time k. For a vector model, the assets lie along the last axis."""
         return np.asarray(states * self.growth[k])
 
+    def curve(self, state: Floats) -> Floats:
+        """S at all the times, as ``(times, d)``, for one state ``(d,)``: its forward curve."""
+        return np.asarray(state * self.growth.reshape(len(self.growth), -1))
+
     def states(self, k: int, prices: Floats) -> Floats:
         """X at time k: the inverse of `prices`."""
         return np.asarray(prices / self.growth[k])

@@ -9,22 +9,21 @@ kinks and jumps, the chain's excess variance, and what it lacks of the model's n
 import copy
 import logging
 import math
+from concurrent.futures import Executor
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
 from sparsemc._base.arrays import Floats, as_columns, frozen
 from sparsemc._base.errors import InputError
-from sparsemc._chain.access import lattice_of
+from sparsemc._chain.access import lattice_of, masses_of
 from sparsemc._chain.build import build_quietly
 from sparsemc._chain.chain import Chain
 from sparsemc._chain.expectation.backward import solve
 from sparsemc._chain.expectation.lattice import Lattice
 from sparsemc._chain.rows.moves import LinearMove, square_root
 from sparsemc._chain.rows.transitions import Target
-from sparsemc._contracts.builtin import Lookback
-from sparsemc._contracts.payoff import Payoff, for_shape, schedule
+from sparsemc._contracts.payoff import Payoff, for_shape, schedule, traits_of
 from sparsemc._laws.noise.base import lost_variance
 from sparsemc._laws.noise.gaussian import TruncatedGaussian
 from sparsemc._models.access import model_shape, theta_at
@@ -55,20 +54,27 @@ _SHIFTS = np.array([-1.0, -0.71, -0.28, 0.0, 0.19, 0.57, 0.93])
 _DIRECTION = np.array([0.83, -0.47, 0.29])
 _SPAN = 8.0  # about how many deviations a grid's points are spread over, along each axis
 _BUMP = 0.1  # of the first step's deviation, for the Greeks
+_RADIUS_MARGIN = 0.99  # keeps the rows from the bumped spots strictly inside the first grid
 _LEAST_RADIUS = 3.5  # a noise that must be cut shorter than this gives no Greeks
 
 
-def chain_prices(model: ARCH, payoffs: list[Payoff], tol: float, executor: Any) -> list[Price]:
+def chain_prices(
+    model: ARCH, payoffs: list[Payoff], tol: float, executor: Executor | None
+) -> list[Price]:
     """The best price of each payoff. Those that end at the same step share their chains."""
-    runs = [_Refinement(model, _interpolating(payoff), tol) for payoff in payoffs]
-    for steps in sorted({run.steps for run in runs}):
-        _refine(_shortened(model, steps), [run for run in runs if run.steps == steps], executor)
-    return [run.price() for run in runs]
+    sequences = [_ChainSequence(model, _interpolating(payoff), tol) for payoff in payoffs]
+    for steps in sorted({sequence.steps for sequence in sequences}):
+        _refine(
+            _shortened(model, steps),
+            [sequence for sequence in sequences if sequence.steps == steps],
+            executor,
+        )
+    return [sequence.price() for sequence in sequences]
 
 
 def _interpolating(payoff: Payoff) -> Payoff:
     """An extreme over several assets' grids takes too many values to be tracked exactly."""
-    if type(payoff) is Lookback:
+    if traits_of(payoff).is_extreme:
         payoff = copy.copy(payoff)
         payoff.smooth = 0
     return payoff
@@ -82,25 +88,25 @@ def _shortened(model: ARCH, steps: int) -> ARCH:
     return short
 
 
-def _refine(model: ARCH, runs: list["_Refinement"], executor: Any) -> None:
+def _refine(model: ARCH, sequences: list["_ChainSequence"], executor: Executor | None) -> None:
     d = math.prod(model_shape(model))
     spent = 0.0
     expected = _ENTRY_WORK[d] * model.steps * _FIRST_SIZE[d] * _FIRST_ROW
     for level in range(_LEVELS):
-        runs = [run for run in runs if not run.finished]
-        if not runs or not Budget(spent).affords(expected):
+        sequences = [sequence for sequence in sequences if not sequence.finished]
+        if not sequences or not Budget(spent).affords(expected):
             return
         size = _FIRST_SIZE[d] * 2**level
         chain = build_quietly(model, size, scheme="matched", executor=executor)
-        cost = _ENTRY_WORK[d] * sum(chain._entries)
+        cost = _ENTRY_WORK[d] * sum(matrix.nnz for matrix in chain.transitions)
         spent += cost
         expected = 4 * cost  # twice the rows, each twice as long
-        for run in runs:
-            run.advance(chain)
+        for sequence in sequences:
+            sequence.advance(chain)
 
 
 @dataclass
-class _Refinement:
+class _ChainSequence:
     """One payoff's values on the chains so far."""
 
     model: ARCH
@@ -113,12 +119,12 @@ class _Refinement:
     _budget: Budget = field(default_factory=Budget)
 
     def __post_init__(self) -> None:
-        dates = for_shape(self.payoff, model_shape(self.model))._schedule(self.model.times)
+        dates = schedule(for_shape(self.payoff, model_shape(self.model)), self.model.times)
         self.steps = max(dates[-1], 1)
 
     def advance(self, chain: Chain) -> None:
         try:
-            value = self._value(lattice_of(chain, True), len(self.values), self._budget)
+            value = self._value(lattice_of(chain, priced=True), len(self.values), self._budget)
         except TooLarge:
             self.finished = True
             return
@@ -159,8 +165,8 @@ class _Refinement:
 
     def _scatter(self, chain: Chain) -> float:
         """How far the value departs from a smooth curve as the nodes slide under the payoff."""
-        lattice = lattice_of(chain, True)
-        cells = [_cell(*pair) for pair in zip(lattice.prices, chain._masses, strict=True)]
+        lattice = lattice_of(chain, priced=True)
+        cells = [_cell(*pair) for pair in zip(lattice.prices, masses_of(chain), strict=True)]
         values = []
         for shift in _SHIFTS:
             prices = [
@@ -177,11 +183,11 @@ class _Refinement:
         Cells that are too wide for a step add variance, which may hardly fall from chain to chain.
         """
         assert chain.excess_variance is not None
-        lattice = lattice_of(chain, True)
+        lattice = lattice_of(chain, priced=True)
         pull = 1 - math.sqrt(1 - _VARIANCE_CUT)
         prices = [
             grid + pull * (masses @ grid - grid)
-            for grid, masses in zip(lattice.prices, chain._masses, strict=True)
+            for grid, masses in zip(lattice.prices, masses_of(chain), strict=True)
         ]
         narrower = self._value(replace(lattice, prices=prices), len(self.values) - 1)
         return chain.excess_variance * abs(self.values[-1] - narrower) / _VARIANCE_CUT
@@ -196,7 +202,7 @@ class _Refinement:
         truncated = max(float(lost_variance(noise, noises).max()) for noise in chain.noises)
         shrunk = sum(chain.shrunk.tolist()) / math.sqrt(chain.steps)
         deviation = np.linalg.norm(
-            _deviations(lattice_of(chain, True).prices[-1], chain._masses[-1])
+            _deviations(lattice_of(chain, priced=True).prices[-1], masses_of(chain)[-1])
         )
         return (truncated + shrunk) * (abs(self.values[-1]) + float(deviation))
 
@@ -228,10 +234,10 @@ class _Refinement:
         bumps = _BUMP * np.linalg.norm(theta_at(self.model, 0, spot[None])[0], axis=1)
         around = spot + bumps * (np.indices((3,) * d).reshape(d, -1).T - 1)
         unit_move = LinearMove(around, theta_at(self.model, 0, around), TruncatedGaussian(1))
-        radius = 0.99 * float(target.headroom(unit_move).min())
+        radius = _RADIUS_MARGIN * float(target.headroom(unit_move).min())
         if not (bumps.all() and radius >= _LEAST_RADIUS):
             return unknown
-        lattice = lattice_of(chain, True)
+        lattice = lattice_of(chain, priced=True)
 
         def worth(start: Floats) -> Floats:
             theta = theta_at(self.model, 0, start[None])

@@ -83,8 +83,9 @@ def _prices(
     prices = []
     columns = (np.transpose(levels), errors, deltas, gammas)
     for by_level, error, delta, gamma in zip(*(each.tolist() for each in columns), strict=True):
-        greeks = (np.full(shape, delta), np.full(shape * 2, gamma)) if shape else (delta, gamma)
-        prices.append(Price(by_level[-1], error, *greeks, tuple(by_level), len(nodes)))
+        gradient = np.full(shape, delta) if shape else delta
+        hessian = np.full(shape * 2, gamma) if shape else gamma
+        prices.append(Price(by_level[-1], error, gradient, hessian, tuple(by_level), len(nodes)))
     return prices
 
 

@@ -23,7 +23,7 @@ from sparsemc._pricing.budget import Budget, TooLarge
 from sparsemc._pricing.continuation import ContinuationValue, OutOfReach
 from sparsemc._pricing.discretisations.discretisation import Discretisation
 from sparsemc._pricing.payoff_batch import PayoffBatch
-from sparsemc._pricing.projection import Projection, Sampler, at_nodes
+from sparsemc._pricing.projection import GridProjection, Sampler, at_nodes
 from sparsemc._pricing.reach import MissedValues, PriceCopy, Reach, count_continuous, reaches
 from sparsemc._pricing.thinning import thinned
 
@@ -195,7 +195,7 @@ class _Date:
         threshold = self._settings.tolerance / (_QUADRATURE_MARGIN * self._dates * cell_mass)
         boundary = self._chain.boundary_mask(self.i)
         marks = self._barrier_places()
-        projection = Projection(sample, rows, density, boundary, marks, threshold, self._budget)
+        projection = GridProjection(sample, rows, density, boundary, marks, threshold, self._budget)
 
         linear = self._batch.piecewise_linear
         mostly_smooth = linear or (self._batch.summarises_price and self._interpolates)

@@ -33,7 +33,7 @@ _PIECES_WHEN_MANY = 4
 
 
 @dataclass(frozen=True)
-class Projection:
+class GridProjection:
     """The projection of one table. Its row r lies on the line ``r % len(density)``.
 
     Both public methods return the table ``(rows, nodes)``, and the error left in each row.

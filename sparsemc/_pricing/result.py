@@ -1,7 +1,8 @@
 """What `price` returns."""
 
 from dataclasses import dataclass
-from typing import Any
+
+from sparsemc._base.arrays import Floats
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -26,8 +27,8 @@ class Price:
 
     value: float
     error: float
-    delta: Any
-    gamma: Any
+    delta: float | Floats
+    gamma: float | Floats
     levels: tuple[float, ...]
     states: int
 

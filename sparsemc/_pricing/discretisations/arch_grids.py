@@ -21,6 +21,7 @@ from sparsemc._pricing.discretisations.grading import GRADING, MOST_CELLS, Grade
 RADIUS = 9.0  # the noise beyond it has the mass 2e-19, which is lost in the rounding of a row
 ENTRY_WORK = 0.25  # the cost of one entry of a matrix, in the units of `Budget`
 STEP_WORK = 4000  # the same for the calls that any step makes
+_PILOT_STEP_WORK = 10 * STEP_WORK  # a step of the pilot also lays out two grids
 _FARTHEST = 1e120  # squares of prices must not overflow
 # Cells are no narrower than these shares of their own price, and of the model's unit. Both leave
 # some digits to the nodes inside a cell.
@@ -32,7 +33,7 @@ _SIXTH_DIFFERENCES = np.diff(np.eye(len(_SAMPLES)), 6)
 
 
 @dataclass(frozen=True)
-class Accuracy:
+class GridAccuracy:
     tail: float  # the share of the mass that one step may leave beyond each end of its grid
     power: int  # that holds too when the mass is weighted by this power of the distance
     cell: float  # the mass that may lie in a cell which does not resolve theta
@@ -58,7 +59,7 @@ def step_rows(sources: Floats, theta: Floats, nodes: Floats) -> Sparse:
     return line_rows(sources, theta, nodes, RADIUS)
 
 
-def pilot_chain(model: ARCH, spot: float, steps: int, accuracy: Accuracy) -> list[PilotStep]:
+def pilot_chain(model: ARCH, spot: float, steps: int, accuracy: GridAccuracy) -> list[PilotStep]:
     """The grids at the times 1 to `steps`."""
     sources = np.array([spot])
     masses = np.ones(1)
@@ -82,7 +83,7 @@ def pilot_chain(model: ARCH, spot: float, steps: int, accuracy: Accuracy) -> lis
         grid = GradedGrid(points, np.maximum(widths, _finest(points, unit)), nodes[0], nodes[-1])
         nodes = grid.nodes(1)
         matrix = step_rows(sources, theta, nodes)
-        budget.spend(10 * STEP_WORK + 2 * ENTRY_WORK * matrix.nnz)
+        budget.spend(_PILOT_STEP_WORK + 2 * ENTRY_WORK * matrix.nnz)
         masses = masses @ matrix
         pilot.append(PilotStep(grid, nodes, masses))
         sources = nodes
@@ -105,14 +106,15 @@ def _arriving_widths(sources: Floats, theta: Floats, spacings: Floats) -> tuple[
     if not high - low < _FARTHEST:
         raise TooLarge
     # Beyond the outermost sources the cells keep their width for half the noise's reach.
-    below, above = sources[[0, -1]] + RADIUS / 2 * widths[[0, -1]] * [-1, 1]
+    below = sources[0] - RADIUS / 2 * widths[0]
+    above = sources[-1] + RADIUS / 2 * widths[-1]
     lowest = widths[0] + GRADING * (below - low)
     highest = widths[-1] + GRADING * (high - above)
     points = np.concatenate([[low, below], sources, [above, high]])
     return points, np.concatenate([[lowest, widths[0]], widths, [widths[-1], highest]])
 
 
-def _likely(masses: Floats, distances: Floats, accuracy: Accuracy) -> slice:
+def _likely(masses: Floats, distances: Floats, accuracy: GridAccuracy) -> slice:
     """The nodes that are left once both tails are dropped."""
     weighted = masses * distances**accuracy.power
     shares = masses + weighted / max(weighted.sum(), np.finfo(float).tiny)
@@ -129,7 +131,8 @@ def _leaving_widths(
     widths = np.diff(nodes)
     masses = (masses[1:] + masses[:-1]) / 2
     along = None
-    places, limits = [], []
+    places = []
+    limits = []
     while len(centres):
         if len(centres) > MOST_CELLS:
             raise TooLarge
@@ -138,7 +141,9 @@ def _leaving_widths(
         unresolved = theta.min(axis=1) < widths / 2
         if along is None:
             middle = theta[:, len(_SAMPLES) // 2]
-            along = centres, np.maximum(middle, np.where(middle > 0, 1 / 2, 2) * widths)
+            # A cell at most halves here, and it may double where nothing moves.
+            least = np.where(middle > 0, 1 / 2, 2) * widths
+            along = (centres, np.maximum(middle, least))
         # The value's relative error in a cell is about that of theta's interpolant.
         roughness = np.where(unresolved, largest, np.abs(theta @ _SIXTH_DIFFERENCES).max(axis=1))
         cut = (masses * roughness > negligible * largest) & (widths > _finest(centres, unit))

@@ -5,7 +5,7 @@ adds the variance ``h^2 / 6``, so that is first taken off ``theta^2``. On smooth
 payoff's kinks projected, the error that remains is a series in ``h^2``, and Richardson's
 extrapolation removes its first terms. The series does not hold for two kinds of rows, whose errors
 are measured apart: those that stop at an end of the grid, and those whose theta is smaller than
-their cell.
+their cell. The grids come from a coarse chain that is run forward, the pilot (`arch_grids`).
 """
 
 import copy
@@ -20,19 +20,24 @@ from sparsemc._chain.expectation.lattice import matrix_product
 from sparsemc._laws.measure import Measure
 from sparsemc._models.access import forward_map, model_shape
 from sparsemc._models.discrete import ARCH
-from sparsemc._pricing.budget import MOST_ENTRIES, Budget
+from sparsemc._pricing.budget import MOST_ENTRIES, Budget, check_size
 from sparsemc._pricing.discretisations.arch_grids import (
     ENTRY_WORK,
     RADIUS,
     STEP_WORK,
-    Accuracy,
+    GridAccuracy,
     PilotStep,
     deviations,
     pilot_chain,
     step_rows,
 )
-from sparsemc._pricing.discretisations.discretisation import Discretisation, derivatives, roughness
-from sparsemc._pricing.discretisations.hierarchy import DENSITIES, GridHierarchy
+from sparsemc._pricing.discretisations.discretisation import (
+    FIRST_STEP_BUMP,
+    OUTLINE_POINTS,
+    Discretisation,
+)
+from sparsemc._pricing.discretisations.finite_differences import derivatives, roughness
+from sparsemc._pricing.discretisations.hierarchy import DENSITIES, SMALL_STEP, GridHierarchy
 from sparsemc._pricing.discretisations.stencils import ORDER, along_line
 from sparsemc._pricing.payoff_batch import PayoffBatch
 
@@ -45,11 +50,8 @@ _MOST_CELL = 1e-6
 _UNKNOWN_TAIL = 1e-13  # for a function that we cannot see into, which may be large far out
 _LEAST_MASS = 1e-16  # a smaller share is lost in rounding
 _LEAST_VARIANCE = 0.25  # the share of its variance that a row keeps when its cell is too wide
-_GENTLE = 0.3  # the largest deviation between dates, over the spot, that leaves a sum smooth
-_BUMP = 2e-3  # of the first step's deviation, for the Greeks
 _PRODUCT_WORK = 0.006  # the cost of one entry of a matrix for one column, in the units of `Budget`
 _ROUNDING = 1e-13  # relative differences of values below this are noise
-_OUTLINE = 129  # the prices on which a payoff's memory is probed
 
 
 def fits_a_line(model: ARCH) -> bool:
@@ -75,8 +77,10 @@ class ArchHierarchy(GridHierarchy):
         variances = np.add.reduceat(theta**2, np.append(0, self._dates[:-1]))
         self.moves = np.sqrt(variances[:1, None])
         self.degenerate = not theta[0]
-        self.derivatives = _derivatives_of_theta(model, float(spot[0]), _BUMP * theta[0])
-        self.small_steps = bool(0 < variances.min() <= variances.max() < (_GENTLE * spot[0]) ** 2)
+        self.derivatives = _derivatives_of_theta(model, float(spot[0]), FIRST_STEP_BUMP * theta[0])
+        self.small_steps = bool(
+            0 < variances.min() <= variances.max() < (SMALL_STEP * spot[0]) ** 2
+        )
         self._size = max(abs(float(spot[0])), math.sqrt(variances.sum()), 1.0)
         self._pilots: dict[bool, list[PilotStep]] = {}
 
@@ -93,11 +97,13 @@ class ArchHierarchy(GridHierarchy):
         pilot = self._pilots[batch.piecewise_linear]
         return ArchLine(self.model, self.spot, self._dates, pilot, self.density(level, batch))
 
-    def _accuracy(self, known: bool) -> Accuracy:
+    def _accuracy(self, piecewise_linear: bool) -> GridAccuracy:
         relative = self.tol / self._size
-        tail = min(_TAIL_SHARE * relative, _MOST_TAIL if known else _UNKNOWN_TAIL) / self.steps
+        most_tail = _MOST_TAIL if piecewise_linear else _UNKNOWN_TAIL
+        tail = min(_TAIL_SHARE * relative, most_tail) / self.steps
         cell = min(_CELL_SHARE * relative, _MOST_CELL)
-        return Accuracy(max(tail, _LEAST_MASS), 1 if known else 2, max(cell, _LEAST_MASS))
+        power = 1 if piecewise_linear else 2
+        return GridAccuracy(max(tail, _LEAST_MASS), power, max(cell, _LEAST_MASS))
 
     def moved(self, spot: Floats) -> "ArchHierarchy":
         if self.degenerate:
@@ -115,13 +121,14 @@ def _derivatives_of_theta(model: ARCH, spot: float, bump: float) -> int:
     """
     theta = deviations(model, 0, spot + bump * np.array([[-1, 0, 1], [-1 / 4, 0, 1 / 4]]))
     wide, narrow = np.abs(theta @ [1, -2, 1])
-    if narrow <= _ROUNDING * (theta.max() + abs(spot)) or 8 * narrow < wide:
+    is_rounding = narrow <= _ROUNDING * (theta.max() + abs(spot))
+    if is_rounding or 8 * narrow < wide:
         return 2
-    return int(2 * narrow < wide)
+    return 1 if 2 * narrow < wide else 0
 
 
 @dataclass(frozen=True)
-class _Transition:
+class _ArchTransition:
     """One step's matrix to the `nodes`, and the rows of it that have errors of their own.
 
     The mass `stopped` arrives at each of the two ends. The masses `unresolved` are split, by rows
@@ -169,12 +176,12 @@ class ArchLine(Discretisation):
         self._dates = dates
         self._pilot = pilot
         self._density = density
-        self._growth = forward_map(model, model.times[dates]).growth.ravel()
-        Budget().spend(0, density * sum(step.grid.cells for step in pilot))
-        self._prices = [
-            self._nodes(k) * growth for k, growth in zip(dates, self._growth, strict=True)
-        ]
-        self._kept: dict[int, _Transition] = {}  # the steps before one date, which are used again
+        self._forward = forward_map(model, model.times[dates]).asset(0)
+        check_size(density * sum(step.grid.cells for step in pilot))
+        self._prices = [self._forward.prices(i, self._nodes(k)) for i, k in enumerate(dates)]
+        self._kept: dict[
+            int, _ArchTransition
+        ] = {}  # the steps before one date, which are used again
         self._kept_date = -1
         self._errors: dict[int, float] = {}
 
@@ -207,24 +214,27 @@ class ArchLine(Discretisation):
         return float(self._masses(self._dates[i]) @ roughness(values[0]))
 
     def boundary_mask(self, i: int) -> Bools:
-        rim = np.ones(self.shape(i), np.bool_)
-        rim[:, ORDER // 2 : -(ORDER // 2)] = False
-        return rim
+        mask = np.ones(self.shape(i), np.bool_)
+        mask[:, ORDER // 2 : -(ORDER // 2)] = False
+        return mask
 
-    def _transition(self, k: int, sources: Floats, masses: Floats, budget: Budget) -> _Transition:
+    def _transition(
+        self, k: int, sources: Floats, masses: Floats, budget: Budget
+    ) -> _ArchTransition:
         """Step k, from `sources` that hold about these `masses`."""
         nodes = self._nodes(k + 1)
         theta = deviations(self._model, k, sources)
-        reached = nodes.searchsorted(sources + RADIUS * theta)
-        budget.spend(0, (reached - nodes.searchsorted(sources - RADIUS * theta)).sum())
+        row_starts = nodes.searchsorted(sources - RADIUS * theta)
+        row_stops = nodes.searchsorted(sources + RADIUS * theta)
+        check_size((row_stops - row_starts).sum())
         matrix = step_rows(sources, _matched(sources, theta, nodes), nodes)
         budget.spend(STEP_WORK + ENTRY_WORK * matrix.nnz)
         cells = nodes.searchsorted(sources).clip(1, len(nodes) - 2)
         split = (theta < nodes[cells] - nodes[cells - 1]) & (sources != nodes[cells])
         stopped = self._pilot[k].masses[[0, -1]]
-        return _Transition(matrix, nodes, stopped, cells[split], masses[split])
+        return _ArchTransition(matrix, nodes, stopped, cells[split], masses[split])
 
-    def _apply(self, k: int, transition: _Transition, values: Floats, budget: Budget) -> Floats:
+    def _apply(self, k: int, transition: _ArchTransition, values: Floats, budget: Budget) -> Floats:
         self._errors[k] = max(self._errors.get(k, 0.0), transition.error(values, self._density))
         budget.spend(_PRODUCT_WORK * transition.matrix.nnz * (values.shape[1] + ORDER))
         return matrix_product(transition.matrix, values)
@@ -247,16 +257,18 @@ class ArchLine(Discretisation):
         return values
 
     def step_back(self, i: int, table: Floats, budget: Budget) -> Floats:
-        return np.ascontiguousarray(self._back_to(self._dates[i - 1], i, table, budget).T)[:, None]
+        values = self._back_to(self._dates[i - 1], i, table, budget)
+        return np.ascontiguousarray(values.T)[:, None]
 
     def today(self, table: Floats, budget: Budget) -> Floats:
         finest = np.diff(self._pilot[0].nodes).min()
-        bump = _BUMP * float(deviations(self._model, 0, self._spot)[0]) or finest
+        deviation = float(deviations(self._model, 0, self._spot)[0])
+        bump = FIRST_STEP_BUMP * deviation if deviation else finest
         sources = self._spot + bump * np.array([-1, 0, 1])
         first = self._transition(0, sources, np.array([0.0, 1, 0]), budget)
         values = self._apply(0, first, self._back_to(1, 0, table, budget), budget)
-        value, slopes, bends = derivatives(values.T, [np.diff(sources)])
-        return np.column_stack([value, slopes, bends[:, 0]])
+        value, gradient, hessian = derivatives(values.T, [np.diff(sources)])
+        return np.column_stack([value, gradient, hessian[:, 0]])
 
     def take_row_errors(self) -> float:
         total = sum(self._errors.values())
@@ -265,7 +277,7 @@ class ArchLine(Discretisation):
 
     def outline(self, i: int) -> Floats:
         prices = self._prices[i]
-        return prices[np.linspace(0, len(prices) - 1, _OUTLINE).astype(int), None]
+        return prices[np.linspace(0, len(prices) - 1, OUTLINE_POINTS[1]).astype(int), None]
 
     def sample_paths(self, normals: Floats) -> Floats:
         x = np.full(normals.shape[1], self._spot[0])
@@ -275,5 +287,5 @@ class ArchLine(Discretisation):
             for k in range(first, last):
                 z = normals[i, :, 0] if k == first else rng.standard_normal(len(x))
                 x = (x + deviations(self._model, k, x) * z).clip(*self._pilot[k].nodes[[0, -1]])
-            paths[i, :, 0] = x * self._growth[i]
+            paths[i, :, 0] = self._forward.prices(i, x)
         return paths

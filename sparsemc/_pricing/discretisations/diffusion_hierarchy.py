@@ -1,4 +1,8 @@
-"""Ever finer chains for one diffusion and one set of dates."""
+"""Ever finer chains for one diffusion and one set of dates.
+
+A density is a number of nodes to a step's standard deviation. A radius is the number of standard
+deviations that a grid covers on each side.
+"""
 
 import math
 
@@ -8,48 +12,97 @@ from sparsemc._base.arrays import Floats
 from sparsemc._models.access import exact_lipschitz, forward_map
 from sparsemc._models.diffusion import CEV, BlackScholes, Diffusion
 from sparsemc._pricing.discretisations.discretisation import Discretisation
-from sparsemc._pricing.discretisations.hierarchy import DENSITIES, GridHierarchy
+from sparsemc._pricing.discretisations.hierarchy import (
+    DENSITIES,
+    SKIPPED_DENSITIES,
+    SMALL_STEP,
+    GridHierarchy,
+)
 from sparsemc._pricing.discretisations.local import LocalVolatilityChain
 from sparsemc._pricing.discretisations.lognormal import LognormalChain, loadings
 from sparsemc._pricing.discretisations.volatility_profile import VolatilityProfile
 from sparsemc._pricing.payoff_batch import PayoffBatch
 
-_RATIO = 1.4
+# The radius r solves exp(r^2 / 2) = _TAIL_ODDS * size / tol. The tails beyond it then hold about a
+# thousandth of the tolerance, for a payoff of the spot's size.
+_TAIL_ODDS = 200
+_LEAST_TAIL_ODDS = 1e4
+_MOST_RADIUS = 9.0  # the mass beyond it, 2e-19, is lost in rounding
+
+# The rest are empirical. After editing, run benchmarks/error_coverage.py.
+_UNKNOWN_RADIUS = 7.0  # for a function that we cannot see into, which may be large far out
+_PLANAR_EXTRA_RADIUS = 0.5
+_RADIUS_PER_LEVEL = 0.25
+_DEGENERATE = 0.02  # the ratio of the least singular value of the loadings to the greatest
+# The density of lognormal chains at level 0, and its factor for each level.
+_USUAL_DENSITY = (1.5, 1.4)
+_PLANAR_DENSITY = (2.5, 1.4)
+_BASKET_ASIAN_DENSITY = (0.9, 1.27)  # on three assets, whose tables are large and smooth
+# Along the lines, the stencils limit the accuracy, so the density there is larger by these factors.
+_ALONG_USUAL = 1.35
+_ALONG_CHEAP = 1.7  # on one line, with no memory to interpolate
+_ALONG_ONE_DATE = 1.6
+_ALONG_PLANAR = 1.2
+# A last payment on two assets is cheap to look at closely, for corners and small regions.
+_ACROSS_AT_LAST_DATE = 5.0
+_FEW_DATES = 5  # with this many or more, only the square root of that factor is used
 
 
 class DiffusionHierarchy(GridHierarchy):
-    """Exact lognormal steps where the model has them, and otherwise jumps between neighbours."""
+    """Exact lognormal steps where the model has them, and otherwise jumps between neighbours.
+
+    Attributes
+    ----------
+    forward : the model's map from X to S at the dates.
+    factor : for lognormal steps, their `loadings`.
+    """
 
     def __init__(self, model: Diffusion, spot: Floats, times: Floats, tol: float) -> None:
-        self.model, self.spot, self.times, self.tol, d = model, spot, times, tol, len(spot)
+        self.model = model
+        self.spot = spot
+        self.times = times
+        self.tol = tol
         self.steps = len(times)
         self.forward = forward_map(model, times)
         self.discounts = self.forward.discounts
-        self.growth = forward_map(model, times).growth.reshape(len(times), d)
-        self._spaces: dict[tuple[float, ...], Discretisation] = {}
-        self._survey, self.factor = None, np.zeros((d, 1))
+        self._chains: dict[tuple[float, ...], Discretisation] = {}
+
+        self._profile = None
+        self.factor = np.zeros((len(spot), 1))  # an asset that never moves is lognormal too
         if isinstance(model, BlackScholes) or (
-            isinstance(model, CEV) and exact_lipschitz(model) != math.inf
+            isinstance(model, CEV) and exact_lipschitz(model) != math.inf  # that is, beta is 1
         ):
-            self.factor = loadings(np.full(d, model.vol), model.corr, spot)
+            self.factor = loadings(np.full(len(spot), model.vol), model.corr, spot)
+        elif (profile := VolatilityProfile(model, spot, times)).transforms:
+            self._profile = profile
+        self.exact = self._profile is None
+        if self._profile is None:
+            self._describe_lognormal_steps()
         else:
-            survey = VolatilityProfile(model, spot, times)
-            self._survey = None if survey.scales == [None] else survey
-        self.exact = self._survey is None
-        if self._survey is None:
-            self.moves = spot[:, None] * self.factor * math.sqrt(times[0])
-            sizes = np.linalg.svd(self.factor, compute_uv=False) if d > 1 else self.factor[0]
-            longest = (times[1:] - times[:-1]).max(initial=times[0])
-            self.small_steps = float(sizes[0]) * math.sqrt(longest) < 0.3 * d
-            self.degenerate = len(sizes) < d or bool(sizes[-1] <= 0.02 * sizes[0])
-        else:
-            self.moves = np.diag(self._survey.units * np.sqrt(self._survey.steps[0]))
-            widest = self._survey.units * np.sqrt(self._survey.steps.max(axis=0))
-            self.small_steps, self.degenerate = bool((widest < 0.3 * d * np.abs(spot)).all()), False
+            self._describe_local_steps(self._profile)
         self.rank = self.moves.shape[1]
-        self.size = max(float((np.abs(spot) * self.growth * self.discounts[:, None]).max()), 1.0)
-        # The tails beyond it hold a thousandth of the tolerance, for a payoff of the spot's size.
-        self._radius = min(math.sqrt(2 * math.log(max(200 * self.size / tol, 1e4))), 9.0)
+        self._radius = self._radius_for_tolerance()
+
+    def _describe_lognormal_steps(self) -> None:
+        d = len(self.spot)
+        times = self.times
+        self.moves = self.spot[:, None] * self.factor * math.sqrt(times[0])
+        vols = np.linalg.svd(self.factor, compute_uv=False) if d > 1 else self.factor[0]
+        longest = (times[1:] - times[:-1]).max(initial=times[0])
+        self.small_steps = float(vols[0]) * math.sqrt(longest) < SMALL_STEP * d
+        self.degenerate = len(vols) < d or bool(vols[-1] <= _DEGENERATE * vols[0])
+
+    def _describe_local_steps(self, profile: VolatilityProfile) -> None:
+        self.moves = np.diag(profile.deviations * np.sqrt(profile.step_shares[0]))
+        widest = profile.deviations * np.sqrt(profile.step_shares.max(axis=0))
+        self.small_steps = bool((widest < SMALL_STEP * len(self.spot) * np.abs(self.spot)).all())
+        self.degenerate = False
+
+    def _radius_for_tolerance(self) -> float:
+        forwards = self.forward.curve(np.abs(self.spot))
+        size = max(float((forwards * self.discounts[:, None]).max()), 1.0)
+        odds = max(_TAIL_ODDS * size / self.tol, _LEAST_TAIL_ODDS)
+        return min(math.sqrt(2 * math.log(odds)), _MOST_RADIUS)
 
     def moved(self, spot: Floats) -> "DiffusionHierarchy":
         return DiffusionHierarchy(self.model, spot, self.times, self.tol)
@@ -57,35 +110,57 @@ class DiffusionHierarchy(GridHierarchy):
     def is_planar_integral(self, batch: PayoffBatch) -> bool:
         return self.exact and self.rank == 2 and len(self.times) == 1 and batch.few_memories
 
+    def _is_cheap(self, batch: PayoffBatch) -> bool:
+        """Whether a table is only a line or two, so that a finer start costs little."""
+        return self.rank == 1 and batch.few_memories
+
     def density(self, level: int, batch: PayoffBatch) -> float:
-        """Nodes to a step's deviation. With no memory to interpolate, a finer start is cheap."""
-        if self.exact and self.rank == 3 and batch.smooth_sum:  # the tables are large, and smooth
-            return float(0.9 * 1.27**level)
-        if self.exact:
-            return float((2.5 if self.is_planar_integral(batch) else 1.5) * _RATIO**level)
-        return DENSITIES[level + 2 * (batch.few_memories and self.rank == 1)]
+        if not self.exact:
+            return DENSITIES[level + SKIPPED_DENSITIES if self._is_cheap(batch) else level]
+        if self.rank == 3 and batch.smooth_sum:
+            first, factor = _BASKET_ASIAN_DENSITY
+        elif self.is_planar_integral(batch):
+            first, factor = _PLANAR_DENSITY
+        else:
+            first, factor = _USUAL_DENSITY
+        return float(first * factor**level)
+
+    def _radius_at(self, level: int, batch: PayoffBatch) -> float:
+        radius = self._radius
+        if self.rank == 1 and not batch.piecewise_linear:
+            radius = max(radius, _UNKNOWN_RADIUS)
+        if self.is_planar_integral(batch):
+            radius += _PLANAR_EXTRA_RADIUS
+        return radius + _RADIUS_PER_LEVEL * level
+
+    def _density_along_lines(self, density: float, batch: PayoffBatch) -> float:
+        if self.is_planar_integral(batch):
+            density *= _ALONG_PLANAR
+        elif len(self.times) == 1:
+            density *= _ALONG_ONE_DATE
+        if batch.smooth_sum:  # it needs the stencils only at its last date
+            return density
+        return density * (_ALONG_CHEAP if self._is_cheap(batch) else _ALONG_USUAL)
 
     def discretisation(self, level: int, batch: PayoffBatch) -> Discretisation:
-        density, radius = self.density(level, batch), self._radius
-        if (
-            self.rank == 1 and not batch.piecewise_linear
-        ):  # it may be far larger than the spot, far out
-            radius = max(radius, 7.0)
-        radius += 0.5 * self.is_planar_integral(batch)
-        # Along the lines, stencils limit the accuracy. A plain sum needs them only at its end.
-        along = 1.7 if batch.few_memories and self.rank == 1 else 1.0 if batch.smooth_sum else 1.35
-        along *= density * (
-            1.2 if self.is_planar_integral(batch) else 1.6 if len(self.times) == 1 else 1
-        )
-        # A last payment on two assets is cheap to look at closely, for corners and small regions.
-        across = 5.0 if self.rank == 2 and batch.few_memories else 1.0
-        key = density, along * self.exact, across * self.exact, (radius := radius + 0.25 * level)
-        if key not in self._spaces and self._survey is not None:
-            self._spaces[key] = LocalVolatilityChain(self._survey, int(density), radius)
-        elif key not in self._spaces:
-            nodes = np.full((len(self.times), self.rank), density)
-            nodes[-1] *= across if len(self.times) < 5 else math.sqrt(across)
-            nodes[:, -1] = along
-            grid = self.times, self.growth, nodes, radius
-            self._spaces[key] = LognormalChain(self.spot, self.factor, *grid)
-        return self._spaces[key]
+        density = self.density(level, batch)
+        radius = self._radius_at(level, batch)
+        if self._profile is None:
+            return self._lognormal_chain(density, radius, batch)
+        key = (density, radius)
+        if key not in self._chains:
+            self._chains[key] = LocalVolatilityChain(self._profile, int(density), radius)
+        return self._chains[key]
+
+    def _lognormal_chain(self, density: float, radius: float, batch: PayoffBatch) -> Discretisation:
+        along = self._density_along_lines(density, batch)
+        across = _ACROSS_AT_LAST_DATE if self.rank == 2 and batch.few_memories else 1.0
+        key = (density, radius, along, across)
+        if key not in self._chains:
+            densities = np.full((len(self.times), self.rank), density)
+            densities[-1] *= across if len(self.times) < _FEW_DATES else math.sqrt(across)
+            densities[:, -1] = along
+            self._chains[key] = LognormalChain(
+                self.spot, self.factor, self.times, self.forward, densities, radius
+            )
+        return self._chains[key]

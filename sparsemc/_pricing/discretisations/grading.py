@@ -4,6 +4,7 @@ The wanted spacing h(x) is first limited in slope, so that cells grow geometrica
 places where they are small. Control points are then equidistributed: they are evenly spaced in
 ``u = integral of dx / h``. The grid is a B-spline in u over those points. It is increasing because
 they are, and it is smooth, so errors on its subdivisions are a series in the spacing squared.
+Equidistribution is de Boor's principle for placing knots (A Practical Guide to Splines, 1978).
 """
 
 import math

@@ -6,8 +6,14 @@ from sparsemc._base.arrays import Floats
 from sparsemc._pricing.discretisations.discretisation import Discretisation
 from sparsemc._pricing.payoff_batch import PayoffBatch
 
+# The densities of extrapolated chains. This is Bulirsch's sequence: whole numbers, each about 1.4
+# times the last.
 DENSITIES = (2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512)
-LEVELS = len(DENSITIES) - 2
+SKIPPED_DENSITIES = 2  # a hierarchy may start this far into the sequence
+LEVELS = len(DENSITIES) - SKIPPED_DENSITIES
+# The largest deviation between dates, over the spot, that leaves a running sum smooth. It is
+# empirical. After editing, run benchmarks/error_coverage.py.
+SMALL_STEP = 0.3
 
 
 class GridHierarchy(ABC):
@@ -43,7 +49,7 @@ class GridHierarchy(ABC):
 
     @abstractmethod
     def density(self, level: int, batch: PayoffBatch) -> float:
-        """Nodes to a step's deviation."""
+        """The number of nodes to a step's standard deviation."""
 
     @abstractmethod
     def discretisation(self, level: int, batch: PayoffBatch) -> Discretisation:
@@ -51,4 +57,4 @@ class GridHierarchy(ABC):
 
     @abstractmethod
     def moved(self, spot: Floats) -> "GridHierarchy":
-        """The same from a nearby spot."""
+        """The same hierarchy from a nearby spot."""

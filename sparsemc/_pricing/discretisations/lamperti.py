@@ -1,146 +1,173 @@
-"""A diffusion's own scale: a coordinate z for each asset in which its volatility is about 1.
+"""The Lamperti transform: a coordinate z for an asset, in which its volatility is about 1.
 
 With v(x) the deviation that X would gather by the last date at the level x, ``dz = dx / v(x)``,
-smoothed. The other assets are held at their spots.
+smoothed. The other assets are held at their spots. The integral is taken in a coordinate y that is
+logarithmic near a boundary and far away, so that it can span hundreds of powers of ten.
 """
 
 import math
-from collections.abc import Callable
-from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import expit
 
-from sparsemc._base.arrays import Floats, Ints
+from sparsemc._base.arrays import Floats
 from sparsemc._base.errors import InputError
+from sparsemc._pricing.discretisations.boundary_search import (
+    Deviation,
+    find_boundary,
+    turns_undefined,
+)
 
-_KNOTS = 600  # on each side
-_BLUR = 0.3  # in deviations, near the spot
-_FARTHEST = 150.0  # in logarithms
+# These are empirical. After editing, run benchmarks/error_coverage.py.
+_KNOTS = 600  # on each side of the spot
+_FARTHEST = 150.0  # in y, which follows a price down to 1e-65 of the spot
+_BLUR = 0.3  # the width of the smoothing, in deviations near the spot
+_BLUR_RADIUS = 6  # in those widths
+_LINEAR_RANGE = 8  # with no boundary, y is nearly linear within this many deviations
+_CONVERGENT_DROP = 7  # z converges at an end where log(dz / dy) has fallen by this
+_FARTHEST_Z = 1e3  # no grid reaches this far
+# Guards against overflow, rounding and division by 0.
+_MOST_LOG_SLOPE = 200
+_LEAST_STEP = 1e-9  # in z or in y
+_AT_END = 1e-11  # in z
+_LEAST_DECAY = 1e-6
+
+
+class _Knots(NamedTuple):
+    """The levels at which v is sampled. They are even in `u`, and y is ``size * sinh(u)``."""
+
+    size: float
+    u: Floats
+    y: Floats
+    deviations: Floats
+    log_slopes: Floats  # log(dz / dy), before smoothing
+    spot: int  # the index of the spot
 
 
 class LampertiTransform:
-    """`deviation` is v; where it is 0 or undefined, the asset can go no further.
+    """The map from z to X. Where `deviation`, v, is 0 or undefined, the asset can go no further.
+
+    `unit` is v at the spot. Each attribute has an item for the lower side, and one for the upper.
 
     Attributes
     ----------
     ends : the least and the greatest z. The spot is at 0.
-    walls : for each side, the level at which the asset stops, or None.
-    lags : for each side, the mean time from the last level to the wall, over the horizon.
-    near : for each side, whether z converges there, rather than being cut off.
-    undefined : for each side, whether the wall is only where a positive volatility turns NaN.
+    boundaries : the level at which the asset stops, or None.
+    lags : the mean time from the last level to the boundary, as a share of the horizon.
+    converges : whether z converges there, rather than being cut off.
+    undefined : whether the boundary is only where a positive volatility turns into NaN.
     """
 
-    def __init__(self, deviation: Callable[[Floats], Floats], spot: float, unit: float) -> None:
-        from scipy.interpolate import CubicSpline  # both are slow to import
-        from scipy.ndimage import gaussian_filter1d
+    def __init__(self, deviation: Deviation, spot: float, unit: float) -> None:
+        from scipy.interpolate import CubicSpline  # it is slow to import
 
-        self._spot, self._unit = spot, unit
-        self.walls = [_wall(deviation, spot, side * unit) for side in (-1, 1)]
-        slope = float(self._level(np.zeros(1))[1][0])
-        size = min(unit / slope, 1.0)
-        marks = np.linspace(-1, 1, 2 * _KNOTS + 1) * math.asinh(_FARTHEST / size)
-        logs = size * np.sinh(marks)
-        levels, slopes = self._level(logs)
-        found = deviation(levels)
-        usable = np.isfinite(found) & (found > 0) & (np.gradient(levels) > 0)
-        usable[_KNOTS], found[_KNOTS] = True, unit
-        first = _KNOTS + 1 - int(np.append(usable[_KNOTS::-1], False).argmin())
-        kept = slice(first, _KNOTS + int(np.append(usable[_KNOTS:], False).argmin()))
-        marks, logs, found, middle = marks[kept], logs[kept], found[kept], _KNOTS - first
-        if min(middle, len(marks) - 1 - middle) < 2:
+        self._spot = spot
+        self._unit = unit
+        self.boundaries = [find_boundary(deviation, spot, side * unit) for side in (-1, 1)]
+        knots = self._sample(deviation)
+        log_slopes = _smoothed(knots)
+        z, steps = _integral(knots, log_slopes)
+
+        moving = (np.insert(steps, knots.spot, 1) > _LEAST_STEP) & (np.abs(z) < _FARTHEST_Z)
+        self._z = z[moving]
+        self._y = knots.y[moving]
+        self._y_of_z = CubicSpline(self._z, self._y)
+        self._log_ratios = np.log(knots.deviations[moving] / unit)
+        self.ends = (float(self._z[0]), float(self._z[-1]))
+
+        convergent = log_slopes[moving] < log_slopes[knots.spot] - _CONVERGENT_DROP
+        self.converges = [bool(convergent[0]), bool(convergent[-1])]
+        self.lags = [0.0, 0.0]
+        self.undefined = [False, False]
+        for end, boundary in zip((0, -1), self.boundaries, strict=True):
+            if boundary is not None:
+                self.lags[end] = _lag(self._y, knots.log_slopes[moving], end)
+                self.undefined[end] = boundary != 0 and turns_undefined(
+                    deviation, boundary, spot, unit
+                )
+
+    def _sample(self, deviation: Deviation) -> _Knots:
+        """The run of knots around the spot on which v is positive and finite."""
+        slope_at_spot = float(self._level_and_slope(np.zeros(1))[1][0])
+        size = min(self._unit / slope_at_spot, 1.0)
+        u = np.linspace(-1, 1, 2 * _KNOTS + 1) * math.asinh(_FARTHEST / size)
+        y = size * np.sinh(u)
+        levels, slopes = self._level_and_slope(y)
+        deviations = deviation(levels)
+        usable = np.isfinite(deviations) & (deviations > 0) & (np.gradient(levels) > 0)
+        usable[_KNOTS] = True
+        deviations[_KNOTS] = self._unit
+
+        below = int(np.append(usable[_KNOTS::-1], False).argmin()) - 1
+        above = int(np.append(usable[_KNOTS:], False).argmin()) - 1
+        if min(below, above) < 2:
             raise InputError("sigma is 0 or undefined right beside the spot; move the spot inside")
-        blur = partial(
-            gaussian_filter1d, sigma=_BLUR / (marks[1] - marks[0]), mode="nearest", truncate=6
-        )
-        raw = np.log(slopes[kept] / found)
-        pace = blur(2 * raw - blur(raw))  # twice, so that a power law stays one
-        speeds = np.exp(pace.clip(-200, 200)) * size * np.cosh(marks)
-        steps = (speeds[1:] + speeds[:-1]) / 2 * np.diff(marks)
-        z = np.concatenate([-np.cumsum(steps[:middle][::-1])[::-1], [0], np.cumsum(steps[middle:])])
-        # Stop where z no longer moves, or is beyond any grid.
-        moving = np.append(steps[:middle], np.append(1, steps[middle:])) > 1e-9
-        moving &= np.abs(z) < 1e3
-        self._z, self._logs = z[moving], CubicSpline(z[moving], logs[moving])
-        self._tilts, self._knots = np.log(found[moving] / unit), logs[moving]
-        self.ends = float(self._z[0]), float(self._z[-1])
-        self.lags = [
-            0.0 if wall is None else _lag(self._knots, raw[moving], end)
-            for wall, end in zip(self.walls, (0, -1), strict=True)
-        ]
-        self.near = [bool(pace[moving][end] < pace[middle] - 7) for end in (0, -1)]
-        self.undefined = [
-            wall is not None and wall != 0 and _undefined(deviation, wall, spot, unit)
-            for wall in self.walls
-        ]
+        kept = slice(_KNOTS - below, _KNOTS + above + 1)
+        log_slopes = np.log(slopes[kept] / deviations[kept])
+        return _Knots(size, u[kept], y[kept], deviations[kept], log_slopes, below)
 
-    def _level(self, logs: Floats) -> tuple[Floats, Floats]:
-        """X and its slope, in a coordinate that is logarithmic near a wall and far away."""
-        (low, high), spot = self.walls, self._spot
+    def _level_and_slope(self, y: Floats) -> tuple[Floats, Floats]:
+        """X and ``dX / dy``. The spot is at y = 0."""
+        low, high = self.boundaries
+        spot = self._spot
         if low is not None and high is not None:
-            odds = logs + math.log((spot - low) / (high - spot))
-            return low + (high - low) * expit(odds), (high - low) * expit(odds) * expit(-odds)
+            log_odds = y + math.log((spot - low) / (high - spot))
+            distance = (high - low) * expit(log_odds)
+            return low + distance, distance * expit(-log_odds)
         if low is not None:
-            return low + (spot - low) * np.exp(logs), (spot - low) * np.exp(logs)
+            distance = (spot - low) * np.exp(y)
+            return low + distance, distance
         if high is not None:
-            return high - (high - spot) * np.exp(-logs), (high - spot) * np.exp(-logs)
-        return spot + 8 * self._unit * np.sinh(logs), 8 * self._unit * np.cosh(logs)
+            distance = (high - spot) * np.exp(-y)
+            return high - distance, distance
+        scale = _LINEAR_RANGE * self._unit
+        return spot + scale * np.sinh(y), scale * np.cosh(y)
 
-    def __call__(self, z: Floats) -> Floats:
-        logs = self._logs(z.clip(*self.ends)).clip(self._knots[0], self._knots[-1])
-        levels = self._level(logs)[0]
-        for side, wall, end in zip((-1, 1), self.walls, self.ends, strict=True):
-            if wall is not None:
-                levels[side * (z - end) > -1e-11] = wall
+    def levels(self, z: Floats) -> Floats:
+        """X at these values of z. At an end, it is the boundary itself if there is one."""
+        y = self._y_of_z(z.clip(*self.ends)).clip(self._y[0], self._y[-1])
+        levels = self._level_and_slope(y)[0]
+        for side, boundary, end in zip((-1, 1), self.boundaries, self.ends, strict=True):
+            if boundary is not None:
+                levels[side * (z - end) > -_AT_END] = boundary
         return levels
 
-    def tilt(self, z: Floats) -> Floats:
-        """The logarithm of v over its value at the spot. Half of it is the drift's effect."""
-        return np.asarray(np.interp(z, self._z, self._tilts))
+    def log_volatility(self, z: Floats) -> Floats:
+        """``log(v / unit)``. The drift of z lowers its log density by half of this."""
+        return np.asarray(np.interp(z, self._z, self._log_ratios))
 
     def extent(self, radius: float) -> tuple[float, float]:
         """The range of z that holds all but a Gaussian tail of the mass, and of the mean."""
-        far = self._z**2 - np.abs(self._tilts) > radius**2
+        far = self._z**2 - np.abs(self._log_ratios) > radius**2
         low = self._z[far & (self._z < 0)].max(initial=self.ends[0])
-        return float(low), float(self._z[far & (self._z > 0)].min(initial=self.ends[1]))
+        high = self._z[far & (self._z > 0)].min(initial=self.ends[1])
+        return float(low), float(high)
 
 
-def _lag(logs: Floats, pace: Floats, end: int) -> float:
-    """The integral of ``2 exp(2 pace)`` beyond an end, if v goes on as a power of the distance."""
-    decay = (np.interp(logs[end] / 2, logs, pace) - pace[end]) / max(abs(logs[end]) / 2, 1e-9)
-    return float(math.exp(2 * min(pace[end], 100)) / max(decay, 1e-6))
+def _smoothed(knots: _Knots) -> Floats:
+    """The log slopes under a Gaussian blur, corrected once so that a power law stays one."""
+    from scipy.ndimage import gaussian_filter1d  # it is slow to import
+
+    def blur(values: Floats) -> Floats:
+        width = _BLUR / (knots.u[1] - knots.u[0])
+        return np.asarray(gaussian_filter1d(values, width, mode="nearest", truncate=_BLUR_RADIUS))
+
+    return blur(2 * knots.log_slopes - blur(knots.log_slopes))
 
 
-def _wall(deviation: Callable[[Floats], Floats], spot: float, unit: float) -> float | None:
-    """The nearest level, in the direction of `unit`, where the volatility ends."""
-    levels = spot + unit * np.sinh(np.linspace(0, 16, 400))
-    if spot * unit < 0:
-        levels = np.sort(np.append(levels, 0.0))[:: 1 if unit > 0 else -1]
-    found = deviation(levels)
-    for k in _suspects(found)[:8]:
-        near, seen = levels, found
-        for _ in range(16):
-            wall, ends = float(near[k]), near[[k - 1, k + (seen[k] > 0)]]
-            touches = 0 < seen[k] < 1e-12 * found[0]
-            if touches or abs(ends[1] - ends[0]) < 1e-14 * max(abs(spot), abs(wall)):
-                return 0.0 if abs(wall) < 1e-11 * abs(spot) else wall
-            near = np.linspace(ends[0], ends[1], 33)
-            if not len(closer := _suspects(seen := deviation(near))):
-                break
-            k = closer[0]
-    return None
+def _integral(knots: _Knots, log_slopes: Floats) -> tuple[Floats, Floats]:
+    """z at the knots, by the trapezoidal rule outward from the spot, and its steps."""
+    slopes = np.exp(log_slopes.clip(-_MOST_LOG_SLOPE, _MOST_LOG_SLOPE))
+    slopes_in_u = slopes * knots.size * np.cosh(knots.u)
+    steps = (slopes_in_u[1:] + slopes_in_u[:-1]) / 2 * np.diff(knots.u)
+    below = -np.cumsum(steps[: knots.spot][::-1])[::-1]
+    above = np.cumsum(steps[knots.spot :])
+    return np.concatenate([below, [0], above]), steps
 
 
-def _undefined(
-    deviation: Callable[[Floats], Floats], wall: float, spot: float, unit: float
-) -> bool:
-    inside, outside = deviation(wall + 1e-9 * (spot - wall) * np.array([1, -1]))
-    return bool(inside > 0.01 * unit and np.isnan(outside))
-
-
-def _suspects(found: Floats) -> Ints:
-    """Where the volatility has ended, or dips as if it touched 0 between two levels, as that of
-    a shifted lognormal does."""
-    before, middle, after = found[:-2], found[1:-1], found[2:]
-    dips = (middle < np.minimum(before, after)) & (1.5 * middle < np.maximum(before, after))
-    return np.flatnonzero(~(found[1:] > 0) | np.append(dips, False)) + 1
+def _lag(y: Floats, log_slopes: Floats, end: int) -> float:
+    """The integral of ``2 (dz / dy)^2`` beyond an end, if v goes on as a power of the distance."""
+    drop = np.interp(y[end] / 2, y, log_slopes) - log_slopes[end]
+    decay = drop / max(abs(y[end]) / 2, _LEAST_STEP)
+    return float(math.exp(min(2 * log_slopes[end], _MOST_LOG_SLOPE)) / max(decay, _LEAST_DECAY))
