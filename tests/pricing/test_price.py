@@ -203,6 +203,37 @@ def test_one_grid_in_the_plane_knows_its_error(seed):
         assert abs(found.value - value) <= found.error
 
 
+class SquaredMoves(P.Payoff):
+    """The sum of the squared moves that start above `floor`, over 100."""
+
+    initial = (100.0, 0.0)
+    dates = even(1, 3)
+
+    def __init__(self, floor=-np.inf):
+        self.floor = floor
+
+    def update(self, i, n, memory, s):
+        last, total = memory
+        return s, total + (last > self.floor) * (s - last) ** 2 / 100
+
+    def value(self, n, memory, s):
+        return memory[1]
+
+
+def test_the_last_price_is_remembered_under_a_local_volatility():
+    # The moves of a martingale add up to its variance, which is vol^2 spot T for this model.
+    covers(sm.CEV(100, 2, 0.5), SquaredMoves(), 1e-4, 4)
+
+
+def test_the_error_covers_a_jump_in_the_remembered_price(monkeypatch):
+    monkeypatch.setattr(budget, "MOST_WORK", 2e7)
+    with pytest.raises(sm.ToleranceNotMet) as caught:
+        sm.price(sm.Diffusion(lambda t, s: 20, 100), SquaredMoves(floor=103))
+    best = caught.value.best
+    value = 4 / 3 * norm.sf(3 / 20 / np.sqrt([1 / 3, 2 / 3])).sum()
+    assert abs(best.value - value) <= best.error < 2
+
+
 def test_memory_on_two_assets_and_on_paths():
     pair, dates = sm.BlackScholes([100, 80], [0.2, 0.3], 0.05, corr=0.5), even(1, 3)
     asian = DISCOUNT * known.asian(100, 0.2, 0.05, dates, 300, known.black) / 3

@@ -25,7 +25,7 @@ from sparsemc._pricing.discretisations.discretisation import (
     OUTLINE_POINTS,
     Discretisation,
 )
-from sparsemc._pricing.discretisations.finite_differences import derivatives
+from sparsemc._pricing.discretisations.finite_differences import derivatives, roughness
 from sparsemc._pricing.discretisations.stencils import ORDER
 from sparsemc._pricing.discretisations.time_slices import TimeSlices
 from sparsemc._pricing.discretisations.volatility_profile import VolatilityProfile
@@ -135,6 +135,11 @@ class LocalVolatilityChain(Discretisation):
         deviation = math.sqrt(max(self._profile.step_shares[i, 0], _TINY_SHARE))
         cell = self._grids[0].spacing / deviation
         return density, min(GAUSSIAN_PEAK * cell * len(self._grids), 1.0)
+
+    def roughness_error(self, i: int, values: Floats) -> float:
+        # The density is only a rough one, with kinks of its own that must not count.
+        density = self.relative_density(i)[0][0]
+        return float(density @ roughness(values[0]) / density.sum())
 
     @cached_property
     def _boundary_mask(self) -> Bools:
