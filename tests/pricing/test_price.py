@@ -29,10 +29,10 @@ def best_of(s):
 
 
 def covers(model, payoff, tol, value, rounding=0.0):
-    found = sm.price(model, payoff, tol)
-    assert abs(found.value - value) <= found.error + rounding
-    assert found.error <= tol
-    return found
+    price = sm.price(model, payoff, tol)
+    assert abs(price.value - value) <= price.error + rounding
+    assert price.error <= tol
+    return price
 
 
 # Cerny and Kyriakou's Asian, Andersen and Broadie's max-calls, QuantLib's spread and PyFENG's CEV;
@@ -100,25 +100,27 @@ def test_cev_with_much_absorbed():
 
 
 @pytest.mark.parametrize(
-    ("beta", "vol", "assets", "tol"),
+    ("beta", "vol", "assets", "tol", "least", "most"),
     [
-        (0.97, 6, 1, 1e-3),
-        (0.97, 8, 1, 1e-5),
-        (0.99, 10, 1, 1e-3),
-        (0.995, 12, 1, 1e-3),
-        (0.96, 6.5, 2, 1e-3),
-        (0.97, 7, 2, 1e-3),
+        # The chain is only a little early, and the error says how little.
+        (0.97, 6, 1, 1e-3, 1e-3, 5e-3),
+        (0.97, 8, 1, 1e-5, 1e-5, 1e-4),
+        # The chain cannot tell this probability at all, and an error above 1 must say so.
+        (0.99, 10, 1, 1e-3, 1, 2),
+        (0.995, 12, 1, 1e-3, 1, 2.5),
+        (0.96, 6.5, 2, 1e-3, 1, 6),
+        (0.97, 7, 2, 1e-3, 1, 7),
     ],
 )
-def test_the_error_covers_absorption_that_no_grid_follows(monkeypatch, beta, vol, assets, tol):
+def test_absorption_that_no_grid_follows(monkeypatch, beta, vol, assets, tol, least, most):
     monkeypatch.setattr(budget, "MOST_WORK", 4e7)
     model = sm.CEV(1, vol, beta) if assets == 1 else sm.CEV([1, 1], [0.1, vol], beta)
     payoff = P.European(lambda s: 1.0 * ((s if assets == 1 else s[..., 1]) == 0), 1)
-    try:
-        found = sm.price(model, payoff, tol)
-    except sm.ToleranceNotMet as failure:
-        found = failure.best
-    assert abs(found.value - known.cev(1, vol, beta, 0, 1, 1)[2]) <= found.error < np.inf
+    with pytest.raises(sm.ToleranceNotMet) as caught:
+        sm.price(model, payoff, tol)
+    best = caught.value.best
+    assert abs(best.value - known.cev(1, vol, beta, 0, 1, 1)[2]) <= best.error
+    assert least < best.error < most
 
 
 def test_absorption_long_before_the_date_is_not_in_doubt():
@@ -198,23 +200,20 @@ def test_one_grid_in_the_plane_knows_its_error(seed):
         (box, np.prod(norm.cdf(highs) - norm.cdf(lows))),
         (lambda s: (s[..., 0] / 100) ** power, np.exp(0.02 * power * (power - 1))),
     ]:
-        found = sm.price(pair, P.European(f, 1), 0.05)
-        assert len(found.levels) == 1
-        assert abs(found.value - value) <= found.error
+        price = sm.price(pair, P.European(f, 1), 0.05)
+        assert len(price.levels) == 1
+        assert abs(price.value - value) <= price.error
 
 
 class SquaredMoves(P.Payoff):
-    """The sum of the squared moves that start above `floor`, over 100."""
+    """The sum of the squared moves, over 100."""
 
     initial = (100.0, 0.0)
     dates = even(1, 3)
 
-    def __init__(self, floor=-np.inf):
-        self.floor = floor
-
     def update(self, i, n, memory, s):
         last, total = memory
-        return s, total + (last > self.floor) * (s - last) ** 2 / 100
+        return s, total + (s - last) ** 2 / 100
 
     def value(self, n, memory, s):
         return memory[1]
@@ -225,13 +224,17 @@ def test_the_last_price_is_remembered_under_a_local_volatility():
     covers(sm.CEV(100, 2, 0.5), SquaredMoves(), 1e-4, 4)
 
 
-def test_the_error_covers_a_jump_in_the_remembered_price(monkeypatch):
-    monkeypatch.setattr(budget, "MOST_WORK", 2e7)
-    with pytest.raises(sm.ToleranceNotMet) as caught:
-        sm.price(sm.Diffusion(lambda t, s: 20, 100), SquaredMoves(floor=103))
-    best = caught.value.best
-    value = 4 / 3 * norm.sf(3 / 20 / np.sqrt([1 / 3, 2 / 3])).sum()
-    assert abs(best.value - value) <= best.error < 2
+def test_a_jump_in_the_remembered_price_counts_for_half_its_node():
+    times = np.array([0.5, 1])
+    hierarchy = DiffusionHierarchy(
+        sm.Diffusion(lambda t, s: 20, 100), np.array([100.0]), times, 1e-4
+    )
+    chain = hierarchy.discretisation(3, SinglePayoff(P.Bermudan(abs, times), ()))
+    x = chain.nodes(0).ravel()
+    node = x.searchsorted(103)
+    mass = norm.pdf(x[node], 100, 20 * np.sqrt(0.5)) * (x[node + 1] - x[node])
+    assert chain.roughness_error(0, 1.0 * (x[None] > 103)) == pytest.approx(mass / 2, rel=0.15)
+    assert chain.roughness_error(0, np.sin(x[None] / 30)) < 1e-9
 
 
 def test_memory_on_two_assets_and_on_paths():
@@ -255,10 +258,10 @@ def test_memory_on_two_assets_and_on_paths():
 
 @pytest.mark.parametrize("model", [MODEL, LOCAL])
 def test_greeks_of_a_call(model):
-    found = sm.price(model, CALL, 1e-6)
-    assert found.delta == pytest.approx(norm.cdf(0.35), abs=1e-6)
-    assert found.gamma == pytest.approx(norm.pdf(0.35) / 20, abs=1e-6)
-    assert float(found) == found.value
+    price = sm.price(model, CALL, 1e-6)
+    assert price.delta == pytest.approx(norm.cdf(0.35), abs=1e-6)
+    assert price.gamma == pytest.approx(norm.pdf(0.35) / 20, abs=1e-6)
+    assert float(price) == price.value
 
 
 @pytest.mark.parametrize(("corr", "local"), [(0.4, False), (1.0, False), (-0.4, True)])
@@ -267,17 +270,17 @@ def test_greeks_of_an_exchange(corr, local):
     model = sm.Diffusion(model.sigma, model.x0) if local else model
     width = np.sqrt(0.1 - 0.06 * corr)
     payoff, d = P.European(lambda s: np.maximum(s @ [1, -1], 0), 1), np.log(100 / 90) / width
-    found = covers(model, payoff, 2e-3, known.black(100, 90, width))
-    assert found.delta == pytest.approx([norm.cdf(d + width / 2), -norm.cdf(d - width / 2)], 1e-3)
+    price = covers(model, payoff, 2e-3, known.black(100, 90, width))
+    assert price.delta == pytest.approx([norm.cdf(d + width / 2), -norm.cdf(d - width / 2)], 1e-3)
     bend = 100 * norm.pdf(d + width / 2) / width * np.outer([1 / 100, -1 / 90], [1 / 100, -1 / 90])
-    assert found.gamma == pytest.approx(bend, rel=5e-3)
+    assert price.gamma == pytest.approx(bend, rel=5e-3)
 
 
 def test_today_among_the_dates():
-    found = sm.price(MODEL, P.Lookback(lambda s, m: m - s, even(1, 3, True)))
-    assert (found.delta, found.gamma) == pytest.approx((found.value / 100, 0), abs=1e-5)
-    found = sm.price(MODEL, P.Bermudan(P.put(150), [0, 0.5, 1]))
-    assert (found.value, found.delta, found.gamma) == pytest.approx((50, -1, 0), abs=1e-8)
+    price = sm.price(MODEL, P.Lookback(lambda s, m: m - s, even(1, 3, True)))
+    assert (price.delta, price.gamma) == pytest.approx((price.value / 100, 0), abs=1e-5)
+    price = sm.price(MODEL, P.Bermudan(P.put(150), [0, 0.5, 1]))
+    assert (price.value, price.delta, price.gamma) == pytest.approx((50, -1, 0), abs=1e-8)
     assert sm.price(MODEL, P.Barrier(P.call(90), lower=100, dates=[0, 1])).value == 0
     assert sm.price(MODEL, P.European(P.call(90), 0)).value == 10
 
@@ -296,10 +299,10 @@ def test_today_among_the_dates():
 def test_a_list_agrees_with_its_members_as_black_boxes(make):
     dates, fs = [0, 0.2, 0.5, 0.6], [P.call(95), P.put(108), P.call(119.9), P.put(97), P.call(95)]
     together = sm.price(MODEL, [make(f, dates) for f in fs], 1e-4)
-    for f, found in zip(fs[:4], together, strict=False):
+    for f, price in zip(fs[:4], together, strict=False):
         alone = sm.price(MODEL, make(lambda *x, f=f: f(x[-1]), dates), 1e-4)
-        assert abs(found.value - alone.value) <= found.error + alone.error
-        assert found.delta == pytest.approx(alone.delta, abs=1e-3)
+        assert abs(price.value - alone.value) <= price.error + alone.error
+        assert price.delta == pytest.approx(alone.delta, abs=1e-3)
     assert together[0].value == together[-1].value
     assert sm.price(MODEL, []) == []
 
