@@ -1,9 +1,15 @@
 """Covering a payoff of three or more expiries at all prices, with given options.
 
-The range is cut into cells, the same for every expiry. The memory records only ranges, and the
-payoff is the most that it can be on them. Backward induction takes concave envelopes at the cells'
-ends. Options and envelopes are linear on a cell, so one holding serves every price in it. The hedge
-then holds everywhere by construction, and is dearer than it need be by about one cell.
+The range is cut into cells, the same for every expiry, and `box_graph` lists the ranges of memory
+that they lead to. The capital W that is needed on arrival at expiry k, in the state m and at the
+moneyness x, then follows by backward induction:
+
+    W_k(m, x) = max over going on and stopping of [reward + (cav W_{k+1}(m', .))(x)] - options_k(x).
+
+Here m' is the state that is reached, and cav is the concave envelope, whose slope is the holding.
+W is kept at the cells' edges. Options and envelopes are linear on a cell, so one holding serves
+every price in it. The hedge holds everywhere by construction, and is dearer than it need be by
+about one cell.
 """
 
 from collections.abc import Iterator, Sequence
@@ -12,156 +18,145 @@ from typing import NamedTuple
 import numpy as np
 
 from sparsemc._base.arrays import EPS, Floats, Ints
-from sparsemc._base.memory import require_memory
-from sparsemc._contracts.payoff import traits_of
-from sparsemc._market.hedging.boxes import BoxTrack
+from sparsemc._market.hedging.box_graph import (
+    BINS_PER_CELL,
+    GOING_ON,
+    STOPPING,
+    BoxStates,
+    build_box_graph,
+)
 from sparsemc._market.hedging.butterfly_basis import ButterflyBasis
 from sparsemc._market.hedging.claim import Claim
 from sparsemc._market.hedging.strategy import HoldingRule, SemiStaticHedge, first_holding
 from sparsemc._transport.envelope import line_holdings
-from sparsemc._transport.states import rank_rows
 
-_ENTRIES = {True: 6e6, False: 1.5e6}  # of all the tables, if the payoff is traced or else sampled
-_MOST_CELLS = 4000
-
-
-class Stage(NamedTuple):
-    """One expiry. Its tables have a row a memory, a column a cell, and a layer a choice to stop."""
-
-    reward: Floats
-    after: Ints  # the memory that is left; empty at the last expiry
-    memories: Floats  # those, a row each: whether the holder has stopped, then `BoxTrack`'s columns
+# The default size of all the tables together, for a payoff that is traced and for one that is
+# sampled. These are empirical, and set the accuracy that docs/hedges.md states.
+TRACED_ENTRIES = 6e6
+SAMPLED_ENTRIES = 1.5e6
+MAX_CELLS = 4000
+# A generous allowance for the rounding of the induction, relative to its largest terms.
+ROUNDING = 1e3 * EPS
 
 
-class CellTrading(NamedTuple):
+class CellStrategy(NamedTuple):
+    """A holding for each state and cell. The lists have an entry for each expiry but the last."""
+
     edges: Floats
-    afters: list[Ints]
-    amounts: list[Floats]  # laid out as `afters`
-    notes: list[list[str]]  # for each memory that is left
+    after: list[Ints]  # as in `BoxLayer`
+    amounts: list[Floats]  # the holdings, laid out as `after`
+    descriptions: list[list[str]]  # of the states to which `after` refers
 
-    def holdings(self, path: Sequence[Floats], stop: Ints) -> list[Floats]:
-        memory, held = np.zeros((), np.int64), []
-        for k, (x, after, amounts) in enumerate(zip(path, self.afters, self.amounts, strict=False)):
+    def holdings(self, path: Sequence[Floats], exercise: Ints) -> list[Floats]:
+        state = np.zeros((), np.int64)
+        held = []
+        for k, x in enumerate(path[: len(self.after)]):
             cell = np.searchsorted(self.edges[1:-1], x, side="right")
-            at = memory, cell, (stop == k) * (after.shape[2] - 1)
-            memory = after[at]
-            held.append(amounts[at])
-        return [*held, np.zeros(())][: len(path)]
+            choice = np.where(exercise == k, STOPPING, GOING_ON)
+            held.append(self.amounts[k][state, cell, choice])
+            state = self.after[k][state, cell, choice]
+        if len(path) > len(self.after):
+            held.append(np.zeros(()))
+        return held
 
     def rules(self) -> Iterator[HoldingRule]:
-        for k, (after, amounts) in enumerate(zip(self.afters, self.amounts, strict=True)):
-            keys = after * len(self.edges) + np.arange(after.shape[1])[:, None]
-            keys, first = np.unique(keys, return_index=True)
-            (memories, cells), held = np.divmod(keys, len(self.edges)), amounts.ravel()[first]
-            starts = np.flatnonzero(np.append(True, (np.diff(keys) > 1) | (np.diff(held) != 0)))
-            for a, b in zip(starts, np.append(starts[1:], len(keys)) - 1, strict=True):
-                ends = self.edges[cells[a]], self.edges[cells[b] + 1]
-                yield HoldingRule(k, k, *ends, held[a], held[a], self.notes[k][memories[a]])
+        for k in range(len(self.after)):
+            yield from self._rules_at(k)
 
-
-def cover_cells(
-    claim: Claim, sign: int, ladder: ButterflyBasis, units: list[Floats], edges: Floats
-) -> SemiStaticHedge:
-    """The cash and forwards with which these options cover ``sign * claim``."""
-    track = BoxTrack(claim, sign, edges)
-    stages, worth = _stages(track, claim.count, len(edges) - 1), np.empty(0)
-    amounts: list[Floats] = []
-    for k, stage in reversed(list(enumerate(stages))):
-        left = right = stage.reward
-        if k < claim.count - 1:
-            held, ends = _envelopes(worth, stage.after, edges)
-            left, right = stage.reward + ends[0], stage.reward + ends[1]
-            amounts.insert(0, held)
-        worth = np.full((len(left), len(edges)), -np.inf)
-        worth[:, :-1] = left.max(axis=2)
-        np.maximum(worth[:, 1:], right.max(axis=2), out=worth[:, 1:])
-        worth -= ladder.static_payoff(k, units[k], edges)
-    today = first_holding(edges, worth[0])
-    size = max(claim.size, np.abs(worth).max(), *(np.abs(held).max() for held in amounts))
-    cash = float((worth[0] - today * (edges - 1)).max() + 1e3 * EPS * edges[-1] * size)
-    notes = [
-        [
-            "exercised"
-            if row[0]
-            else " and ".join(f"{a:.9g} to {b:.9g}" for a, b in track.ranges(row[1:]))
-            for row in stage.memories.tolist()
-        ]
-        for stage in stages[:-1]
-    ]
-    trading = CellTrading(edges, [stage.after for stage in stages[:-1]], amounts, notes)
-    return SemiStaticHedge(units, cash, today, trading, not track.sampled)
+    def _rules_at(self, k: int) -> Iterator[HoldingRule]:
+        """A rule for each state that is reached, and each run of cells with one holding."""
+        cell_numbers = np.arange(len(self.edges) - 1)[:, None]
+        # Within a state, neighbouring cells have consecutive keys. Those of two states never do.
+        keys, first = np.unique(self.after[k] * len(self.edges) + cell_numbers, return_index=True)
+        states, cells = np.divmod(keys, len(self.edges))
+        held = self.amounts[k].ravel()[first]
+        starts = np.flatnonzero(np.append(True, (np.diff(keys) > 1) | (np.diff(held) != 0)))
+        for start, stop in zip(starts, np.append(starts[1:], len(keys)), strict=True):
+            low = self.edges[cells[start]]
+            high = self.edges[cells[stop - 1] + 1]
+            state = self.descriptions[k][states[start]]
+            yield HoldingRule(k, k, low, high, held[start], held[start], state)
 
 
 def default_cell_count(claim: Claim) -> int:
-    """As many as the tables allow."""
-    entries = _ENTRIES[claim.traced_function is not None]
-    if traits_of(claim.payoff).remembers_paths:
+    """As many cells as the default size of the tables allows."""
+    entries = SAMPLED_ENTRIES if claim.traced_function is None else TRACED_ENTRIES
+    traits = claim.automaton.traits
+    if traits.remembers_paths:
         return int(entries ** (1 / claim.count))
-    widths = 0 if claim.automaton.traits.few_memories else max(len(claim.automaton.initial), 1)
-    return min(int((entries / 3 / (claim.count - 1)) ** (1 / (1 + widths))), _MOST_CELLS)
+    # A table has an axis for the cells, and one for each entry of the memory with many values.
+    axes = 1 if traits.few_memories else 1 + max(len(claim.automaton.initial), 1)
+    per_table = entries / BINS_PER_CELL / (claim.count - 1)
+    return min(int(per_table ** (1 / axes)), MAX_CELLS)
 
 
-def _stages(track: BoxTrack, count: int, cells: int) -> list[Stage]:
-    stages: list[Stage] = []
-    memories, entries = np.concatenate([[0.0], *track.initial])[None], 0.0
-    for k in range(count):
-        entries += float(len(memories)) * cells
-        what = f"a table of {len(memories):,} memories by {cells:,} cells"
-        require_memory(
-            entries * (600 if track.sampled else 100), what, "use fewer cells or expiries"
-        )
-        move = track.advance(k, list(memories.T[1:]), np.empty(0))
-        shape = (len(memories), cells, 1 if move.stopping is None else 2)
-        reward, stopped = np.zeros(shape), memories[:, :1, None] + np.arange(shape[2]) > 0
-        if paid := move.stopping or move.paid:
-            reward[..., -1] = np.where(memories[:, :1] > 0, 0, paid[1])
-        if k == count - 1:
-            return [*stages, Stage(reward, np.empty(0, np.int64), memories[:0])]
-        columns = [
-            1.0 * stopped,
-            *(np.where(stopped, 0, table[..., None]) for table in move.memory),
-        ]
-        flat = [np.broadcast_to(column, shape).ravel() for column in columns]
-        after, memories = _numbered(flat, track.loose if move.memory else None, 3 * cells)
-        stages.append(Stage(reward, after.reshape(shape), memories))
-    return stages
+def cover_cells(
+    claim: Claim, sign: int, basis: ButterflyBasis, units: list[Floats], edges: Floats
+) -> SemiStaticHedge:
+    """These options, with the cash and forwards with which they cover ``sign * claim``."""
+    *layers, last = build_box_graph(claim, sign, edges)
+    options = [basis.static_payoff(k, held, edges) for k, held in enumerate(units)]
+    capital = _at_edges(last.reward, last.reward) - options[-1]
+    amounts: list[Floats] = []
+    for k, layer in reversed(list(enumerate(layers))):
+        slopes, at_left, at_right = _envelopes(capital, layer.after, edges)
+        amounts.insert(0, slopes)
+        capital = _at_edges(layer.reward + at_left, layer.reward + at_right) - options[k]
+
+    (at_first_expiry,) = capital
+    holding = first_holding(edges, at_first_expiry)
+    largest = max(claim.size, np.abs(capital).max(), *(np.abs(held).max() for held in amounts))
+    cash = float((at_first_expiry - holding * (edges - 1)).max() + ROUNDING * edges[-1] * largest)
+    descriptions = [_descriptions(layer.states) for layer in layers]
+    strategy = CellStrategy(edges, [layer.after for layer in layers], amounts, descriptions)
+    return SemiStaticHedge(units, cash, holding, strategy, claim.traced_function is not None)
 
 
-def _numbered(columns: list[Floats], loose: int | None, bins: int) -> tuple[Ints, Floats]:
-    """Each entry's memory, and the memories. Close ranges of the loose entry share one."""
-    if loose is None:
-        ranks, first = rank_rows(list(columns), len(columns[0]))
-        return ranks, np.column_stack([column[first] for column in columns])
-    low, high = columns[1 + loose], columns[-1]
-    middles = low + high
-    # The bins are narrow where the entries are many, which is where the cells are narrow.
-    cuts = np.quantile(middles[:: 1 + len(middles) // 200_000], np.linspace(0, 1, bins // 2))
-    places = np.searchsorted(
-        np.unique([*cuts, *np.linspace(cuts[0], cuts[-1], bins // 2)]), middles
-    )
-    exact = [c for c in (*columns[: 1 + loose], *columns[2 + loose : -1]) if np.ptp(c)]
-    ranks, first = rank_rows([*exact, places.astype(np.int32)], len(low))
-    memories = np.column_stack([column[first] for column in columns])
-    for at, ends, extreme in ((1 + loose, low, np.minimum), (-1, high, np.maximum)):
-        widest = memories[:, at].copy()
-        extreme.at(widest, ranks, ends)
-        memories[:, at] = widest
-    return ranks, memories
+def _at_edges(at_left: Floats, at_right: Floats) -> Floats:
+    """For each state and edge, the most that the cells on its two sides need there."""
+    states, cells, _ = at_left.shape
+    capital = np.full((states, cells + 1), -np.inf)
+    capital[:, :-1] = at_left.max(axis=2)
+    np.maximum(capital[:, 1:], at_right.max(axis=2), out=capital[:, 1:])
+    return capital
 
 
-def _envelopes(worth: Floats, after: Ints, edges: Floats) -> tuple[Floats, list[Floats]]:
-    """For each entry: the slope on its cell of its memory's envelope, and that at the two ends."""
-    cells = np.broadcast_to(np.arange(after.shape[1])[:, None], after.shape).ravel()
+def _envelopes(capital: Floats, after: Ints, edges: Floats) -> tuple[Floats, Floats, Floats]:
+    """The concave envelope of the row of `capital` to which each entry of `after` leads.
+
+    Returns its slope on the entry's cell, and its values at the cell's left and right edges.
+    """
+    count = after.size
     order = after.ravel().argsort(kind="stable")  # so that each envelope is built once
-    rows, cells, count = after.ravel()[order], cells[order], after.size
-    slopes, support = np.zeros((count, 1)), np.zeros((count, 2), np.int64)
-    free, middles = np.ones((1, len(edges)), np.bool_), (edges[cells] + edges[cells + 1]) / 2
-    table = worth, rows, free, np.zeros(count, np.int64), middles[:, None], edges[None].copy()
-    line_holdings(*table, 0, count, np.full(1, np.inf), slopes, support)
-    found, corner = np.empty((3, count)), support[:, 0]
-    found[0, order] = slopes[:, 0]
-    for end in (0, 1):
-        found[1 + end, order] = worth[rows, corner] + slopes[:, 0] * (
-            edges[cells + end] - edges[corner]
-        )
-    return found[0].reshape(after.shape), list(found[1:].reshape(2, *after.shape))
+    rows = after.ravel()[order]
+    cells = np.broadcast_to(np.arange(after.shape[1])[:, None], after.shape).ravel()[order]
+    middles = ((edges[cells] + edges[cells + 1]) / 2)[:, None]
+    allowed = np.ones((1, len(edges)), np.bool_)
+    nodes = np.zeros(count, np.int64)
+    grid = edges[None].copy()
+    no_cap = np.full(1, np.inf)
+    slopes = np.zeros((count, 1))
+    support = np.zeros((count, 2), np.int64)
+    line_holdings(capital, rows, allowed, nodes, middles, grid, 0, count, no_cap, slopes, support)
+
+    def as_table(values: Floats) -> Floats:
+        table = np.empty(count)
+        table[order] = values
+        return table.reshape(after.shape)
+
+    slope = slopes[:, 0]
+    corner = support[:, 0]  # an edge at which the envelope's piece touches the capital
+    at_corner = capital[rows, corner]
+    at_left = as_table(at_corner + slope * (edges[cells] - edges[corner]))
+    at_right = as_table(at_corner + slope * (edges[cells + 1] - edges[corner]))
+    return as_table(slope), at_left, at_right
+
+
+def _descriptions(states: BoxStates) -> list[str]:
+    """Each state in words, for the list of trades."""
+    entries = [(low.tolist(), high.tolist()) for low, high in states.memory]
+    descriptions = []
+    for m, stopped in enumerate(states.stopped):
+        ranges = (f"{low[m]:.9g} to {high[m]:.9g}" for low, high in entries)
+        descriptions.append("exercised" if stopped else " and ".join(ranges))
+    return descriptions
