@@ -69,20 +69,26 @@ def certified(payoff, count=2, formula=None, **terms):
     return found
 
 
-def grid_program(payoff, sign):
-    """The plain program, with a column for each pair of nodes."""
+def grid_program(sign, *payoffs):
+    """The plain program, with a column for each pair of nodes and each payoff.
+
+    The payoffs are paid at the second expiry. The holder chooses one of them at the first.
+    """
     x = np.unique([0, 3, *np.linspace(0.7, 1.35, 66), *np.outer(STRIKES, 1 / FORWARDS[:2]).ravel()])
     y = np.unique([*x, *(x * FORWARDS[0] / FORWARDS[1])])
-    a, b = (part.ravel() for part in np.meshgrid(x, y, indexing="ij"))
-    equal = np.vstack([a * 0 + 1, a, (a == x[:, None]) * (b - a)])
+    choices = np.arange(len(payoffs))
+    choice, a, b = (part.ravel() for part in np.meshgrid(choices, x, y, indexing="ij"))
+    drifts = [(a == x[:, None]) * (choice == c) * (b - a) for c in choices]
+    equal = np.vstack([a * 0 + 1, a, *drifts])
     rows, limits = [], []
     for one, nodes in zip(QUOTES.slices(YEARS[:2]), (a, b), strict=True):
         gains = np.where(one.is_call, 1, -1)[:, None] * (one.forward * nodes - one.strike[:, None])
         rows += [one.discount * gains.clip(0), -one.discount * gains.clip(0)]
         limits += [one.ask, -one.bid]
-    cost = -sign * DISCOUNTS[1] * payoff(FORWARDS[0] * a, FORWARDS[1] * b)
-    found = linprog(cost, np.vstack(rows), np.concatenate(limits), equal, [1, 1, *(0 * x)])
-    return -sign * found.fun
+    paid = np.choose(choice, [payoff(FORWARDS[0] * a, FORWARDS[1] * b) for payoff in payoffs])
+    totals = [1, 1] + [0] * (len(equal) - 2)
+    cost = -sign * DISCOUNTS[1] * paid
+    return -sign * linprog(cost, np.vstack(rows), np.concatenate(limits), equal, totals).fun
 
 
 def forward_start(a, b):
@@ -93,7 +99,7 @@ def test_two_expiries_against_a_program_on_a_grid():
     found = certified(forward_start)
     for sign, bound in (-1, found.lower), (1, found.upper):
         assert bound.hedge.proved
-        assert 0 <= sign * (bound.value - grid_program(forward_start, sign)) < 3e-3 * bound.value
+        assert 0 <= sign * (bound.value - grid_program(sign, forward_start)) < 3e-3 * bound.value
         first, second = bound.marginals
         plan, paid = bound.coupling.toarray(), forward_start(first.points[:, None], second.points)
         assert DISCOUNTS[1] * (plan * paid).sum() == pytest.approx(bound.value, abs=bound.gap)
@@ -163,10 +169,55 @@ def test_a_right_to_stop(count):
     bound = sm.quote_bound(QUOTES, P.Bermudan(P.put(100)), YEARS[:count])
     path = awkward_paths(bound.hedge)
     for k, price in enumerate(path):
-        assert (bound.hedge(*path, exercise=k) >= (100 - price).clip(0) - 1e-9).all()
+        with_interest = (100 - price).clip(0) * DISCOUNTS[k] / DISCOUNTS[count - 1]
+        assert (bound.hedge(*path, exercise=k) >= with_interest - 1e-9).all()
     assert bound.gap < 0.1
     with pytest.raises(sm.InputError, match="only the upper bound"):
         sm.quote_bounds(QUOTES, P.Bermudan(P.put(100)), YEARS[:count])
+
+
+def test_early_exercise_is_paid_at_its_own_date():
+    quotes = sm.read_quotes(SAMPLES / "synthetic_cboe.csv")
+    expiries = ["2030-03-15", "2030-12-20"]
+    first = quotes.slice(expiries[0])
+    bound = sm.quote_bound(quotes, P.Bermudan(P.put(1500)), expiries)
+    assert bound.hedge.proved
+    assert bound.value >= first.discount * (1500 - first.forward)  # the worth of exercise at once
+
+
+def test_a_right_to_stop_against_a_program_on_a_grid():
+    def early(a, b):
+        return (120 - a).clip(0) * DISCOUNTS[0] / DISCOUNTS[1]
+
+    def late(a, b):
+        return (120 - b).clip(0)
+
+    bound = sm.quote_bound(QUOTES, P.Bermudan(P.put(120)), YEARS[:2])
+    assert 0 <= bound.value - grid_program(1, early, late) < 1e-3 * bound.value
+
+
+@pytest.mark.parametrize(
+    ("payoff", "date"),
+    [
+        (P.European(lambda s: s + 50, 0), 0),
+        (P.European(lambda s: np.where(s >= 0, s + 50, 0), 1), 1),
+        (P.Path(lambda a, b: b + 50, [0, 1]), 1),
+    ],
+)
+def test_a_payoff_is_discounted_from_its_own_last_date(payoff, date):
+    bounds = sm.quote_bounds(QUOTES, payoff, YEARS)
+    price = DISCOUNTS[date] * (FORWARDS[date] + 50)
+    assert [bounds.lower.value, bounds.upper.value] == pytest.approx([price, price], abs=1e-3)
+
+
+def test_a_payoff_on_cells_is_discounted_from_its_own_last_date():
+    later = frame().query("years == 1").assign(years=2.0)
+    later[["discount", "bid", "ask"]] *= 0.9
+    quotes = sm.read_quotes(pd.concat([frame(), later]))
+    mean = P.Asian(lambda s, mean: mean, [0, 1, 2])
+    bounds = sm.quote_bounds(quotes, mean, [*YEARS, 2.0], bottom=0.4, top=2, cells=150)
+    price = DISCOUNTS[2] * FORWARDS.mean()
+    assert price - 1.5 < bounds.lower.value <= price <= bounds.upper.value < price + 1.5
 
 
 def test_arbitrage_is_removed_and_costed():

@@ -100,8 +100,9 @@ def quote_bounds(
     ----------
     quotes : Quotes
     payoff : Payoff or callable
-        Of the prices at the expiries, in the strikes' currency, and paid at the last one. Its
-        dates are 0, 1, ..., from the first expiry. A plain function takes one price an expiry.
+        Of the prices at the expiries, in the strikes' currency. Its dates are 0, 1, ..., from the
+        first expiry, and each payment is discounted from its own. A plain function takes one price
+        an expiry, and is paid at the last.
     expiries : list
         As in ``quotes.expiries``, or ISO dates.
     top, bottom : float, optional

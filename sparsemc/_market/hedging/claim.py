@@ -14,7 +14,6 @@ from sparsemc._contracts.traits import Statistic
 from sparsemc._market.hedging.strategy import quoted_forward_map
 from sparsemc._market.hedging.symbolic import as_weighted_sum, trace_branches, trace_function
 from sparsemc._market.slices import Slice
-from sparsemc._models.forward import ForwardMap
 
 # The payoff is probed on random paths. Half are uniform over the range, and half are lognormal
 # around the forward, with this deviation. Both numbers are empirical.
@@ -57,8 +56,7 @@ class Claim:
         self.payoff = payoff
         self.count = len(slices)
         self.times = np.arange(float(self.count))
-        forwards = quoted_forward_map(slices).growth
-        self.forward_map = ForwardMap(forwards, np.full(self.count, slices[-1].discount))
+        self.forward_map = quoted_forward_map(slices)
         self.automaton = Automaton(payoff, self.times, ())
         self._probes = _random_paths(self.count, bottom, top)
         self._decimals: int | None = None

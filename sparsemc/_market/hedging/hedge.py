@@ -42,10 +42,10 @@ class Trade(NamedTuple):
 class QuoteHedge(Tabular):
     """Options held to expiry, cash, and a forward to each expiry from the one before.
 
-    Call it on prices, one an expiry, for its worth at the last expiry. Money that is paid earlier
-    earns the rate that the discounts imply. The upper hedge ends at or above the payoff, and is
-    bought by whoever sells that. The lower one ends at or below, and is *sold* by whoever buys the
-    payoff: so the options that it holds are priced at the bid.
+    Call it on prices, one an expiry, for its worth at the last expiry. Money that is paid earlier,
+    by the hedge or by the payoff, earns the rate that the discounts imply. The upper hedge ends at
+    or above the payoff, and is bought by whoever sells that. The lower one ends at or below, and is
+    *sold* by whoever buys the payoff: so the options that it holds are priced at the bid.
 
     Attributes
     ----------
