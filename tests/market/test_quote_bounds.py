@@ -10,7 +10,16 @@ import numpy as np
 import pandas as pd
 import pytest
 from click.testing import CliRunner
-from known_prices import black
+from quoted_market import (
+    DISCOUNTS,
+    FORWARDS,
+    QUOTES,
+    STRIKES,
+    YEARS,
+    awkward_paths,
+    frame,
+    model_paths,
+)
 from scipy.optimize import linprog
 
 import sparsemc as sm
@@ -19,41 +28,6 @@ from sparsemc._contracts.tracing import trace
 
 P = sm.payoffs
 SAMPLES = Path(__file__).parents[2] / "docs" / "examples" / "quotes"
-YEARS, VOL, STRIKES = [0.25, 0.5, 1.0], 0.2, np.arange(70.0, 140, 10)
-FORWARDS, DISCOUNTS = 100 * np.exp(0.03 * np.array(YEARS)), np.exp(-0.04 * np.array(YEARS))
-
-
-def frame(spread=0.05):
-    parts = []
-    for years, forward, discount in zip(YEARS, FORWARDS, DISCOUNTS, strict=True):
-        for kind, sign in ("C", 1), ("P", -1):
-            mid = discount * black(forward, STRIKES, VOL * years**0.5, sign)
-            quotes = {"strike": STRIKES, "bid": (mid - spread).clip(0), "ask": mid + spread}
-            terms = {"type": kind, "years": years, "forward": forward, "discount": discount}
-            parts.append(pd.DataFrame(quotes).assign(**terms))
-    return pd.concat(parts, ignore_index=True)
-
-
-QUOTES = sm.read_quotes(frame())
-
-
-def awkward_paths(hedge, count=40_000):
-    """Anywhere in the range, at the strikes, and with moves of every size down to none."""
-    rng, (low, high) = np.random.default_rng(0), hedge.ranges[0]
-    starts = [rng.uniform(low, high, count), rng.normal(100, 15, count), rng.choice(STRIKES, count)]
-    path = [np.choose(rng.integers(3, size=count), starts).clip(low, high)]
-    for _ in hedge.ranges[1:]:
-        move = 10 ** rng.uniform(-7, 2.3, count) * rng.integers(-1, 2, count)
-        at_strike = rng.random(count) < 0.2
-        path.append(np.where(at_strike, rng.choice(STRIKES, count), path[-1] + move))
-    return [price.clip(*ends) for price, ends in zip(path, hedge.ranges, strict=True)]
-
-
-def model_paths(count):
-    steps = VOL * np.sqrt(np.diff(YEARS, prepend=0))[:count, None]
-    noise = np.random.default_rng(1).normal(size=(count, 100_000))
-    paths = FORWARDS[:count, None] * np.exp((steps * noise - steps**2 / 2).cumsum(axis=0))
-    return paths.clip(30, 290)
 
 
 def certified(payoff, count=2, formula=None, **terms):
@@ -210,14 +184,15 @@ def test_a_payoff_is_discounted_from_its_own_last_date(payoff, date):
     assert [bounds.lower.value, bounds.upper.value] == pytest.approx([price, price], abs=1e-3)
 
 
-def test_a_payoff_on_cells_is_discounted_from_its_own_last_date():
+def test_a_payoff_on_cells_is_discounted_from_its_own_last_date(monkeypatch):
+    monkeypatch.setattr("sparsemc._market.hedging.multi_expiry.NODES_WITH_FEW_MEMORIES", 50)
     later = frame().query("years == 1").assign(years=2.0)
     later[["discount", "bid", "ask"]] *= 0.9
     quotes = sm.read_quotes(pd.concat([frame(), later]))
-    mean = P.Asian(lambda s, mean: mean, [0, 1, 2])
-    bounds = sm.quote_bounds(quotes, mean, [*YEARS, 2.0], bottom=0.4, top=2, cells=150)
-    price = DISCOUNTS[2] * FORWARDS.mean()
-    assert price - 1.5 < bounds.lower.value <= price <= bounds.upper.value < price + 1.5
+    bond = P.Barrier(lambda s: 0 * s + 100, upper=1000, dates=[0, 1, 2])  # out of the range
+    bounds = sm.quote_bounds(quotes, bond, [*YEARS, 2.0], cells=50)
+    assert bounds.upper.hedge.proved
+    assert [bounds.lower.value, bounds.upper.value] == pytest.approx([100 * DISCOUNTS[2]] * 2)
 
 
 def test_arbitrage_is_removed_and_costed():

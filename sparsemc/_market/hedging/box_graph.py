@@ -12,7 +12,7 @@ import numpy as np
 from sparsemc._base.arrays import Bools, Floats, Ints
 from sparsemc._base.memory import require_memory
 from sparsemc._contracts.tracing import Range
-from sparsemc._market.hedging.boxes import BoxOutcome, BoxStep, box_step
+from sparsemc._market.hedging.boxes import IMPOSSIBLE, BoxOutcome, BoxStep, box_step
 from sparsemc._market.hedging.claim import Claim
 from sparsemc._transport.states import rank_rows
 
@@ -24,7 +24,8 @@ SAMPLED_BYTES = 600
 BINS_PER_CELL = 3
 QUANTILE_SAMPLES = 200_000
 
-# The last axis of a `BoxLayer`'s tables. Where the contract cannot stop, it has only one entry.
+# The last axis of a `BoxLayer`'s tables. A contract stops when it ends or is exercised. At an
+# expiry where it can do neither, the axis has only one entry.
 GOING_ON = 0
 STOPPING = -1
 
@@ -68,7 +69,7 @@ def build_box_graph(claim: Claim, sign: int, edges: Floats) -> list[BoxLayer]:
         after: Ints = np.empty(0, np.int64)
         if k < claim.count - 1:
             reached = _reached(states, outcome, reward)
-            after, states = _distinct(reached, _mergeable_entry(claim), BINS_PER_CELL * cells)
+            after, states = _distinct(reached, claim.mergeable_entry(), BINS_PER_CELL * cells)
             after = after.reshape(reward.shape)
         layers.append(BoxLayer(reward, after, states))
     return layers
@@ -102,17 +103,13 @@ def _reached(states: BoxStates, outcome: BoxOutcome, reward: Floats) -> BoxState
     stopped = np.broadcast_to(states.stopped[:, None, None], reward.shape).copy()
     if outcome.stopping is not None:
         stopped[..., STOPPING] = True
+        stopped |= reward == IMPOSSIBLE  # no path takes such an entry, so it needs no new state
 
     def flattened(table: Floats) -> Floats:
         return np.where(stopped, 0.0, table[..., None]).ravel()
 
     memory = [(flattened(low), flattened(high)) for low, high in outcome.memory]
     return BoxStates(stopped.ravel(), memory)
-
-
-def _mergeable_entry(claim: Claim) -> int | None:
-    declared = claim.automaton.traits.mergeable
-    return claim.payoff.smooth if declared is None else declared
 
 
 def _distinct(reached: BoxStates, mergeable: int | None, bins: int) -> tuple[Ints, BoxStates]:

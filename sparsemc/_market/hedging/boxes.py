@@ -15,7 +15,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from sparsemc._base.arrays import Floats
+from sparsemc._base.arrays import Bools, Floats
 from sparsemc._base.errors import InputError
 from sparsemc._contracts.automaton import Automaton
 from sparsemc._contracts.payoff import Memory
@@ -26,13 +26,18 @@ from sparsemc._market.hedging.claim import Claim
 
 # A box with d sides of positive length has 3**d samples, so d is limited.
 MAX_SIDES = 6
+# The boundary of the region where a contract ends is located to 2**-30 of a box, or about 1e-9.
+BOUNDARY_HALVINGS = 30
+
+# The reward for going on where the contract always ends, or for stopping where it never can.
+IMPOSSIBLE = -np.inf
 
 
 class BoxOutcome(NamedTuple):
     """What one date does. The tables broadcast to a row a memory and a column a cell.
 
     The payments are the most that ``sign * claim`` pays on each box, in today's money. None stands
-    for no payment, and for no way to stop.
+    for no payment, and for no way to stop. A contract stops if it ends, or if it is exercised.
     """
 
     memory: list[Range]  # empty after the contract's last date
@@ -123,28 +128,79 @@ class SampledStep:
         self._claim = claim
         self._automaton = claim.automaton
         self._sign = sign
+        # A cell leaves its right edge to the next one, so that a jump there is in neither.
         self._lows = edges[None, :-1]
-        self._highs = edges[None, 1:]
+        self._highs = np.append(np.nextafter(edges[1:-1], -np.inf), edges[-1])[None]
 
     def __call__(self, i: int, memory: list[Range]) -> BoxOutcome:
         k = self._automaton.steps[i]
-        cells = (
-            self._claim.forward_map.prices(k, self._lows),
-            self._claim.forward_map.prices(k, self._highs),
-        )
+        cells = (self._claim.prices(k, self._lows), self._claim.prices(k, self._highs))
         samples = _samples([*memory, cells])
         discount = self._claim.forward_map.discounts[k]
-        outcomes = (self._automaton.step(i, sample[:-1], sample[-1]) for sample in samples)
         if i == self._automaton.n - 1:
-            paid = [outcome.worth(None, discount) for outcome in outcomes]
+            paid = [self._step(i, sample).worth(None, discount) for sample in samples]
             return BoxOutcome([], self._most(paid), None)
-        return self._before_the_last_date(list(outcomes), discount)
 
-    def _before_the_last_date(self, outcomes: list[Outcome], discount: float) -> BoxOutcome:
+        outcomes = [self._step(i, sample) for sample in samples]
         updated = _ranges_of([outcome.memory for outcome in outcomes])
-        exercised = [discount * each.exercise for each in outcomes if each.exercise is not None]
-        stopping = self._most(exercised) if exercised else None
-        return BoxOutcome(updated, None, stopping)
+        going_on = self._most([_cash_flow(outcome, discount) for outcome in outcomes])
+        stopping = None
+        if any(_ends(outcome).any() for outcome in outcomes):
+            going_on, stopping = self._split_by_end(i, samples, outcomes, going_on)
+        if outcomes[0].exercise is not None:  # this covers the paths that end, too
+            stopping = self._most([_paid_on_exercise(outcome, discount) for outcome in outcomes])
+        return BoxOutcome(updated, going_on, stopping)
+
+    def _step(self, i: int, point: Sequence[Floats] | Floats) -> Outcome:
+        """Date i at a point of each box: the entries of the memory, and then the price."""
+        return self._automaton.step(i, tuple(point[:-1]), point[-1])
+
+    def _split_by_end(
+        self, i: int, samples: list[tuple[Floats, ...]], outcomes: list[Outcome], cash_flow: Floats
+    ) -> tuple[Floats, Floats]:
+        """The most cash flow on the part of each box that goes on, and on the part that ends.
+
+        `cash_flow` is the most on the whole box. To charge both parts with that would pay a
+        redemption on paths that go on to be redeemed again.
+        """
+        shape = np.broadcast_shapes(*(np.shape(side) for side in samples[0]))
+        ends = np.array([np.broadcast_to(_ends(outcome), shape) for outcome in outcomes])
+        is_split = ends.any(axis=0) & ~ends.all(axis=0)
+        going_on = np.where(ends.all(axis=0), IMPOSSIBLE, cash_flow)
+        ending = np.where(ends.any(axis=0), cash_flow, IMPOSSIBLE)
+        if is_split.any():
+            # The axes are the side of the box, the sample, and the box.
+            points = np.array(
+                [
+                    [np.broadcast_to(values, shape)[is_split] for values in side]
+                    for side in zip(*samples, strict=True)
+                ]
+            )
+            going_on[is_split] = self._most_on_part(i, points, ending=False)
+            ending[is_split] = self._most_on_part(i, points, ending=True)
+        return going_on, ending
+
+    def _most_on_part(self, i: int, points: Floats, ending: bool) -> Floats:
+        """The most cash flow on the part of each box that ends, or on the part that goes on.
+
+        Each sample outside that part is moved to its boundary, by bisection towards one inside.
+        """
+
+        def in_part(points: Floats) -> Bools:
+            return np.broadcast_to(_ends(self._step(i, points)) == ending, points.shape[1:])
+
+        is_inside = in_part(points)
+        anchors = np.take_along_axis(points, is_inside.argmax(axis=0)[None, None], axis=1)
+        inside = np.where(is_inside, points, anchors)
+        outside = points
+        for _ in range(BOUNDARY_HALVINGS):
+            middle = (inside + outside) / 2
+            is_inside = in_part(middle)
+            inside = np.where(is_inside, middle, inside)
+            outside = np.where(is_inside, outside, middle)
+        discount = self._claim.forward_map.discounts[self._automaton.steps[i]]
+        paid = _cash_flow(self._step(i, inside), discount)
+        return self._most(np.broadcast_to(paid, points.shape[1:]))
 
     def _most(self, paid: Sequence[Floats] | Floats) -> Floats:
         """An estimate from above of the signed payment on each box, from that at each sample.
@@ -164,6 +220,19 @@ class SampledStep:
         # A maximum that is met on a whole box is a plateau, as of a digital: nothing lies above it.
         has_plateau = (values.min(axis=0) == most.max()).any()
         return np.asarray(np.minimum(most + margin, most.max() if has_plateau else np.inf))
+
+
+def _cash_flow(outcome: Outcome, discount: float) -> Floats:
+    return outcome.settled(np.zeros(()), discount)
+
+
+def _paid_on_exercise(outcome: Outcome, discount: float) -> Floats:
+    assert outcome.exercise is not None
+    return outcome.settled(discount * outcome.exercise, discount)
+
+
+def _ends(outcome: Outcome) -> Bools:
+    return np.zeros((), np.bool_) if outcome.ends is None else outcome.ends
 
 
 def _samples(box: list[Range]) -> list[tuple[Floats, ...]]:

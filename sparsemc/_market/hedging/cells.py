@@ -7,17 +7,19 @@ moneyness x, then follows by backward induction:
     W_k(m, x) = max over going on and stopping of [reward + (cav W_{k+1}(m', .))(x)] - options_k(x).
 
 Here m' is the state that is reached, and cav is the concave envelope, whose slope is the holding.
+The hedger sees whether the contract has stopped, by ending or by exercise, and trades accordingly.
+
 W is kept at the cells' edges. Options and envelopes are linear on a cell, so one holding serves
 every price in it. The hedge holds everywhere by construction, and is dearer than it need be by
 about one cell.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from sparsemc._base.arrays import EPS, Floats, Ints
+from sparsemc._base.arrays import EPS, Bools, Floats, Ints
 from sparsemc._market.hedging.box_graph import (
     BINS_PER_CELL,
     GOING_ON,
@@ -46,13 +48,19 @@ class CellStrategy(NamedTuple):
     after: list[Ints]  # as in `BoxLayer`
     amounts: list[Floats]  # the holdings, laid out as `after`
     descriptions: list[list[str]]  # of the states to which `after` refers
+    exercise_dates: list[int]
+    ends_along: Callable[[Sequence[Floats]], list[Bools]] | None  # None if it never ends early
 
     def holdings(self, path: Sequence[Floats], exercise: Ints) -> list[Floats]:
+        ends = None if self.ends_along is None else self.ends_along(path)
         state = np.zeros((), np.int64)
         held = []
         for k, x in enumerate(path[: len(self.after)]):
             cell = np.searchsorted(self.edges[1:-1], x, side="right")
-            choice = np.where(exercise == k, STOPPING, GOING_ON)
+            stops = (exercise == k) & (k in self.exercise_dates)
+            if ends is not None:
+                stops = stops | ends[k]
+            choice = np.where(stops, STOPPING, GOING_ON)
             held.append(self.amounts[k][state, cell, choice])
             state = self.after[k][state, cell, choice]
         if len(path) > len(self.after):
@@ -107,8 +115,14 @@ def cover_cells(
     holding = first_holding(edges, at_first_expiry)
     largest = max(claim.size, np.abs(capital).max(), *(np.abs(held).max() for held in amounts))
     cash = float((at_first_expiry - holding * (edges - 1)).max() + ROUNDING * edges[-1] * largest)
-    descriptions = [_descriptions(layer.states) for layer in layers]
-    strategy = CellStrategy(edges, [layer.after for layer in layers], amounts, descriptions)
+    strategy = CellStrategy(
+        edges=edges,
+        after=[layer.after for layer in layers],
+        amounts=amounts,
+        descriptions=[_descriptions(layer.states, claim) for layer in layers],
+        exercise_dates=claim.stops[1:],
+        ends_along=claim.ends_along if claim.automaton.ends_early else None,
+    )
     return SemiStaticHedge(units, cash, holding, strategy, claim.traced_function is not None)
 
 
@@ -152,11 +166,14 @@ def _envelopes(capital: Floats, after: Ints, edges: Floats) -> tuple[Floats, Flo
     return as_table(slope), at_left, at_right
 
 
-def _descriptions(states: BoxStates) -> list[str]:
+def _descriptions(states: BoxStates, claim: Claim) -> list[str]:
     """Each state in words, for the list of trades."""
+    once_stopped = "exercised"
+    if claim.automaton.ends_early:
+        once_stopped = "ended or exercised" if claim.automaton.stops else "ended"
     entries = [(low.tolist(), high.tolist()) for low, high in states.memory]
     descriptions = []
     for m, stopped in enumerate(states.stopped):
         ranges = (f"{low[m]:.9g} to {high[m]:.9g}" for low, high in entries)
-        descriptions.append("exercised" if stopped else " and ".join(ranges))
+        descriptions.append(once_stopped if stopped else " and ".join(ranges))
     return descriptions

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from sparsemc._base.arrays import Floats
+from sparsemc._base.arrays import Bools, Floats
 from sparsemc._base.errors import InputError
 from sparsemc._contracts.automaton import Automaton, paid_on_paths
-from sparsemc._contracts.payoff import Payoff
+from sparsemc._contracts.payoff import Memory, Payoff
 from sparsemc._contracts.traits import Statistic
 from sparsemc._market.hedging.strategy import quoted_forward_map
 from sparsemc._market.hedging.symbolic import as_weighted_sum, trace_branches, trace_function
@@ -22,8 +22,6 @@ PROBE_DEVIATION = 0.15
 # A typical slope is this quantile of finite differences, which leaves out rare jumps. Empirical.
 SLOPE_STEP = 1e-4
 SLOPE_QUANTILE = 0.98
-# In moneyness: far enough from a barrier for rounding not to cross it, and too near to cost much.
-BARRIER_OFFSET = 1e-7
 # ``S / forward * forward`` may miss S by rounding, which matters at a black box's jump. So a black
 # box sees prices rounded to this many digits after the leading one of the highest price.
 PRICE_DIGITS = 13
@@ -41,6 +39,8 @@ class Claim:
         The number of expiries.
     times : ndarray
         The payoff's name for them: 0, 1, and so on.
+    probes : ndarray, shape (count, PROBES)
+        The moneyness on random paths.
     stops : list of int
         The expiry at which each branch stops.
     size : float
@@ -58,7 +58,7 @@ class Claim:
         self.times = np.arange(float(self.count))
         self.forward_map = quoted_forward_map(slices)
         self.automaton = Automaton(payoff, self.times, ())
-        self._probes = _random_paths(self.count, bottom, top)
+        self.probes = _random_paths(self.count, bottom, top)
         self._decimals: int | None = None
 
         probed = self._probe(bottom, top)
@@ -67,12 +67,12 @@ class Claim:
         if not self.size:
             self.size = slices[-1].discount * slices[-1].forward
 
-        last_prices = self.prices(self.count - 1, self._probes[-1])
+        last_prices = self.prices(self.count - 1, self.probes[-1])
         self.traced_function = trace_function(self.automaton, last_prices)
         self.traced_branches = None
         if self.traced_function is not None:
             self.traced_branches = trace_branches(
-                self.automaton, self.forward_map, self._probes, probed
+                self.automaton, self.forward_map, self.probes, probed
             )
         if not self.traced_branches:
             highest = top * max(quotes.forward for quotes in slices)
@@ -85,11 +85,26 @@ class Claim:
     def prices(self, k: int, x: Floats) -> Floats:
         """The prices that the payoff sees at expiry k, at the moneyness x."""
         prices = self.forward_map.prices(k, x)
-        return prices if self._decimals is None else prices.round(self._decimals)
+        return prices if self._decimals is None else np.asarray(prices.round(self._decimals))
 
     def paid(self, branch: int, path: Sequence[Floats] | Floats) -> Floats:
         """All that a branch pays, on paths that have an array of moneyness for each expiry."""
         return self._paid_by_stop(path)[self.stops[branch]]
+
+    def ends_along(self, path: Sequence[Floats]) -> list[Bools]:
+        """For each expiry of a path, which may stop short, where the contract says that it ends."""
+        ends: list[Bools] = [np.zeros((), np.bool_)] * len(path)
+        shape = np.broadcast_shapes(*(x.shape for x in path))
+        memory: Memory = self.automaton.initial
+        for i, k in enumerate(self.automaton.steps):
+            if k >= len(path):
+                break
+            memory = tuple(np.broadcast_to(entry, shape) for entry in memory)
+            outcome = self.automaton.step(i, memory, self.prices(k, path[k]))
+            if outcome.ends is not None:
+                ends[k] = outcome.ends
+            memory = outcome.memory
+        return ends
 
     def relevant_expiries(self) -> list[int]:
         """Those whose prices matter. For a black box on whole paths, as far as probes show."""
@@ -99,10 +114,10 @@ class Claim:
         if self.traced_branches:
             slopes = self.traced_branches[0].pieces[:, 1:]
             return [k for k in steps if slopes[:, k].any()]
-        usual = self.paid(0, self._probes)
+        usual = self.paid(0, self.probes)
         relevant = []
         for k in steps:
-            shuffled = self._probes.copy()
+            shuffled = self.probes.copy()
             shuffled[k] = np.roll(shuffled[k], 1)
             if (self.paid(0, shuffled) != usual).any():
                 relevant.append(k)
@@ -110,22 +125,24 @@ class Claim:
 
     def typical_slopes(self) -> Floats:
         """Roughly the most that it changes with the moneyness at each expiry, rare jumps apart."""
-        usual = self.paid(0, self._probes)
+        usual = self.paid(0, self.probes)
         slopes = []
         for k in range(self.count):
-            moved = self._probes.copy()
+            moved = self.probes.copy()
             moved[k] += SLOPE_STEP * np.where(moved[k] > 1, -1, 1)  # inwards, to stay in the range
             changes = np.abs(self.paid(0, moved) - usual)
             slopes.append(np.quantile(changes, SLOPE_QUANTILE) / SLOPE_STEP)
         return np.array(slopes)
 
-    def beside_barriers(self) -> Floats:
-        """A moneyness just below and just above each barrier, at each of the payoff's dates."""
+    def barriers(self) -> Floats:
+        """The moneyness of each declared barrier, at each of the payoff's dates."""
         levels = np.array([level for level in self.automaton.traits.barriers if level != 0])
-        barriers = np.concatenate(
-            [self.forward_map.states(k, levels) for k in self.automaton.steps]
-        )
-        return np.concatenate([barriers - BARRIER_OFFSET, barriers + BARRIER_OFFSET])
+        return np.concatenate([self.forward_map.states(k, levels) for k in self.automaton.steps])
+
+    def mergeable_entry(self) -> int | None:
+        """The entry of the memory whose close values may share a state."""
+        declared = self.automaton.traits.mergeable
+        return self.payoff.smooth if declared is None else declared
 
     def with_least_memory(self) -> "Claim":
         """The same claim, with a running sum in place of the whole path if that is enough."""
@@ -144,7 +161,7 @@ class Claim:
         one_price_at_an_end = [(end - 1) * np.eye(self.count) for end in (bottom, top)]
         try:
             self._paid_by_stop(1 + np.hstack(one_price_at_an_end))
-            return self._paid_by_stop(self._probes)
+            return self._paid_by_stop(self.probes)
         except InputError as error:
             if "must be finite" not in str(error):
                 raise

@@ -18,6 +18,7 @@ from sparsemc._market.hedging.butterfly_basis import ButterflyBasis, expiry_quot
 from sparsemc._market.hedging.cells import cover_cells
 from sparsemc._market.hedging.claim import Claim
 from sparsemc._market.hedging.options import option_cost
+from sparsemc._market.hedging.probing import end_depends_on, price_jumps
 from sparsemc._market.hedging.program import ACCURACY, QuoteSolution, cash_payments, solve_program
 from sparsemc._market.hedging.strategy import FittedMartingale, SemiStaticHedge
 from sparsemc._market.slices import Slice
@@ -39,6 +40,9 @@ STRIKE_SHARE = 0.75  # of the nodes, that may be strikes
 EVEN_MOVES = 1.5  # nodes are evenly spaced within this many typical moves of the forward
 # If the cells add more than this share to a hedge's cost, one with no options is tried too.
 COARSE_LOSS = 0.1
+# There is a node at this distance in moneyness on either side of a jump. It is too far for
+# rounding to cross the jump, and too near to cost much.
+JUMP_OFFSET = 1e-7
 
 
 class MultiExpiryHedger:
@@ -67,19 +71,23 @@ class MultiExpiryHedger:
         typical_move = ButterflyBasis([expiry_quotes(slices[-1], *span)]).typical_move
         self._stretch = SinhStretch(1.0, EVEN_MOVES * typical_move)
 
-        node_count = _node_count(claim)
+        # A state ends or goes on as a whole, so an entry that decides the end cannot be merged.
+        entry = claim.mergeable_entry()
+        self._may_merge = entry is None or not end_depends_on(claim, entry)
+        node_count = _node_count(claim, self._may_merge)
         self._strikes = [np.unique(quotes.strike) for quotes in slices]
         self.thinned = sum(map(len, self._strikes)) > STRIKE_SHARE * node_count
         if self.thinned:
             each = int(STRIKE_SHARE * node_count) // claim.count
             self._strikes = [self._thinned_strikes(quotes, each) for quotes in slices]
 
+        jumps = _undeclared_jumps(claim, span)
+        marked = np.append(claim.barriers(), jumps)
         moneyness = [claim.forward_map.states(k, kept) for k, kept in enumerate(self._strikes)]
-        required = np.unique(
-            np.concatenate([span, claim.beside_barriers(), *moneyness]).clip(*span)
-        )
+        required = np.concatenate([span, marked - JUMP_OFFSET, marked + JUMP_OFFSET, *moneyness])
+        required = np.unique(required.clip(*span))
         self._nodes = self._subdivided(required, node_count)
-        self._edges = self._subdivided(required, cells)
+        self._edges = np.union1d(self._subdivided(required, cells), jumps)
 
         # Covering a cell costs about the payoff's slope times its width. The program is charged
         # that too, so it pays with options where those are cheap. Cash would have to cover the
@@ -153,7 +161,7 @@ class MultiExpiryHedger:
 
     def _automaton(self) -> IntervalAutomaton:
         claim = self._claim
-        return IntervalAutomaton(claim.payoff, claim.times, (), True, claim.forward_map)
+        return IntervalAutomaton(claim.payoff, claim.times, (), self._may_merge, claim.forward_map)
 
     def _cost(self, hedge: SemiStaticHedge) -> float:
         return hedge.cash + sum(map(option_cost, self._slices, hedge.units))
@@ -178,8 +186,16 @@ class MultiExpiryHedger:
         return np.asarray(strikes[np.unique(nearest)])
 
 
-def _node_count(claim: Claim) -> int:
+def _undeclared_jumps(claim: Claim, span: tuple[float, float]) -> Floats:
+    """A black box's jumps in moneyness, unless it remembers whole paths and so has few cells."""
+    if claim.traced_function is not None or claim.automaton.traits.remembers_paths:
+        return np.empty(0)
+    return price_jumps(claim, *span)
+
+
+def _node_count(claim: Claim, may_merge: bool) -> int:
     traits = claim.automaton.traits
-    if traits.remembers_paths:  # each path up to the last expiry but one is a state
+    if traits.remembers_paths or not may_merge:
+        # Each path up to the last expiry but one is then a state.
         return max(int(MAX_STATES ** (1 / (claim.count - 1))), 2 * claim.count)
     return NODES_WITH_FEW_MEMORIES if traits.few_memories else NODES
