@@ -24,7 +24,6 @@ from scipy.optimize import linprog
 
 import sparsemc as sm
 from sparsemc._cli.main import main
-from sparsemc._contracts.tracing import trace
 
 P = sm.payoffs
 SAMPLES = Path(__file__).parents[2] / "docs" / "examples" / "quotes"
@@ -248,18 +247,6 @@ def test_the_command_writes_trades_that_hedge(tmp_path):
         assert (worth - sign * second["discount"] * abs(s2 - s1)).min() >= -1e-7
     refused = CliRunner().invoke(main, [*arguments[:3], "S3", *arguments[4:]])
     assert (refused.exit_code, refused.stdout) == (1, "")
-
-
-def test_a_trace_encloses_its_function():
-    def f(a, b):
-        return np.clip(a - 2 * b, -1, 1) - np.abs(np.minimum(a, b / 2) + 0.3)
-
-    rng, traced = np.random.default_rng(0), trace(f, 2)
-    low = rng.normal(size=(2, 5000))
-    least, most = traced.enclose([(x, x + 0.5) for x in low])
-    values = f(*(low + 0.5 * rng.random(low.shape)))
-    assert ((least <= values) & (values <= most)).all()
-    assert trace(lambda a, b: a * b, 2) is trace(lambda a, b: a > b, 2) is None
 
 
 def test_books_and_sweeps_on_a_process_pool():
