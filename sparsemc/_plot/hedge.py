@@ -60,11 +60,14 @@ class _HedgeDomain(NamedTuple):
         The law of the price at each, in the bound's extreme model.
     last_prices : ndarray
         The prices at the last date at which the hedge can be evaluated.
+    interest : ndarray or None
+        What 1 paid at each date is worth at the last, or None if there is no interest.
     """
 
     times: Floats
     laws: list[LineLaw]
     last_prices: Floats
+    interest: Floats | None = None
 
 
 def hedge(
@@ -96,7 +99,7 @@ def hedge(
         earlier = [float(law.quantiles(level)) for law in earlier_laws]
         path = [*(np.full(len(last), price) for price in earlier), last]
         worth = bound.hedge(*path)
-        paid = paid_on_paths(automaton, path)[automaton.steps[-1]]
+        paid = paid_on_paths(automaton, path, domain.interest)[automaton.steps[-1]]
         _draw_curves(ax, last, paid, worth, bound.side)
         set_caption(ax, _caption(earlier))
     axes[0].set_ylabel("worth at the last date")
@@ -132,7 +135,9 @@ def _quote_domain(bound: QuoteBound) -> _HedgeDomain:
     start = max(low - margin, least_hedged)
     stop = min(high + margin, most_hedged)
     times = np.arange(float(len(laws)))
-    return _HedgeDomain(times, laws, np.linspace(start, stop, _CURVE_POINTS))
+    discounts = np.array([quoted.discount for quoted in hedge_slices(bound.hedge)])
+    last_prices = np.linspace(start, stop, _CURVE_POINTS)
+    return _HedgeDomain(times, laws, last_prices, discounts / discounts[-1])
 
 
 def _transport_domain(bound: object) -> _HedgeDomain:

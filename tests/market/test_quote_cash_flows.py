@@ -7,6 +7,7 @@ import pickle
 
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from quoted_market import DISCOUNTS, FORWARDS, QUOTES, YEARS, awkward_paths, model_paths
 
 import sparsemc as sm
@@ -193,3 +194,10 @@ def test_a_contract_that_always_ends_at_once():
     bounds = sm.quote_bounds(QUOTES, Once(), YEARS, **COARSE)
     price = DISCOUNTS[0] * (FORWARDS[0] / 10 + 5)
     assert price - 0.15 < bounds.lower.value <= price <= bounds.upper.value < price + 0.15
+
+
+def test_the_picture_adds_interest_to_early_payments():
+    bound = sm.quote_bound(QUOTES, Dividends(), YEARS[:2])
+    axes = sm.plot.hedge(bound, Dividends(), figure=Figure()).axes[1]
+    paid, worth = (line.get_ydata() for line in axes.lines)
+    assert worth == pytest.approx(paid, abs=1e-3)  # a linear payoff is replicated
