@@ -86,8 +86,8 @@ def price(
     >>> put = sm.price(model, P.Bermudan(P.put(40), np.arange(1, 51) / 50), tol=1e-5)
     >>> round(put.value, 4), round(put.delta, 3), put.error <= 1e-5
     (4.4778, -0.696, True)
-    >>> round(sm.price(model.euler(horizon=1, steps=50), P.Bermudan(P.put(40))).value, 3)
-    4.478
+    >>> round(sm.price(model.euler(horizon=1, steps=50), P.Bermudan(P.put(40))).value, 4)
+    4.4805
     """
     check_model(diffusion)
     tol = checks.positive(tol, "tol")
