@@ -20,7 +20,11 @@ _WIDENING_HEADERS = ["Quote", "Line", "Side", "Quoted", "Widened"]
 _TRADE_HEADERS = ["Trade", "Units", "Type", "Expiry", "Strike", "Price", "Quote"]
 
 
-def bounds_data(payoff: str, bounds: QuoteBounds) -> Answer:
+def bounds_data(
+    bounds: QuoteBounds, payoff: str, cash_flow: str | None, ends: str | None
+) -> Answer:
+    """The report. It names `cash_flow` and `ends` only if they are given."""
+    formulas = {"payoff": payoff, "cash_flow": cash_flow, "ends": ends}
     arbitrage = bounds.arbitrage
     expiries = [
         {
@@ -34,7 +38,7 @@ def bounds_data(payoff: str, bounds: QuoteBounds) -> Answer:
     ]
     widenings = [_record_data(widening) for widening in arbitrage.widenings]
     return {
-        "payoff": payoff,
+        **{key: text for key, text in formulas.items() if text is not None},
         "expiries": expiries,
         "widened": {"total": arbitrage.total, "quotes": widenings},
         "lower": _bound_data(bounds.lower),
@@ -71,6 +75,10 @@ def print_bounds(report: Answer, hedge_folder: Path | None) -> None:
     lower = report["lower"]["value"]
     upper = report["upper"]["value"]
     printer.line(f"{report['payoff']} is worth from {lower:.6g} to {upper:.6g}", "bold")
+    if "cash_flow" in report:
+        printer.line(f"That includes the cash flow {report['cash_flow']} at each expiry.")
+    if "ends" in report:
+        printer.line(f"The contract ends at the first expiry at which {report['ends']}.")
     rows = [_expiry_row(number, entry) for number, entry in enumerate(report["expiries"], start=1)]
     printer.table(_EXPIRY_HEADERS, rows)
     _print_widenings(printer, report["widened"])

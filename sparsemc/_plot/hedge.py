@@ -79,7 +79,9 @@ def hedge(
 ) -> AnyFigure:
     """A bound's hedge and its payoff against the last price, for one asset.
 
-    Each panel holds the earlier prices at one quantile of their laws: low, middle and high.
+    Each panel holds the earlier prices at one quantile of their laws: low, middle and high. The
+    payoff includes all the cash flows on the path, with interest to the last date, for a holder
+    who does not exercise early.
 
     Examples
     --------

@@ -41,6 +41,16 @@ class _BoundsCommand(click.Command):
     help="One or more, the earliest first, as sparsemc quotes lists them.",
 )
 @click.option("--payoff", required=True, metavar="FORMULA", help="In S1, S2, ...: one an expiry.")
+@click.option(
+    "--cash-flow",
+    metavar="FORMULA",
+    help="Paid at each expiry. In its price S, and its number n from 1.",
+)
+@click.option(
+    "--ends",
+    metavar="FORMULA",
+    help="A test in S and n. Where it holds, nothing is paid after that expiry's cash flow.",
+)
 @click.option("--top", type=float, help="The highest price, in forwards. At least 3 by default.")
 @click.option(
     "--bottom", type=float, default=0.0, help="The lowest price, in forwards; 0 by default."
@@ -66,6 +76,8 @@ def bounds(
     file: Path,
     expiries: tuple[str, ...],
     payoff: str,
+    cash_flow: str | None,
+    ends: str | None,
     hedges: Path | None,
     plots: Path | None,
     as_json: bool,
@@ -74,8 +86,8 @@ def bounds(
 ) -> None:
     """The least and greatest price of a payoff in any model that fits a file of option quotes.
 
-    The payoff is paid at the last expiry. Each bound comes with the trades that enforce it. The
-    exit status is 1 if the file or the formula cannot be used.
+    The payoff is paid at the last expiry, and a cash flow at each. Each bound comes with the trades
+    that enforce it. The exit status is 1 if the file or the formula cannot be used.
     """
     from sparsemc import plot
     from sparsemc._base.atomic import make_folder
@@ -86,7 +98,7 @@ def bounds(
     from sparsemc._market.reading.read import read_quotes
 
     try:
-        contract = quote_payoff(payoff, len(expiries))
+        contract = quote_payoff(len(expiries), payoff, cash_flow, ends)
         quotes = read_quotes(file, **reading)
         quotes.slices(expiries)  # This refuses unknown expiries before any folder is made.
         pictures = None if plots is None else PictureFolder(plots)
@@ -102,7 +114,7 @@ def bounds(
         raise click.ClickException(printable(error)) from None
     except MemoryError:
         raise click.ClickException("out of memory; use fewer expiries or cells") from None
-    report = bounds_data(payoff, result)
+    report = bounds_data(result, payoff, cash_flow, ends)
     if as_json:
         print_json(report)
     else:
