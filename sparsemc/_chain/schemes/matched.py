@@ -60,7 +60,7 @@ def matched_transition(move: Move, target: Target, *, shrink: bool) -> Transitio
         return dual_transition(move, target, shrink=shrink)
     if not shrink:
         target.check_holds(move)
-    search = _Search(move, target)
+    search = _ScaleSearch(move, target)
     live = np.arange(len(move.sources))
     for _ in range(MOST_ROUNDS):
         live = search.improve(live)
@@ -82,7 +82,7 @@ def matched_transition(move: Move, target: Target, *, shrink: bool) -> Transitio
     )
 
 
-class _Search:
+class _ScaleSearch:
     """The secant iteration for each row's B.
 
     `ranks` counts the directions in which each row moves. For each row's best trial so far, it
