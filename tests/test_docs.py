@@ -38,7 +38,7 @@ def test_the_map_of_the_paper_names_real_tests():
     checks = re.findall(r"\| (\w+): (`[^|]*)\|$", TEXTS["paper.md"], re.MULTILINE)
     assert len(checks) > 15
     for module, names in checks:
-        source = (ROOT / "tests" / f"test_{module}.py").read_text()
+        source = next((ROOT / "tests").rglob(f"test_{module}.py")).read_text()
         assert all(f"def test_{name}(" in source for name in re.findall(r"`(\w+)`", names))
 
 

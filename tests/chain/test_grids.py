@@ -5,7 +5,7 @@ import pytest
 from scipy.stats import norm
 
 import sparsemc as sm
-from sparsemc._chain.grids.lamperti import LampertiTransform
+from sparsemc._chain.grids.lamperti import ConditionalLamperti
 from sparsemc._chain.grids.placement import Axis
 from sparsemc._chain.rows.moments import row_covariances
 from sparsemc._chain.rows.transitions import Target
@@ -103,7 +103,7 @@ def test_absorbed_mass_stays_absorbed():
 
 def test_the_lamperti_transform_of_black_scholes_is_the_logarithm():
     x = np.geomspace(10, 1000, 200)
-    transform = LampertiTransform(x, np.full(200, 1 / 200), 0.2 * x, 5, 2000)
+    transform = ConditionalLamperti(x, np.full(200, 1 / 200), 0.2 * x, 5, 2000)
     assert transform.forward(x) == pytest.approx(np.log(x / 5) / 0.2, rel=1e-10)
     assert transform.inverse(transform.forward(x)) == pytest.approx(x, rel=1e-12)
 

@@ -15,7 +15,7 @@ BINS = 32
 LEAST_SCALE = 1e-3
 
 
-class LampertiTransform:
+class ConditionalLamperti:
     """The transform for a theta that is linear between knots, and constant beyond `low`, `high`.
 
     theta is known as `scales` at `positions`, which have the probabilities `weights`.

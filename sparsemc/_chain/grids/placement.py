@@ -12,7 +12,7 @@ can be reached is left with one huge cell.
 import numpy as np
 
 from sparsemc._base.arrays import Floats
-from sparsemc._chain.grids.lamperti import LampertiTransform
+from sparsemc._chain.grids.lamperti import ConditionalLamperti
 from sparsemc._numerics.integrate.line import line_rows
 
 # The density is read off exact rows on a pilot grid of about twice this many nodes.
@@ -32,7 +32,7 @@ class Axis:
     ) -> None:
         self._low = low
         self._high = high
-        self._own = LampertiTransform(positions, weights, scales, low, high)
+        self._own = ConditionalLamperti(positions, weights, scales, low, high)
         # The share of the nodes that follow the law, below each of some values of y.
         self._knots = np.array([0, self._own.length])
         self._shares = np.array([0.0, 1.0])

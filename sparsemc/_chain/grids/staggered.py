@@ -16,7 +16,7 @@ from functools import cached_property
 import numpy as np
 
 from sparsemc._base.arrays import Floats
-from sparsemc._chain.grids.lamperti import LampertiTransform
+from sparsemc._chain.grids.lamperti import ConditionalLamperti
 from sparsemc._chain.grids.next_law import NextLaw, covariance_after
 from sparsemc._chain.grids.placement import Axis
 
@@ -40,7 +40,7 @@ class OwnCoordinates:
         for i, direction in enumerate(np.eye(law.dimension)):
             positions, scales = law.along(direction)
             self._transforms.append(
-                LampertiTransform(positions, law.weights, scales, low[i], high[i])
+                ConditionalLamperti(positions, law.weights, scales, low[i], high[i])
             )
         sources = law.move.sources
         levels = np.column_stack([t.forward(x) for t, x in self._paired(sources)])
@@ -95,7 +95,7 @@ class OwnCoordinates:
     def _scales(self, prices: Floats) -> Floats:
         return np.column_stack([t.scale(x) for t, x in self._paired(prices)])
 
-    def _paired(self, points: Floats) -> list[tuple[LampertiTransform, Floats]]:
+    def _paired(self, points: Floats) -> list[tuple[ConditionalLamperti, Floats]]:
         return list(zip(self._transforms, points.T, strict=True))
 
 
