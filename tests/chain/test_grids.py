@@ -129,3 +129,12 @@ def test_theta_need_not_be_defined_on_the_last_grid():
     chain = sm.build_chain(sm.ARCH(lambda k, x: np.sqrt(x), 1, 1))
     assert chain.grids[1].min() < 0
     assert chain.expect(lambda x: x * x) == pytest.approx(2, rel=1e-3)
+
+
+def test_long_steps_that_reach_negative_prices_do_not_inflate_the_hull():
+    chain = sm.build_chain(sm.BlackScholes([100, 100], [0.5, 0.3], corr=0.5).euler(5, 12), 900)
+    alone = sm.price(sm.BlackScholes(100, 0.5).euler(5, 12), sm.payoffs.put(100), tol=1e-3)
+    assert chain.expect(lambda x: np.maximum(100 - x[:, 0], 0)) == pytest.approx(
+        alone.value, rel=0.04
+    )
+    assert chain.excess_variance < 0.3

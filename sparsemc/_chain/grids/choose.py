@@ -16,7 +16,12 @@ from sparsemc._base.arrays import Floats
 from sparsemc._base.errors import InputError
 from sparsemc._chain.grids.absorption import pinned_to_barriers
 from sparsemc._chain.grids.next_law import NextLaw
-from sparsemc._chain.grids.staggered import OwnCoordinates, product_grid, staggered_grid
+from sparsemc._chain.grids.staggered import (
+    OwnCoordinates,
+    border_nodes,
+    product_grid,
+    staggered_grid,
+)
 from sparsemc._chain.rows.moves import LinearMove, Move
 from sparsemc._laws.noise.base import lost_variance
 from sparsemc._laws.noise.gaussian import TruncatedGaussian, negligible_share
@@ -68,7 +73,8 @@ def next_grid(move: Move, weights: Floats, rule: GridRule) -> Floats:
         own = OwnCoordinates(law, low, high)
         # In space, a product grid would spend too many of its nodes on the hull.
         if (d == 3 or own.correlation > WEAK_CORRELATION) and own.deviations.all():
-            return law.chart.points(staggered_grid(own, low, high, rule.size))
+            border = border_nodes(law, low, high, rule.size)
+            return law.chart.points(staggered_grid(own, border, rule.size))
     even_share = EVEN_SHARE if d > 1 else EVEN_SHARE_ON_A_LINE
     axes = map(law.axis, np.eye(d), low, high)
     counts = axis_counts(rule.size, d)

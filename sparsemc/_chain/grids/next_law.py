@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import qr
 
-from sparsemc._base.arrays import EPS, Bools, Floats
+from sparsemc._base.arrays import EPS, Floats
 from sparsemc._base.errors import InputError
 from sparsemc._chain.grids.placement import Axis
 from sparsemc._chain.rows.moves import Move
@@ -16,7 +16,8 @@ LARGEST_STATE = 1e100  # its square, and sums of such squares, are still far fro
 SPAN_ROUNDING = 256 * EPS  # a law that is thinner than this, relatively, is flat
 REACH_MARGIN = 1e-12  # the hull passes the reach by this share of it, against rounding
 PRODUCT_ROUNDING = 8 * EPS  # of a position along a direction, relative to its terms
-MOST_SPILT = 0.01  # corners of more importance than this are part of the law itself
+DISTANT_SIDE = 12  # typical distances from the mean; empirical, see benchmarks/chain_sweep.py
+MOST_SPILT = 0.01  # a side of the hull with more importance than this is part of the law itself
 
 
 @dataclass(frozen=True)
@@ -100,23 +101,18 @@ class NextLaw:
         if tail == 0:
             return float(ends.max())
         distances = np.abs(positions - (self.weights * positions).sum())
-        importance = self.weights * (distances + self.spread(direction))
-        # What spills past the other nodes lands on the corners of the last hull, however far they
-        # are. If that pushed them out again, the hull would grow without end.
-        if importance[self._corners].sum() < MOST_SPILT * importance.sum():
-            importance[self._corners] = 0
+        spread = self.spread(direction)
+        importance = self.weights * (distances + spread)
+        # What spills past the other nodes lands on the side of the last hull, however far that is.
+        # If it pushed a distant side out again, the hull would grow without end.
+        on_side = positions >= positions.max() - SPAN_ROUNDING * np.abs(positions).max()
+        distant = distances[positions.argmax()] > DISTANT_SIDE * spread
+        if distant and importance[on_side].sum() < MOST_SPILT * importance.sum():
+            importance[on_side] = 0
         order = np.argsort(-ends)
         beyond = np.cumsum(importance[order])
         first_held = np.searchsorted(beyond, tail * beyond[-1], side="right")
         return float(max(ends[order[first_held % len(ends)]], positions.max()))
-
-    @cached_property
-    def _corners(self) -> Bools:
-        """Which sources are extreme in every coordinate."""
-        x = self.move.sources
-        rounding = SPAN_ROUNDING * np.abs(x).max(axis=0)
-        extreme = (x <= x.min(axis=0) + rounding) | (x >= x.max(axis=0) - rounding)
-        return np.asarray(extreme.all(axis=1))
 
     def spread(self, direction: Floats) -> float:
         """A typical distance from the mean along a direction, which heavy tails do not inflate."""

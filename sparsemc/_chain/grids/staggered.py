@@ -3,7 +3,8 @@
 A product grid resolves a thin, slanted law badly. So each coordinate is first taken to the
 model's own, by its Lamperti transform, where the law is nearly normal. The lattice is laid along
 the principal axes there, and mapped back. It is staggered (hexagonal in the plane, body-centred in
-space), since such cells add less variance than boxes do. The corners of the hull complete it.
+space), since such cells add less variance than boxes do. A few nodes on the sides of the hull
+complete it, so that what spills past the lattice is not split over the hull's distant corners.
 
 The mesh is Delaunay in the prices, where the lattice is bent. Delaunay's rule picks the lattice's
 own cells only if its lines cross at right angles, so the nodes slide along them until they do. For
@@ -26,6 +27,11 @@ HALF_LENGTH = {2: 5.2, 3: 4.6}  # of each axis
 OUTER_RADIUS = 1.15  # no node is further out than this many half-lengths
 SMOOTHING = 0.1  # the least width of the kernel that estimates the density along an axis
 SLIDING_ROUNDS = 4  # of Newton's method
+BORDER_SHARE = 0.4  # an edge of the hull has this share of the nodes of a product grid's
+BORDER_EVEN_SHARE = 0.6
+# Along a price that spreads this many times further than another, the sides get no nodes. They
+# would be so near the lattice's lines that Delaunay's rule would join them to its middle.
+LOPSIDED = 4
 
 
 class OwnCoordinates:
@@ -99,10 +105,24 @@ class OwnCoordinates:
         return list(zip(self._transforms, points.T, strict=True))
 
 
-def staggered_grid(own: OwnCoordinates, low: Floats, high: Floats, size: int) -> Floats:
-    """At most `size` nodes, among them the corners of the box from `low` to `high`."""
-    d = len(low)
-    corners = product_grid(list(np.column_stack([low, high])))
+def border_nodes(law: NextLaw, low: Floats, high: Floats, size: int) -> Floats:
+    """For a grid of this size, the nodes on the sides of the box from `low` to `high`."""
+    d = law.dimension
+    count = max(round(BORDER_SHARE * size ** (1 / d)), 2)
+    spreads = [law.spread(direction) for direction in np.eye(d)]
+    lines = []
+    for i, direction in enumerate(np.eye(d)):
+        if spreads[i] > LOPSIDED * min(spreads):
+            lines.append(np.array([low[i], high[i]]))
+        else:
+            lines.append(law.axis(direction, low[i], high[i]).nodes(count, BORDER_EVEN_SHARE))
+    nodes = product_grid(lines)
+    return np.asarray(nodes[((nodes == low) | (nodes == high)).any(axis=1)])
+
+
+def staggered_grid(own: OwnCoordinates, border: Floats, size: int) -> Floats:
+    """At most `size` nodes: those of the hull's `border`, and the lattice within it."""
+    d = border.shape[1]
     axes = [own.axis(i, HALF_LENGTH[d]) for i in range(d)]
 
     def lattice(levels: int) -> Floats:
@@ -113,13 +133,13 @@ def staggered_grid(own: OwnCoordinates, low: Floats, high: Floats, size: int) ->
         return np.asarray(u[radii <= OUTER_RADIUS * HALF_LENGTH[d]])
 
     # A whole lattice of n levels an axis has 2 (n / 2)^d nodes, and we keep most of them.
-    room = size - len(corners)
+    room = size - len(border)
     fewest = d * max(int(2 * (room / 2) ** (1 / d)) - 1, 2)
     options = range(fewest, 2 * fewest)
     too_many = bisect.bisect(options, room, key=lambda levels: len(lattice(levels)))
     nodes = own.prices(_slid(own, lattice(options[max(too_many - 1, 0)])))
-    inside = ((low < nodes) & (nodes < high)).all(axis=1)
-    return np.unique(np.vstack([corners, nodes[inside][:room]]), axis=0)
+    inside = ((border.min(axis=0) < nodes) & (nodes < border.max(axis=0))).all(axis=1)
+    return np.unique(np.vstack([border, nodes[inside][:room]]), axis=0)
 
 
 def _slid(own: OwnCoordinates, lattice: Floats) -> Floats:
