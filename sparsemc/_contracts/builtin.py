@@ -2,7 +2,6 @@
 
 import copy
 import math
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -66,7 +65,7 @@ class European(_Contract):
         return super()._schedule(times)[-1:]
 
     def _traits(self) -> Traits:
-        return replace(self._declared(Statistic.NONE), convex=isinstance(self.f, Vanilla))
+        return self._declared(Statistic.NONE)._replace(convex=isinstance(self.f, Vanilla))
 
     def value(self, n: int, memory: Memory, s: Floats) -> Floats:
         return self._apply([s])
@@ -81,7 +80,7 @@ class Bermudan(_Contract):
 
     def _traits(self) -> Traits:
         traits = self._declared(Statistic.NONE)
-        return replace(traits, exercise_is_value=True, convex=isinstance(self.f, Vanilla))
+        return traits._replace(exercise_is_value=True, convex=isinstance(self.f, Vanilla))
 
     def value(self, n: int, memory: Memory, s: Floats) -> Floats:
         return self._apply([s])
@@ -108,7 +107,7 @@ class _Watching(_Contract):
     def _declared(self, statistic: Statistic, *terms: object) -> Traits:
         direct = self.on is None
         traits = super()._declared(statistic, id(self.on), *terms)
-        return replace(traits, watched=self._watched, watches_price=direct, monotone_update=direct)
+        return traits._replace(watched=self._watched, watches_price=direct, monotone_update=direct)
 
     def _watched(self, s: Floats) -> Floats:
         if self.on is None:
@@ -144,8 +143,7 @@ class Barrier(_Watching):
     def _traits(self) -> Traits:
         traits = self._declared(Statistic.TOUCHED, self.lower, self.upper, self.knock)
         levels = tuple(level for level in (self.lower, self.upper) if level is not None)
-        return replace(
-            traits,
+        return traits._replace(
             barriers=levels if traits.watches_price else (),
             pays_if_touched=self.knock == "in",
         )
@@ -178,7 +176,7 @@ class _Summarising(_Watching):
 
     def _declared(self, statistic: Statistic, *terms: object) -> Traits:
         traits = super()._declared(statistic, self.fixings, *terms)
-        return replace(traits, fixings=self.fixings, monotone_payment=isinstance(self.f, Vanilla))
+        return traits._replace(fixings=self.fixings, monotone_payment=isinstance(self.f, Vanilla))
 
     def _pay(self, s: Floats, summary: Floats) -> Floats:
         return self.f(summary) if isinstance(self.f, Vanilla) else self._apply([s], summary)
@@ -206,7 +204,7 @@ class Asian(_Summarising):
 
     def _traits(self) -> Traits:
         traits = self._declared(Statistic.SUM)
-        return replace(traits, convex=traits.vanilla is not None and traits.watches_price)
+        return traits._replace(convex=traits.vanilla is not None and traits.watches_price)
 
     def update(self, i: int, n: int, memory: Memory, s: Floats) -> Memory:
         return (memory[0] + self._watched(s),)
@@ -239,7 +237,7 @@ class Lookback(_Summarising):
         traits = self._declared(statistic, self.of)
         # A call on the maximum is convex, and so is a put on the minimum. The other two are not.
         outward = traits.vanilla is not None and (self.of == "max") == (traits.vanilla.sign > 0)
-        return replace(traits, convex=outward and traits.watches_price, mergeable=0)
+        return traits._replace(convex=outward and traits.watches_price, mergeable=0)
 
     def update(self, i: int, n: int, memory: Memory, s: Floats) -> Memory:
         if i == 0 and not self.fixings:
@@ -262,7 +260,7 @@ class Path(_Contract):
         return places
 
     def _traits(self) -> Traits:
-        return replace(self._declared(Statistic.PATH), remembers_paths=True)
+        return self._declared(Statistic.PATH)._replace(remembers_paths=True)
 
     def update(self, i: int, n: int, memory: Memory, s: Floats) -> Memory:
         if i == n - 1:

@@ -5,8 +5,8 @@ right without them.
 """
 
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
 from enum import Enum
+from typing import NamedTuple
 
 from sparsemc._base.arrays import Floats, Function
 from sparsemc._contracts.vanilla import Vanilla
@@ -24,8 +24,7 @@ class Statistic(Enum):
     PATH = "all the earlier prices; f(S_t0, S_t1, ...) is paid"
 
 
-@dataclass(frozen=True)
-class Traits:
+class Traits(NamedTuple):
     """Facts about a contract.
 
     Attributes
