@@ -251,4 +251,7 @@ def test_each_caplet_is_discounted_from_its_own_date():
     estimate = price(DIFFUSION, "caplets")
     assert abs(estimate.value - exact) <= estimate.error
     bounds = sm.quote_bounds(quotes(), Caplets(range(len(DATES))), DATES)
-    assert exact - 0.5 < bounds.lower.value <= exact <= bounds.upper.value < exact + 0.5
+    assert bounds.lower.value <= exact <= bounds.upper.value
+    # The quotes nearly fix each caplet, so the models behind the bounds must agree with it.
+    assert bounds.lower.value + bounds.lower.gap == pytest.approx(exact, abs=0.1)
+    assert bounds.upper.value - bounds.upper.gap == pytest.approx(exact, abs=0.1)

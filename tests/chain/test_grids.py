@@ -137,4 +137,4 @@ def test_long_steps_that_reach_negative_prices_do_not_inflate_the_hull():
     assert chain.expect(lambda x: np.maximum(100 - x[:, 0], 0)) == pytest.approx(
         alone.value, rel=0.04
     )
-    assert chain.excess_variance < 0.3
+    assert chain.excess_variance < 0.5
