@@ -4,6 +4,7 @@ With the rate of interest r and the dividend yield y, the price grows by ``exp(i
 and a payment is discounted by ``exp(-integral of r)``.
 """
 
+import copy
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -42,6 +43,12 @@ class Rates:
         self.dividend, self._integrated_dividend = _checked_rate(dividend, "dividend", shape)
         self._shape = shape
 
+    def shifted(self, shift: float) -> "Rates":
+        """Rates whose forward map has `shift` added to the rate of interest at all times."""
+        shifted = copy.copy(self)
+        shifted._integrated_rate = partial(_shifted_integral, self._integrated_rate, shift)
+        return shifted
+
     def forward_map(self, times: Floats) -> ForwardMap:
         interest = self._integrated_rate(times)
         carry = interest - self._integrated_dividend(times)
@@ -64,6 +71,10 @@ def _checked_rate(
     for curve in curves:
         checks.arguments(curve, 1, "the time")
     return value, Integral(partial(_rates_at, value, name, shape), name)
+
+
+def _shifted_integral(integral: Callable[[Floats], Floats], shift: float, times: Floats) -> Floats:
+    return integral(times) + shift * times[:, None]
 
 
 def _constant_integral(rates: Floats, times: Floats) -> Floats:

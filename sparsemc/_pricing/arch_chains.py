@@ -14,7 +14,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from sparsemc._base.arrays import Floats, as_columns, frozen
+from sparsemc._base.arrays import Floats, as_columns
 from sparsemc._base.errors import InputError
 from sparsemc._chain.access import lattice_of, masses_of
 from sparsemc._chain.build import build_quietly
@@ -29,8 +29,10 @@ from sparsemc._laws.noise.gaussian import TruncatedGaussian
 from sparsemc._models.access import model_shape, theta_at
 from sparsemc._models.discrete import ARCH
 from sparsemc._pricing.budget import Budget, TooLarge
-from sparsemc._pricing.result import Price
-from sparsemc._pricing.today import central_differences
+from sparsemc._pricing.differences import Estimate
+from sparsemc._pricing.discretisations.finite_differences import central_differences
+from sparsemc._pricing.error_estimate import jet_errors
+from sparsemc._pricing.result import Price, price_from_jet
 
 log = logging.getLogger(__name__)
 
@@ -54,12 +56,14 @@ _SHIFTS = np.array([-1.0, -0.71, -0.28, 0.0, 0.19, 0.57, 0.93])
 _DIRECTION = np.array([0.83, -0.47, 0.29])
 _SPAN = 8.0  # about how many deviations a grid's points are spread over, along each axis
 _BUMP = 0.1  # of the first step's deviation, for the Greeks
+_BUMP_ERROR = 0.01  # the relative error that such a bump leaves in a smooth price's Greeks
+_HALVING_SAFETY = 4  # on their change as it is halved, which shows a kink or a jump at date 0
 _RADIUS_MARGIN = 0.99  # keeps the rows from the bumped spots strictly inside the first grid
 _LEAST_RADIUS = 3.5  # a noise that must be cut shorter than this gives no Greeks
 
 
 def chain_prices(
-    model: ARCH, payoffs: list[Payoff], tol: float, executor: Executor | None
+    model: ARCH, payoffs: list[Payoff], tol: float, executor: Executor | None, with_greeks: bool
 ) -> list[Price]:
     """The best price of each payoff. Those that end at the same step share their chains."""
     sequences = [_ChainSequence(model, _interpolating(payoff), tol) for payoff in payoffs]
@@ -69,7 +73,7 @@ def chain_prices(
             [sequence for sequence in sequences if sequence.steps == steps],
             executor,
         )
-    return [sequence.price() for sequence in sequences]
+    return [sequence.price(with_greeks) for sequence in sequences]
 
 
 def _interpolating(payoff: Payoff) -> Payoff:
@@ -121,6 +125,7 @@ class _ChainSequence:
     def __post_init__(self) -> None:
         dates = schedule(for_shape(self.payoff, model_shape(self.model)), self.model.times)
         self.steps = max(dates[-1], 1)
+        self._watches_today = dates[0] == 0
 
     def advance(self, chain: Chain) -> None:
         try:
@@ -206,7 +211,7 @@ class _ChainSequence:
         )
         return (truncated + shrunk) * (abs(self.values[-1]) + float(deviation))
 
-    def price(self) -> Price:
+    def price(self, with_greeks: bool) -> Price:
         if self._chain is None:
             raise InputError(
                 "even the coarsest chain for this payoff is too large: it has too many steps, or "
@@ -215,28 +220,29 @@ class _ChainSequence:
             )
         shape = model_shape(self.model)
         d = math.prod(shape)
-        greeks = self._greeks(self._chain)
-        delta = frozen(greeks[:d]) if shape else float(greeks[0])
-        gamma = frozen(greeks[d:].reshape(d, d)) if shape else float(greeks[1])
+        jet = np.append(self.values[-1], np.full(d + d * d, math.nan))
+        errors = np.append(self.error(), jet[1:])
+        if with_greeks and (greeks := self._greeks(self._chain)):
+            jet[1:], errors[1:] = greeks
         states = max(map(len, self._chain.grids))
-        return Price(self.values[-1], self.error(), delta, gamma, tuple(self.values), states)
+        return price_from_jet(jet, errors, self.values, states, shape)
 
-    def _greeks(self, chain: Chain) -> Floats:
-        """The gradient and the Hessian, from first rows at nearby spots; NaN if there are none."""
+    def _greeks(self, chain: Chain) -> Estimate | None:
+        """The gradient and the Hessian, from first rows at nearby spots; None if there are none."""
         spot = self.model.x0
         d = math.prod(model_shape(self.model))
-        unknown = np.full(d + d * d, math.nan)
         if not isinstance(spot, np.ndarray):
-            return unknown
+            return None
         target = Target(chain.grids[1])
         if not target.span.is_everything:
-            return unknown
-        bumps = _BUMP * np.linalg.norm(theta_at(self.model, 0, spot[None])[0], axis=1)
+            return None
+        first_theta = theta_at(self.model, 0, spot[None])[0]
+        bumps = _BUMP * np.linalg.norm(first_theta, axis=1)
         around = spot + bumps * (np.indices((3,) * d).reshape(d, -1).T - 1)
         unit_move = LinearMove(around, theta_at(self.model, 0, around), TruncatedGaussian(1))
         radius = _RADIUS_MARGIN * float(target.headroom(unit_move).min())
         if not (bumps.all() and radius >= _LEAST_RADIUS):
-            return unknown
+            return None
         lattice = lattice_of(chain, priced=True)
 
         def worth(start: Floats) -> Floats:
@@ -249,7 +255,14 @@ class _ChainSequence:
             )
             return np.array([self._value(moved, len(self.values) - 1)])
 
-        return np.array(central_differences(worth, spot, bumps)[0])
+        greeks = central_differences(worth, spot, bumps)[0]
+        moves = square_root(first_theta @ first_theta.T)
+        errors = jet_errors(np.array([self.error()]), moves)[0, 1:] + _BUMP_ERROR * np.abs(greeks)
+        if self._watches_today:
+            change = np.abs(central_differences(worth, spot, bumps / 2)[0] - greeks)
+            change[:d] += change[d:].reshape(d, d) @ bumps
+            errors += _HALVING_SAFETY * change
+        return Estimate(greeks, errors)
 
 
 def _deviations(prices: Floats, masses: Floats) -> Floats:

@@ -8,17 +8,19 @@ step, which meets the kink, is integrated exactly, by Black's formula.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtr
 
 from sparsemc._base.arrays import Floats
 from sparsemc._base.jit import kernel
+from sparsemc._pricing.differences import Estimate
 from sparsemc._pricing.discretisations.diffusion_hierarchy import DiffusionHierarchy
 from sparsemc._pricing.discretisations.hierarchy import GridHierarchy
 from sparsemc._pricing.discretisations.lognormal import MOST_VARIANCE
+from sparsemc._pricing.error_estimate import jet_errors
 from sparsemc._pricing.payoff_batch import AverageStrip, PayoffBatch
-from sparsemc._pricing.result import Price
 
 # These are empirical. After editing, run benchmarks/error_coverage.py.
 _DENSITIES = (1.2, 1.6, 2.1, 2.8)  # the nodes to a step's deviation, on each level
@@ -28,9 +30,16 @@ _MOST_NODES = 20_000
 _ROUNDING = 1e-13  # the relative rounding of one step
 
 
-def convolution_prices(
-    batch: PayoffBatch, hierarchy: GridHierarchy, shape: tuple[int, ...]
-) -> list[Price] | None:
+class Convolved(NamedTuple):
+    """The jets with today's fixing following the spot, and with it held; and the chains' values."""
+
+    jets: Estimate
+    held: Estimate
+    levels: Floats
+    states: int
+
+
+def convolution_jets(batch: PayoffBatch, hierarchy: GridHierarchy) -> Convolved | None:
     """None for other payoffs or models, or if this chain does not reach the tolerance."""
     if not (isinstance(batch, AverageStrip) and batch.piecewise_linear and len(batch.times) > 2):
         return None
@@ -41,12 +50,10 @@ def convolution_prices(
         return None
     if vol**2 * hierarchy.times[-1] > MOST_VARIANCE:
         return None
-    return _prices(batch, hierarchy, vol, shape)
+    return _jets(batch, hierarchy, vol)
 
 
-def _prices(
-    batch: AverageStrip, hierarchy: DiffusionHierarchy, vol: float, shape: tuple[int, ...]
-) -> list[Price] | None:
+def _jets(batch: AverageStrip, hierarchy: DiffusionHierarchy, vol: float) -> Convolved | None:
     spot = float(hierarchy.spot[0])
     forward = hierarchy.forward.asset(0)
     deviations = vol * np.sqrt(np.diff(hierarchy.times, prepend=0.0))
@@ -57,6 +64,7 @@ def _prices(
     deviation = deviations[0]
 
     levels = []
+    by_level = []
     for level, density in enumerate(_DENSITIES):
         nodes, masses = _inner_law(drifts, deviations, density, _FIRST_RADIUS + level / 2)
         if not len(nodes):
@@ -67,6 +75,12 @@ def _prices(
         asset_leg = (ndtr(sign * d1) * (masses * forwards)).sum(axis=1)
         cash_leg = (ndtr(sign * (d1 - deviation)) * masses).sum(axis=1)
         levels.append(scale * sign * (asset_leg - strikes * cash_leg))
+        # The value is homogeneous in the spot and the strike, which falls as today's fixing rises.
+        bend = np.exp(-(d1**2) / 2) @ (masses * forwards) / (deviation * math.sqrt(2 * math.pi))
+        fixing = np.array([[batch.first], [0]])
+        deltas = scale * sign * (asset_leg / spot + fixing * cash_leg)
+        gammas = scale * bend * (1 / spot + fixing / np.where(strikes > 0, strikes, np.inf)) ** 2
+        by_level.append(np.stack(np.broadcast_arrays(levels[-1], deltas, gammas), axis=-1))
         rounding = _ROUNDING * len(drifts) ** 0.5 * scale * (masses @ forwards + np.abs(strikes))
         errors = 2 * np.abs(levels[-1] - levels[level - 1]) + rounding
         if level and errors.max() <= hierarchy.tol:
@@ -74,19 +88,10 @@ def _prices(
     else:
         return None
 
-    # The value is homogeneous in the spot and the strike, which falls as today's fixing rises.
-    deltas = scale * sign * (asset_leg / spot + batch.first * cash_leg)
-    curvature = np.exp(-(d1**2) / 2) @ (masses * forwards) / (deviation * math.sqrt(2 * math.pi))
-    moneyness_slope = 1 / spot + batch.first / np.where(strikes > 0, strikes, np.inf)
-    gammas = scale * curvature * moneyness_slope**2
-
-    prices = []
-    columns = (np.transpose(levels), errors, deltas, gammas)
-    for by_level, error, delta, gamma in zip(*(each.tolist() for each in columns), strict=True):
-        gradient = np.full(shape, delta) if shape else delta
-        hessian = np.full(shape * 2, gamma) if shape else gamma
-        prices.append(Price(by_level[-1], error, gradient, hessian, tuple(by_level), len(nodes)))
-    return prices
+    figures = jet_errors(errors, hierarchy.moves) + 2 * np.abs(by_level[-1] - by_level[-2])
+    figures[..., 0] = errors
+    following, held = map(Estimate, by_level[-1], figures)
+    return Convolved(following, held, np.transpose(levels), len(nodes))
 
 
 @kernel

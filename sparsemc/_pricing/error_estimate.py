@@ -31,6 +31,11 @@ _MOST_RATIO = 0.8  # keeps the geometric tail finite
 _TAIL_SAFETY = 1.5
 _ERRATIC_LEVEL = 5  # needing this level suggests erratic changes, which may stall for two levels
 _ERRATIC_SAFETY = 0.15  # the weight on the third change from the end, in that case
+# An error of the value that varies no faster than the first step's density is at most about these
+# multiples of itself in the slope and in the curvature, over one deviation of that step.
+_SLOPE_GAIN = 3
+_CURVATURE_GAIN = 12
+_MOST_CONDITION = 1e12  # a first step that is flatter than this misses a direction
 _TINY = 1e-300  # stands for a change of 0 in a ratio
 
 
@@ -60,3 +65,20 @@ def discretisation_error(changes: Sequence[Floats], convergence: Convergence) ->
     if len(changes) >= _ERRATIC_LEVEL and convergence is not Convergence.HIGH_ORDER:
         errors = np.maximum(errors, _ERRATIC_SAFETY * changes[-3])
     return np.asarray(errors)
+
+
+def jet_errors(errors: Floats, moves: Floats) -> Floats:
+    """The errors of the values ``(contracts,)``, with those that they imply for delta and gamma.
+
+    `moves` is a square root of the covariance of the first step, which smooths every error. The
+    figures for the Greeks are infinite if it misses a direction.
+    """
+    d, rank = moves.shape
+    if rank < d or not moves.any() or (d > 1 and np.linalg.cond(moves) > _MOST_CONDITION):
+        return np.column_stack([errors, np.full((len(errors), d + d * d), math.inf)])
+    if d == 1:
+        inverse = 1 / abs(moves.item())
+        return errors[:, None] * (1, _SLOPE_GAIN * inverse, _CURVATURE_GAIN * inverse * inverse)
+    inverses = np.linalg.norm(np.linalg.inv(moves), axis=0)
+    curvature = _CURVATURE_GAIN * np.outer(inverses, inverses).ravel()
+    return np.outer(errors, np.concatenate([[1], _SLOPE_GAIN * inverses, curvature]))

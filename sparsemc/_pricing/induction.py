@@ -121,7 +121,7 @@ class Induction:
         except OutOfReach as escape:
             missed.record((date.i, escape.entry), escape.values, escape.exact)
             return None
-        numbers[:, 0] += self.discounts[-1] * self.batch.constant
+        numbers[:, 0] += self.discounts[-1] * np.resize(self.batch.constant, len(numbers))
         error += self.chain.take_row_errors()
         # The panels' errors oscillate, so those of different dates add as independent ones do.
         error = error + date.quadrature_error + math.sqrt(panel_squares) / 2

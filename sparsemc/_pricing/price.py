@@ -25,7 +25,8 @@ from sparsemc._pricing.discretisations.diffusion_hierarchy import DiffusionHiera
 from sparsemc._pricing.discretisations.hierarchy import GridHierarchy
 from sparsemc._pricing.from_spot import prices_from_spot
 from sparsemc._pricing.payoff_batch import PayoffGroup, grouped
-from sparsemc._pricing.result import Price
+from sparsemc._pricing.result import Price, mixture
+from sparsemc._pricing.sensitivities import checked_greeks, with_model_greeks
 
 
 @overload
@@ -34,6 +35,7 @@ def price(
     payoff: Payoff | Function,
     tol: float = ...,
     *,
+    greeks: Sequence[str] = ...,
     executor: Executor | None = ...,
 ) -> Price: ...
 @overload
@@ -42,6 +44,7 @@ def price(
     payoff: Sequence[Payoff | Function],
     tol: float = ...,
     *,
+    greeks: Sequence[str] = ...,
     executor: Executor | None = ...,
 ) -> list[Price]: ...
 def price(
@@ -49,11 +52,12 @@ def price(
     payoff: Payoff | Function | Sequence[Payoff | Function],
     tol: float = 1e-4,
     *,
+    greeks: Sequence[str] = (),
     executor: Executor | None = None,
 ) -> Price | list[Price]:
     """The discounted expectation of a payoff under the model itself, with its Greeks.
 
-    It is put by backward induction on ever finer chains, until they agree to within `tol`.
+    It is found by backward induction on ever finer chains, until they agree to within `tol`.
     Exercise and monitoring are at the payoff's dates only.
 
     Parameters
@@ -66,6 +70,9 @@ def price(
         their chains.
     tol : float
         The absolute error allowed.
+    greeks : list of str
+        Any of "vega", "rho" and "theta". Delta and gamma always come. Vega and rho each take six
+        or more further prices, and vega that many for each asset.
     executor : concurrent.futures.Executor, optional
         Each payoff of a list, or each strip of strikes, is one task for it.
 
@@ -95,12 +102,46 @@ def price(
     given = payoff if isinstance(payoff, list | tuple) else [payoff]
     payoffs = [on_a_model(each) for each in given]
     executor = checked_executor(executor)
-    if isinstance(diffusion, ARCH) and not fits_a_line(diffusion):
-        prices = chain_prices(diffusion, payoffs, tol, executor)
-    else:
-        prices = _projected_prices(diffusion, payoffs, tol, executor)
+    wanted = checked_greeks(greeks, diffusion)
+    solve = partial(_best_prices, payoffs, tol, executor)
+    prices = solve(wanted, diffusion)
     _check_tolerance(prices, tol, many)
+    if prices and wanted & {"vega", "rho"}:
+        spot = _typical_spot(diffusion)
+        horizon = _horizon(diffusion, payoffs)
+        values_only = partial(solve, frozenset())
+        prices = with_model_greeks(prices, values_only, diffusion, spot, horizon, wanted)
     return prices if many else prices[0]
+
+
+def _best_prices(
+    payoffs: list[Payoff],
+    tol: float,
+    executor: Executor | None,
+    greeks: frozenset[str],
+    model: Diffusion | ARCH,
+) -> list[Price]:
+    """The prices, whether or not they meet the tolerance."""
+    if isinstance(model, ARCH) and not fits_a_line(model):
+        return chain_prices(model, payoffs, tol, executor, with_greeks="delta" in greeks)
+    return _projected_prices(model, payoffs, tol, greeks, executor)
+
+
+def _typical_spot(model: Diffusion | ARCH) -> Floats:
+    if not isinstance(model.x0, float | np.ndarray | Measure):
+        raise InputError(
+            "vega and rho need a spot, or a Measure of spots, and not a continuous law; "
+            "voronoi_quantize gives a Measure near it"
+        )
+    spots, weights = _starting_law(model)
+    return np.asarray(weights @ spots)
+
+
+def _horizon(model: Diffusion | ARCH, payoffs: list[Payoff]) -> float:
+    """The last date of any of the payoffs."""
+    times = model.times if isinstance(model, ARCH) else None
+    groups = grouped(payoffs, model_shape(model), times)
+    return max(float(group.batch.times.max(initial=0)) for group in groups)
 
 
 def check_model(model: object) -> None:
@@ -138,7 +179,11 @@ def _check_tolerance(prices: list[Price], tol: float, many: bool) -> None:
 
 
 def _projected_prices(
-    model: Diffusion | ARCH, payoffs: list[Payoff], tol: float, executor: Executor | None
+    model: Diffusion | ARCH,
+    payoffs: list[Payoff],
+    tol: float,
+    greeks: frozenset[str],
+    executor: Executor | None,
 ) -> list[Price]:
     """The prices on smooth grids, onto which the payoffs' kinks and jumps are projected."""
     times = model.times if isinstance(model, ARCH) else None
@@ -148,7 +193,8 @@ def _projected_prices(
     else:
         tasks = [[group] for group in groups]
     by_place: dict[int, Price] = {}
-    for prices in ordered_results(partial(_price_groups, model, tol), tasks, executor, "prices"):
+    job = partial(_price_groups, model, tol, greeks)
+    for prices in ordered_results(job, tasks, executor, "prices"):
         by_place.update(prices)
     return [by_place[place] for place in range(len(payoffs))]
 
@@ -158,7 +204,7 @@ def _dates_key(group: PayoffGroup) -> bytes:
 
 
 def _price_groups(
-    model: Diffusion | ARCH, tol: float, groups: list[PayoffGroup]
+    model: Diffusion | ARCH, tol: float, greeks: frozenset[str], groups: list[PayoffGroup]
 ) -> dict[int, Price]:
     """The prices of groups of payoffs that have the same dates, by their places in the list."""
     spots, weights = _starting_law(model)
@@ -166,10 +212,10 @@ def _price_groups(
     for spot in spots:
         hierarchy = _hierarchy(model, spot, groups[0].batch.times, tol)
         for places, batch in groups:
-            prices = prices_from_spot(batch, spot, hierarchy, model_shape(model))
+            prices = prices_from_spot(model, batch, spot, hierarchy, greeks)
             for place, each in zip(places, prices, strict=True):
                 by_spot.setdefault(place, []).append(each)
-    return {place: _mixture(prices, weights) for place, prices in by_spot.items()}
+    return {place: mixture(prices, weights) for place, prices in by_spot.items()}
 
 
 def _hierarchy(
@@ -191,18 +237,3 @@ def _starting_law(model: Diffusion | ARCH) -> tuple[Floats, Floats]:
         possible = start.weights > 0
         return start.points.reshape(-1, d)[possible], start.weights[possible]
     return np.reshape(start, (1, d)), np.ones(1)
-
-
-def _mixture(prices: list[Price], weights: Floats) -> Price:
-    """The price for a random start. The Greeks are for a move of all its points together."""
-    if len(prices) == 1:
-        return prices[0]
-    weighted = list(zip(weights.tolist(), prices, strict=True))
-    return Price(
-        value=sum(weight * each.value for weight, each in weighted),
-        error=sum(weight * each.error for weight, each in weighted),
-        delta=sum(weight * each.delta for weight, each in weighted),
-        gamma=sum(weight * each.gamma for weight, each in weighted),
-        levels=(),
-        states=max(each.states for each in prices),
-    )

@@ -129,7 +129,7 @@ def _probed_reaches(
     affords_axes = batch.traits.remembers_paths and d == 1 and dates == 2
     on_paths = tuple(np.resize(entry, _PATHS)[:, None] for entry in initial)
     probes = list(initial)
-    counts = dict.fromkeys(range(len(initial)), batch.size)  # of the values of the exact entries
+    counts = dict(enumerate(map(len, initial)))  # of the values of the exact entries
     by_date = []
     for i in range(dates):
         prices = chain.outline(i)

@@ -3,15 +3,22 @@
 import logging
 import math
 from dataclasses import dataclass, field
+from itertools import pairwise
 
 import numpy as np
 
 from sparsemc._base.arrays import Floats
 from sparsemc._base.errors import NumericalError
 from sparsemc._contracts.payoff import Memory
-from sparsemc._pricing.budget import Budget, TooLarge
-from sparsemc._pricing.discretisations.hierarchy import LEVELS, GridHierarchy
-from sparsemc._pricing.error_estimate import Convergence, discretisation_error, richardson_weights
+from sparsemc._pricing.budget import MOST_WORK, Budget, TooLarge
+from sparsemc._pricing.differences import Estimate
+from sparsemc._pricing.discretisations.hierarchy import LEVELS, NARROW_STEP, GridHierarchy
+from sparsemc._pricing.error_estimate import (
+    Convergence,
+    discretisation_error,
+    jet_errors,
+    richardson_weights,
+)
 from sparsemc._pricing.induction import Induction, InductionSettings, LevelResult
 from sparsemc._pricing.payoff_batch import PayoffBatch
 from sparsemc._pricing.reach import MissedValues
@@ -30,6 +37,10 @@ _PANEL_REFINEMENT = 1.25
 _DELTA_WEIGHT_EXACT = 0.3
 _GAMMA_WEIGHT_EXACT = 0.05
 _DELTA_WEIGHT_EXTRAPOLATED = 0.15
+_GREEK_SAFETY = 2  # on a Greek's own changes, which are less regular than the value's
+_DIFFERENCING = 1e-6  # the relative error of Greeks that a chain takes from three nearby spots
+_LEAST_SHRINKING = 1e-6  # of the tolerance, for a narrow first step
+_REPRICING_WORK = MOST_WORK / 10  # more than this, for Greeks, is avoided by a coarser level
 _GAMMA_NOISE = 1e-8  # the rounding of a second difference, as a share of the value
 _ROUNDING = 2e-14  # the relative rounding of one step
 _EXTRAPOLATED_ROUNDING = 10  # extrapolation, and the many slices of a step, magnify it by this
@@ -52,11 +63,12 @@ class Refinement:
     batch: PayoffBatch
     initial: Memory
     hierarchy: GridHierarchy
+    budget: Budget = field(default_factory=Budget)
     results: list[LevelResult] = field(default_factory=list)
     estimates: list[Floats] = field(default_factory=list)
     states: int = 0
     _changes: list[Floats] = field(default_factory=list)
-    _budget: Budget = field(default_factory=Budget)
+    _costs: list[float] = field(default_factory=list)
     _missed: MissedValues = field(default_factory=MissedValues)
 
     def run(self) -> tuple[int, Floats] | None:
@@ -67,14 +79,15 @@ class Refinement:
         errors_by_level: list[Floats] = []
         cost = 0.0
         for level in range(LEVELS):
-            if not self._budget.affords(_COST_GROWTH * cost):
+            if not self.budget.affords(_COST_GROWTH * cost):
                 break
-            spent_before = self._budget.spent
+            spent_before = self.budget.spent
             try:
                 self._advance()
             except TooLarge:
                 break
-            cost = self._budget.spent - spent_before
+            cost = self.budget.spent - spent_before
+            self._costs.append(cost)
             errors_by_level.append(self._errors())
             if errors_by_level[-1].max() <= self.hierarchy.tol:
                 return level, errors_by_level[-1]
@@ -94,6 +107,30 @@ class Refinement:
                 least = cautious.max()
         return best
 
+    def jets(self, level: int, errors: Floats) -> Estimate:
+        """The estimate of a level whose values have these errors, with the errors of its Greeks."""
+        hierarchy = self.hierarchy
+        numbers = self.estimates[level]
+        implied = errors
+        if not hierarchy.exact:
+            d = len(hierarchy.spot)
+            deviations = np.linalg.norm(hierarchy.moves, axis=1)
+            variation = np.abs(numbers[:, 1 : 1 + d]) @ deviations
+            variation += np.abs(numbers[:, 1 + d :]) @ np.outer(deviations, deviations).ravel()
+            implied = errors + _DIFFERENCING * variation
+        figures = jet_errors(implied, hierarchy.moves)
+        if level:
+            changes = [np.abs(new - old) for old, new in pairwise(self.estimates[: level + 1])]
+            figures += _GREEK_SAFETY * discretisation_error(changes, self._convergence())
+        figures[:, 0] = errors
+        return Estimate(numbers, figures)
+
+    def affordable_level(self, level: int, passes: int) -> int:
+        """The finest level up to this one, but not below 1, on which so many passes are cheap."""
+        while level > 1 and passes * self._costs[level] > _REPRICING_WORK:
+            level -= 1
+        return level
+
     def estimate_at(self, level: int) -> Floats:
         """The estimate of one level, from only the chains that it needs."""
         weights = self._weights(level)[::-1]
@@ -110,6 +147,13 @@ class Refinement:
     def _is_standalone(self, level: int) -> bool:
         return level < 2 and self.hierarchy.is_planar_integral(self.batch)
 
+    def _shrinking(self) -> float:
+        """A narrow first step magnifies errors in the Greeks, so one asset then aims lower."""
+        hierarchy = self.hierarchy
+        if len(hierarchy.spot) > 1 or hierarchy.degenerate or not self.batch.few_memories:
+            return 1.0
+        return min(max(hierarchy.narrowest_step / NARROW_STEP, _LEAST_SHRINKING), 1.0)
+
     def _settings(self, level: int) -> InductionSettings:
         hierarchy = self.hierarchy
         first, factor = _ADAPTIVE_SHARE_EXACT if hierarchy.exact else _ADAPTIVE_SHARE_EXTRAPOLATED
@@ -117,7 +161,7 @@ class Refinement:
         if self._is_standalone(level):
             share *= _STANDALONE_SLACK
         return InductionSettings(
-            tolerance=hierarchy.tol * share,
+            tolerance=hierarchy.tol * share * self._shrinking(),
             panel_width=_FIRST_PANEL_WIDTH / _PANEL_REFINEMENT**level,
             small_steps=hierarchy.small_steps,
             standalone=self._is_standalone(level),
@@ -127,7 +171,7 @@ class Refinement:
         hierarchy = self.hierarchy
         chain = hierarchy.discretisation(level, self.batch)
         settings = self._settings(level)
-        induction = Induction(self.batch, chain, hierarchy.discounts, settings, self._budget)
+        induction = Induction(self.batch, chain, hierarchy.discounts, settings, self.budget)
         result = induction.solve(self.initial, self._missed)
         if not np.isfinite(result.numbers).all():
             raise NumericalError("the price overflows; the payoff grows too fast for this model")
@@ -190,6 +234,8 @@ class Refinement:
         used = zip(weights, self.results[-len(weights) :], strict=True)
         adaptive = sum(abs(weight) * result.error for weight, result in used)
         tails = self.hierarchy.tol / _TAIL_MARGIN
+        if self.batch.piecewise_linear and len(self.hierarchy.times) == 1:
+            tails *= self._shrinking()  # a call or a put varies little over a narrow grid
         return np.asarray(of_grids + adaptive + self._rounding() + tails)
 
     def _rounding(self) -> Floats:

@@ -44,6 +44,16 @@ def test_a_price_with_greeks_needs_no_chain(run):
     assert "gamma 0.01897" in run(FILE).stdout
 
 
+def test_more_greeks_come_on_request(run):
+    text = FILE + 'greeks = ["vega", "theta"]\n'
+    (answer,) = json.loads(run(text, "--json").stdout)["answers"]
+    assert set(answer["errors"]) == {"value", "delta", "gamma", "vega", "theta"}
+    vega = 100 * np.exp(-0.03) * norm.pdf(0.2)
+    assert abs(answer["vega"] - vega) <= answer["errors"]["vega"] < 1e-3
+    assert "vega 37.95" in run(text).stdout
+    assert "not 'vanna'" in run(FILE + 'greeks = ["vanna"]\n').stderr
+
+
 def test_price_still_means_the_chain(run):
     text = FILE.replace("horizon = 1", "horizon = 1\nsteps = 1")
     text += '[[question]]\nask = "price"\npayoff = "max(X - 100, 0)"\n'

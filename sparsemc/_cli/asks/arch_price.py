@@ -12,6 +12,7 @@ from sparsemc._cli.messages import located
 from sparsemc._cli.models import Models, find_model
 from sparsemc._models.discrete import ARCH
 from sparsemc._pricing.price import check_model, price
+from sparsemc._pricing.sensitivities import checked_greeks
 
 
 class ArchPriceQuestion(PriceQuestion):
@@ -30,7 +31,8 @@ def plan(place: str, question: ArchPriceQuestion, models: Models) -> Task:
     with located(place):
         checks.positive(question.tol, "tol")
         check_model(arch)
-    return lambda: price_data(question, price(arch, payoff, question.tol))
+        checked_greeks(question.greeks, arch)
+    return lambda: price_data(question, price(arch, payoff, question.tol, greeks=question.greeks))
 
 
 def _stands_for_gaussian_noise(settings: schema.ChainTable) -> bool:

@@ -15,6 +15,7 @@ from sparsemc._cli.models import FileModel, Models, find_model
 from sparsemc._contracts.payoff import checked_dates
 from sparsemc._pricing.payoff_batch import grouped
 from sparsemc._pricing.price import check_model, price
+from sparsemc._pricing.sensitivities import checked_greeks
 
 
 class DiffusionPriceQuestion(PriceQuestion):
@@ -35,8 +36,11 @@ def plan(place: str, question: DiffusionPriceQuestion, models: Models) -> Task:
     with located(place):
         checks.positive(question.tol, "tol")
         check_model(diffusion)
+        checked_greeks(question.greeks, diffusion)
         grouped([payoff], model.shape)
-    return lambda: price_data(question, price(diffusion, payoff, question.tol))
+    return lambda: price_data(
+        question, price(diffusion, payoff, question.tol, greeks=question.greeks)
+    )
 
 
 def _times(place: str, question: PriceQuestion) -> Floats:

@@ -1,6 +1,8 @@
 """Finite differences on a grid: low orders for the Greeks, and a high one to measure roughness."""
 
 import math
+from collections.abc import Callable
+from itertools import combinations
 
 import numpy as np
 
@@ -48,3 +50,23 @@ def _three_point_rule(below: float, above: float) -> Floats:
     first = (-above * low, above * low - below * high, below * high)
     second = (2 * low, -2 * (low + high), 2 * high)
     return np.array([(0, 1, 0), first, second])
+
+
+def central_differences(worth: Callable[[Floats], Floats], spot: Floats, bumps: Floats) -> Floats:
+    """The gradient and the Hessian of each contract's worth, as ``(contracts, d + d * d)``."""
+    d = len(spot)
+    moves = np.diag(bumps)
+    middle = worth(spot)
+    ups = np.array([worth(spot + move) for move in moves])
+    downs = np.array([worth(spot - move) for move in moves])
+    gradient = (ups - downs) / (2 * bumps[:, None])
+
+    hessian = np.zeros((d, d, len(middle)))
+    hessian[range(d), range(d)] = ups + downs - 2 * middle
+    for a, b in combinations(range(d), 2):
+        both_up = worth(spot + moves[a] + moves[b])
+        both_down = worth(spot - moves[a] - moves[b])
+        diagonal = both_up + both_down - 2 * middle
+        hessian[a, b] = hessian[b, a] = (diagonal - hessian[a, a] - hessian[b, b]) / 2
+    hessian /= np.outer(bumps, bumps)[..., None]
+    return np.vstack([gradient, hessian.reshape(d * d, -1)]).T

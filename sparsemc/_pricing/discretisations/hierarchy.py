@@ -1,6 +1,9 @@
 """What refinement needs from a sequence of ever finer chains."""
 
 from abc import ABC, abstractmethod
+from functools import cached_property
+
+import numpy as np
 
 from sparsemc._base.arrays import Floats
 from sparsemc._pricing.discretisations.discretisation import Discretisation
@@ -14,6 +17,8 @@ LEVELS = len(DENSITIES) - SKIPPED_DENSITIES
 # The largest deviation between dates, over the spot, that leaves a running sum smooth. It is
 # empirical. After editing, run benchmarks/error_coverage.py.
 SMALL_STEP = 0.3
+# A first step below this share of the spot magnifies errors in the Greeks. It is empirical too.
+NARROW_STEP = 1e-3
 
 
 class GridHierarchy(ABC):
@@ -42,6 +47,16 @@ class GridHierarchy(ABC):
     small_steps: bool
     degenerate: bool
     derivatives = 2
+
+    @cached_property
+    def narrowest_step(self) -> float:
+        """The least deviation by the first date, in any direction, as a share of the spot."""
+        if self.rank < len(self.spot):
+            return 0.0
+        if self.rank == 1:
+            return abs(self.moves.item() / (self.spot.item() or 1.0))
+        relative = self.moves / np.where(self.spot == 0, 1, self.spot)[:, None]
+        return float(np.linalg.svd(relative, compute_uv=False)[-1])
 
     def is_planar_integral(self, batch: PayoffBatch) -> bool:
         """Whether the price is one integral in the plane, whose error a single grid can tell."""

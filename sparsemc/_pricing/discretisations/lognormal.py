@@ -19,12 +19,11 @@ from sparsemc._base.jit import kernel
 from sparsemc._models.forward import ForwardMap
 from sparsemc._pricing.budget import Budget, TooLarge, check_size
 from sparsemc._pricing.discretisations.discretisation import (
-    FIRST_STEP_BUMP,
     GAUSSIAN_PEAK,
     OUTLINE_POINTS,
     Discretisation,
 )
-from sparsemc._pricing.discretisations.finite_differences import derivatives, summing_error
+from sparsemc._pricing.discretisations.finite_differences import summing_error
 from sparsemc._pricing.discretisations.gaussian_rows import gaussian_means, gaussian_rows
 from sparsemc._pricing.discretisations.stencils import interpolation_errors
 
@@ -216,11 +215,8 @@ class LognormalChain(Discretisation):
         return (float(self._spacings[i, a]) / float(self._deviations[i])) ** 2
 
     def _matrix(self, i: int, a: int) -> list[_RowBlock]:
-        """The step to date i along axis a. The first starts from the spot and from two bumps."""
-        if i:
-            sources = self._axis(i - 1, a)
-        else:
-            sources = FIRST_STEP_BUMP * self._deviations[0] * np.array([-1.0, 0, 1])
+        """The step to date i along axis a, from the date before."""
+        sources = self._axis(i - 1, a)
         places = (sources - self._lows[i, a]) / self._spacings[i, a]
         band = self._band(i, a)
         blocks = []
@@ -270,9 +266,24 @@ class LognormalChain(Discretisation):
             return np.asarray(np.linalg.inv(self._factor))
         return np.asarray(np.linalg.pinv(self._factor))
 
+    def _first_rows(self, a: int) -> Floats:
+        """The row of the first step along an axis, and its two derivatives in the start."""
+        scores = self._axis(0, a) / self._times[0]
+        row = self._bells(0)[a] / self._bells(0)[a].sum()
+        scores -= row @ scores
+        squares = scores * scores
+        return np.array([row, row * scores, row * (squares - row @ squares)])
+
     def today(self, table: Floats, budget: Budget) -> Floats:
-        bumps = [np.full(2, FIRST_STEP_BUMP * self._deviations[0])] * self._rank
-        value, gradient, hessian = derivatives(self._apply_matrices(0, table, budget), bumps)
+        budget.spend(table.size * _TABLE_WORK)
+        # Each digit of an index, in base 3, becomes the order of the derivative along one axis.
+        for a, count in enumerate(self._counts[0]):
+            table = table.reshape(len(table), count, -1).swapaxes(1, 2) @ self._first_rows(a).T
+        flat = table.reshape(len(table), -1)
+        first_order = 3 ** np.arange(self._rank)[::-1]
+        value = flat[:, 0]
+        gradient = flat[:, first_order]
+        hessian = flat[:, first_order[:, None] + first_order]
         # The chain rule takes these from W to the log spot, and then to the spot.
         gradient = gradient @ self._inverse_factor
         hessian = self._inverse_factor.T @ hessian @ self._inverse_factor
