@@ -6,7 +6,7 @@ answer are rechecked here, without the solver:
 
 - The widening is enough. The fitted laws have mass 1 and mean 1 and increase in convex order, and
   the spreads are widened to the prices that these laws give.
-- No less will do. The dual solution is a `Portfolio`, whose certain profit equals the widening.
+- No less will do. The best trade is a `Portfolio`, whose certain profit equals the widening.
 """
 
 import logging
@@ -40,7 +40,7 @@ _DEFAULT_TOP_OVER_STRIKE = 1.5
 _MAX_STRIKE = 1e4  # a higher strike is surely in another unit than its forward
 _MAX_TOP = 1e6
 
-_BYTES_PER_NODE = 4_000  # what HiGHS needs for each node of each expiry; empirical
+_BYTES_PER_NODE = 80  # ten arrays of masses and prices have an entry for each node of each expiry
 _TRADES_SHOWN = 8  # in the message of an `ArbitrageError`
 
 

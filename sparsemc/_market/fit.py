@@ -1,21 +1,20 @@
-"""The laws in convex order that come nearest to the quotes, by one sparse linear program.
+"""The laws in convex order that come nearest to the quotes, by column generation.
 
-Let X = S / forward take its values at the nodes ``0 = x[0] < ... < x[n] = top``. Each expiry has
+Let X = S / forward lie in [0, top]. By parity, each bid and ask limits a call on X, whose price
+``c(k) = E max(X - k, 0)`` is convex in k, with ``c(0) = 1``, ``c(top) = 0`` and ``c(k) >= 1 - k``.
+Laws increase in convex order if c rises from each expiry to the next, and by Strassen's theorem
+they are then the marginals of a martingale.
 
-    p[j] = P(X = x[j]),    u[j] = P(X > x[j]),    c[j] = E max(X - x[j], 0),
+The greatest such curve that respects the asks is the *ceiling*: the convex envelope of the asks
+of that expiry and of all later ones. So the quotes are free of arbitrage if no ask is below its
+intrinsic value and no bid is above its ceiling. A bid that is above shows a calendar butterfly:
+sell it, and buy the two asks at the ends of that piece of the ceiling.
 
-its masses, tail masses and call prices, with ``u[n] = c[n] = 0``. They are linked by
-
-    p[0] + u[0] = 1,    u[j - 1] - u[j] = p[j],    c[j] - c[j + 1] = (x[j + 1] - x[j]) u[j],
-
-which never divide by a gap between nodes, since that may be tiny. The mean is ``c[0] = 1``, and
-by parity a put is worth ``c[j] - (1 - x[j])``. The laws increase in convex order if c rises from
-each expiry to the next, and by Strassen's theorem they are then the marginals of a martingale.
-
-The program minimises the total, in today's money, by which prices fall below bids or rise above
-asks. Every strike is a node, so no law with mass between the nodes does better. A related program
-is in Cohen, Reisinger and Wang, "Detecting and repairing arbitrage in traded option prices",
-Applied Mathematical Finance 27 (2020).
+The least total widening is the dual of a linear program: earn the most from such trades, with at
+most one unit of each quote. Few of the trades matter. So we solve with those found so far, widen
+the quotes by the duals, and look for bids that are still above their ceilings, until none is.
+Cohen, Reisinger and Wang list all the trades at once, in "Detecting and repairing arbitrage in
+traded option prices", Applied Mathematical Finance 27 (2020).
 """
 
 from collections.abc import Sequence
@@ -25,89 +24,167 @@ import numpy as np
 from scipy import sparse
 
 from sparsemc._base.arrays import Floats, Ints, Sparse
+from sparsemc._market.portfolio import envelope_corners
 from sparsemc._market.slices import Slice
 from sparsemc._numerics.lp import Program
 
-_NEGLIGIBLE_QUANTITY = 1e-12  # a smaller dual value is rounding error, and not a trade
+_NEGLIGIBLE_QUANTITY = 1e-12  # a smaller amount is rounding error, and not a trade
+_NEGLIGIBLE_PROFIT = 1e-14  # as a share of the forward; rounding error too
+_PROFIT_SCALE = 1e5  # brings HiGHS's tolerance on the duals, 1e-9, down to that profit
+_NO_QUOTE = -1  # stands for an end of the range, where c is known and needs no option
 
 
 class FittedLaws(NamedTuple):
     masses: Floats  # (expiries, nodes)
-    quantities: list[Floats]  # the dual solution: of each quote, in [-1, 1], bought if positive
+    quantities: list[Floats]  # the best trade: of each quote, in [-1, 1], bought if positive
 
 
 class _QuoteLimits(NamedTuple):
-    """One inequality ``sign * c[expiry, node] >= limit`` for each bid, and then for each ask."""
+    """One inequality ``sign * c(strike) >= sign * price`` for each bid, and then for each ask."""
 
     quote: Ints  # its index among the quotes of all expiries
     expiry: Ints
-    node: Ints
+    strike: Floats
     sign: Floats  # 1 for a bid and -1 for an ask
-    limit: Floats
+    price: Floats
     weight: Floats  # the cost of missing it by 1: today's money, scaled to at most 1
+
+
+class _Ceiling(NamedTuple):
+    """The corners of the greatest call prices of one expiry."""
+
+    strike: Floats
+    price: Floats
+    limit: Ints  # the ask at each corner, or `_NO_QUOTE`
+
+
+class _Trade(NamedTuple):
+    """Sell one bid, and buy `share` of the left ask and the rest of the right one."""
+
+    bid: int
+    left: int
+    right: int
+    share: float
 
 
 def fit_laws(slices: Sequence[Slice], grid: Floats, nodes: Sequence[Ints]) -> FittedLaws:
     """Solve the program. `nodes` has, for each slice, the index in `grid` of each quote."""
-    expiry_count = len(slices)
-    law_matrix, law_rhs = _law_equations(grid)
-    block_size = law_matrix.shape[1]
-    law_size = expiry_count * block_size
-    # The column of c[j] at each expiry, for j < n. They are the last n of that expiry's block.
-    law_columns = np.arange(law_size).reshape(expiry_count, block_size)
-    call_columns = law_columns[:, -(len(grid) - 1) :]
-
-    calendar = _calendar_spreads(call_columns, law_size)
     limits = _quote_limits(slices, grid, nodes)
-    quoted_calls = _select(call_columns[limits.expiry, limits.node], law_size)
-    signed_prices = sparse.diags_array(limits.sign) @ quoted_calls
-
-    # All variables are non-negative. After the laws come the slack of each calendar spread, the
-    # slack of each limit, and the amount by which each limit is missed.
-    calendar_count = calendar.shape[0]
-    limit_count = len(limits.limit)
-    per_limit = sparse.eye_array(limit_count)
-    matrix = sparse.block_array(
-        [
-            [sparse.block_diag([law_matrix] * expiry_count), None, None, None],
-            [calendar, -sparse.eye_array(calendar_count), None, None],
-            [signed_prices, None, -per_limit, per_limit],
-        ],
-        format="csc",
-    )
-    rhs = np.concatenate([np.tile(law_rhs, expiry_count), np.zeros(calendar_count), limits.limit])
-    cost = np.append(np.zeros(matrix.shape[1] - limit_count), limits.weight)
-    solution, duals = Program(cost, matrix, rhs).solve()
-
-    masses = solution[:law_size].reshape(expiry_count, block_size)[:, : len(grid)]
-    limit_duals = duals[len(rhs) - limit_count :]
-    return FittedLaws(masses, _traded_quantities(slices, limits, limit_duals))
+    top = float(grid[-1])
+    program = _TradingProgram(limits)
+    intrinsic = np.maximum(1 - limits.strike, 0)
+    is_ask = limits.sign < 0
+    program.add_purchases(np.flatnonzero(is_ask & (limits.price < intrinsic)), intrinsic)
+    while True:  # it ends, since the trades are finitely many and each round adds one
+        widened = limits.price - limits.sign * program.widenings()
+        widened[is_ask] = np.maximum(widened, intrinsic)[is_ask]
+        ceilings = _ceilings(limits, widened, len(slices), top)
+        if not program.add_butterflies(ceilings, widened):
+            break
+    masses = np.array([_masses(ceiling, grid) for ceiling in ceilings])
+    return FittedLaws(masses, _traded_quantities(slices, limits, program.amounts()))
 
 
-def _law_equations(grid: Floats) -> tuple[Sparse, Floats]:
-    """Return the equations of one expiry, on the columns p[0], p[1:], u[:-1] and c[:-1]."""
-    n = len(grid) - 1
-    first = sparse.eye_array(1, n)
-    difference = sparse.eye_array(n) - sparse.eye_array(n, k=1)
-    gaps = sparse.diags_array(np.diff(grid))
-    matrix = sparse.block_array(
-        [
-            [np.ones((1, 1)), None, first, None],  # the total mass is 1
-            [None, -sparse.eye_array(n), difference, None],  # masses from tail masses
-            [None, None, -gaps, difference],  # tail masses from call prices
-            [None, None, None, first],  # the mean is 1
-        ]
-    )
-    rhs = np.zeros(matrix.shape[0])
-    rhs[[0, -1]] = 1
-    return matrix, rhs
+class _TradingProgram:
+    """The most that the known trades can earn. It has a row for each limit."""
+
+    def __init__(self, limits: _QuoteLimits) -> None:
+        self._limits = limits
+        self._known: set[_Trade] = set()
+        self._columns: list[Sparse] = []
+        self._program: Program | None = None
+
+    def add_purchases(self, asks: Ints, intrinsic: Floats) -> None:
+        """Add the purchase of each of these asks, which are below their intrinsic values."""
+        profits = (intrinsic - self._limits.price)[asks]
+        identity = sparse.eye_array(len(intrinsic), format="csc")
+        self._add(profits, identity[:, asks])
+
+    def add_butterflies(self, ceilings: list[_Ceiling], widened: Floats) -> bool:
+        """Add a trade for each widened bid above its ceiling. Returns whether any was new."""
+        limits = self._limits
+        trades = []
+        for t, ceiling in enumerate(ceilings):
+            bids = np.flatnonzero((limits.expiry == t) & (limits.sign > 0))
+            excess = widened[bids] - np.interp(limits.strike[bids], ceiling.strike, ceiling.price)
+            trades += _butterflies(bids[excess > _NEGLIGIBLE_PROFIT], limits.strike, ceiling)
+        trades = [trade for trade in trades if trade not in self._known]
+        if not trades:
+            return False
+        self._known.update(trades)
+
+        bid, left, right, share = map(np.array, zip(*trades, strict=True))
+        left_price = np.where(left == _NO_QUOTE, 1, limits.price[left])
+        right_price = np.where(right == _NO_QUOTE, 0, limits.price[right])
+        profits = limits.price[bid] - share * left_price - (1 - share) * right_price
+        rows = np.concatenate([bid, left, right])
+        columns = np.tile(np.arange(len(trades)), len([bid, left, right]))
+        amounts = np.concatenate([np.ones(len(trades)), share, 1 - share])
+        used = (rows != _NO_QUOTE) & (amounts > 0)
+        shape = (len(limits.price), len(trades))
+        self._add(profits, sparse.csc_array((amounts[used], (rows[used], columns[used])), shape))
+        return True
+
+    def widenings(self) -> Floats:
+        """Return the least widening of each limit that leaves no known trade a profit."""
+        if self._program is None:
+            return np.zeros(len(self._limits.price))
+        _, duals = self._program.solve(refine=False)
+        return np.maximum(-duals, 0) / _PROFIT_SCALE
+
+    def amounts(self) -> Floats:
+        """Return how much the best trade deals at each limit, from 0 to one option."""
+        weight = self._limits.weight
+        if self._program is None:
+            return np.zeros(len(weight))
+        solution, _ = self._program.solve()
+        dealt = sparse.hstack(self._columns) @ solution[len(weight) :]
+        return np.asarray(dealt / weight).clip(0, 1)
+
+    def _add(self, profits: Floats, columns: Sparse) -> None:
+        if not len(profits):
+            return
+        if self._program is None:  # its first columns are the slacks
+            weight = self._limits.weight
+            self._program = Program(np.zeros(len(weight)), sparse.eye_array(len(weight)), weight)
+        self._program.add_columns(-_PROFIT_SCALE * profits, columns)
+        self._columns.append(columns)
 
 
-def _calendar_spreads(call_columns: Ints, size: int) -> Sparse:
-    """Return each call less the same call one expiry before. At node 0, all calls are 1."""
-    later = _select(call_columns[1:, 1:].ravel(), size)
-    earlier = _select(call_columns[:-1, 1:].ravel(), size)
-    return later - earlier
+def _ceilings(limits: _QuoteLimits, prices: Floats, count: int, top: float) -> list[_Ceiling]:
+    """Return the ceiling of each of `count` expiries, if the asks are at `prices`."""
+    ceiling = _Ceiling(np.array([0, top]), np.array([1.0, 0.0]), np.full(2, _NO_QUOTE))
+    ceilings = []
+    for t in reversed(range(count)):
+        # An ask at strike 0 says nothing, since it has been raised to the mean already.
+        asks = np.flatnonzero((limits.expiry == t) & (limits.sign < 0) & (limits.strike > 0))
+        strike = np.append(ceiling.strike, limits.strike[asks])
+        price = np.append(ceiling.price, prices[asks])
+        limit = np.append(ceiling.limit, asks)
+        order = np.lexsort((price, strike))
+        cheapest = order[np.append(True, np.diff(strike[order]) > 0)]
+        corners = cheapest[envelope_corners(strike[cheapest], price[cheapest])]
+        ceiling = _Ceiling(strike[corners], price[corners], limit[corners])
+        ceilings.append(ceiling)
+    return ceilings[::-1]
+
+
+def _butterflies(bids: Ints, strikes: Floats, ceiling: _Ceiling) -> list[_Trade]:
+    """Return, for each bid, its trade against the piece of the ceiling that spans its strike."""
+    left = np.searchsorted(ceiling.strike, strikes[bids], side="right") - 1
+    right = left + 1
+    share = (ceiling.strike[right] - strikes[bids]) / np.diff(ceiling.strike)[left]
+    fields = (bids, ceiling.limit[left], ceiling.limit[right], share)
+    return [_Trade(*row) for row in zip(*(field.tolist() for field in fields), strict=True)]
+
+
+def _masses(ceiling: _Ceiling, grid: Floats) -> Floats:
+    """Return the law whose call prices are the ceiling: its masses are the changes of slope."""
+    slopes = np.diff(ceiling.price) / np.diff(ceiling.strike)
+    slopes = np.maximum.accumulate(slopes.clip(-1, 0))  # this removes only rounding error
+    masses = np.zeros(len(grid))
+    masses[np.searchsorted(grid, ceiling.strike)] = np.diff(slopes, prepend=-1, append=0)
+    return masses
 
 
 def _quote_limits(slices: Sequence[Slice], grid: Floats, nodes: Sequence[Ints]) -> _QuoteLimits:
@@ -129,25 +206,18 @@ def _quote_limits(slices: Sequence[Slice], grid: Floats, nodes: Sequence[Ints]) 
     return _QuoteLimits(
         quote=quote,
         expiry=expiry[quote],
-        node=node[quote],
+        strike=grid[node[quote]],
         sign=sign,
-        limit=sign * (price + parity_shift[quote]),
+        price=price + parity_shift[quote],
         weight=unit[quote] / expiry_units.max(),
     )
 
 
 def _traded_quantities(
-    slices: Sequence[Slice], limits: _QuoteLimits, duals: Floats
+    slices: Sequence[Slice], limits: _QuoteLimits, amounts: Floats
 ) -> list[Floats]:
-    """Read the duals as trades: an option is sold at a binding bid, or bought at a binding ask."""
-    amounts = (duals / limits.weight).clip(0, 1)
-    amounts[amounts <= _NEGLIGIBLE_QUANTITY] = 0
+    """Net the amounts of each option: it is sold at its bid, and bought at its ask."""
+    amounts = np.where(amounts > _NEGLIGIBLE_QUANTITY, amounts, 0)
     ends = np.cumsum([len(quotes) for quotes in slices])
     quantities = np.bincount(limits.quote, -limits.sign * amounts, ends[-1])
     return np.split(quantities.astype(float), ends[:-1])
-
-
-def _select(columns: Ints, size: int) -> Sparse:
-    """Return the matrix that picks these entries from a vector of length `size`."""
-    rows = np.arange(len(columns))
-    return sparse.csr_array((np.ones(len(rows)), (rows, columns)), shape=(len(rows), size))

@@ -18,7 +18,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sparsemc._base import checks
-from sparsemc._base.arrays import Floats
+from sparsemc._base.arrays import Floats, Ints
 from sparsemc._base.errors import InputError
 from sparsemc._market.expiries import Expiry
 from sparsemc._market.slices import Slice
@@ -134,21 +134,26 @@ def _legs(quotes: Slice, held: Floats) -> list[Leg]:
 
 
 def _convex_envelope(x: Floats, y: Floats) -> _ConvexEnvelope:
-    """Return the greatest convex function below these points, by Andrew's monotone chain.
+    corners = envelope_corners(x, y)
+    return _ConvexEnvelope(x[corners], y[corners])
 
-    `_numerics.broken_line` has this as a kernel. It is not used here, because nothing else in the
-    search for arbitrage needs Numba, which is slow to import.
+
+def envelope_corners(x: Floats, y: Floats) -> Ints:
+    """Return the points at which the greatest convex function below them bends. x increases.
+
+    This is Andrew's monotone chain. `_numerics.broken_line` has it as a kernel, which is not used
+    here because nothing else in the search for arbitrage needs Numba, which is slow to import.
     """
-    hull: list[tuple[float, float]] = []
-    for new_x, new_y in zip(x.tolist(), y.tolist(), strict=True):
+    hull: list[tuple[float, float, int]] = []
+    for index, (new_x, new_y) in enumerate(zip(x.tolist(), y.tolist(), strict=True)):
         while len(hull) > 1:
-            (before_x, before_y), (last_x, last_y) = hull[-2:]
+            before_x, before_y, _ = hull[-2]
+            last_x, last_y, _ = hull[-1]
             # The slopes on either side of the last corner, each multiplied by both widths.
             incoming = (last_y - before_y) * (new_x - last_x)
             outgoing = (new_y - last_y) * (last_x - before_x)
             if incoming < outgoing:
                 break
             hull.pop()
-        hull.append((new_x, new_y))
-    corners, values = np.array(hull).T
-    return _ConvexEnvelope(corners, values)
+        hull.append((new_x, new_y, index))
+    return np.array([index for _, _, index in hull])

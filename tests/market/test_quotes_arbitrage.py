@@ -120,3 +120,17 @@ def test_the_stale_quote_is_named(caplog):
         quotes.marginals(strict=True)
     copy = pickle.loads(pickle.dumps(raised.value))  # noqa: S301
     assert copy.arbitrage.portfolio.profit == pytest.approx(copy.arbitrage.total)
+
+
+def test_many_stale_quotes_over_many_expiries():
+    rng, rows = np.random.default_rng(0), []
+    for t in range(1, 9):
+        forward = 100 * 1.01**t
+        for strike in np.linspace(60, 150, 60):
+            mid = (np.hypot(forward - strike, 6 * t**0.5) + forward - strike) / 2
+            mid *= rng.choice([1, 0.8, 1.2], p=[0.8, 0.1, 0.1])
+            rows.append((t / 4, forward, 1, "C", strike, 0.99 * mid, 1.01 * mid))
+    arbitrage = quotes_of(*rows).arbitrage()
+    assert len(arbitrage.widenings) > 50
+    assert arbitrage.portfolio.profit == pytest.approx(arbitrage.total, rel=1e-10)
+    assert_fits(arbitrage.slices, arbitrage.marginals)
