@@ -145,6 +145,7 @@ class ContinuousModelTable(_CommonModelTable):
     steps: Count | None = None
     rate: FormulaText = 0.0
     dividend: FormulaTexts = 0.0
+    breaks: list[float] | None = None
     corr: Correlation | None = None
 
 

@@ -20,6 +20,11 @@ def rates_of(model: Diffusion | DiscreteModel) -> Rates:
     return model._rates
 
 
+def breaks_of(model: Diffusion) -> Floats | None:
+    """The declared times at which sigma or a rate may jump. None if they must be searched for."""
+    return model.breaks
+
+
 def forward_map(model: Diffusion | DiscreteModel, times: Floats) -> ForwardMap:
     return model._rates.forward_map(times)
 

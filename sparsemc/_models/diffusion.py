@@ -11,6 +11,7 @@ from sparsemc._base import checks
 from sparsemc._base.arrays import Floats, Function, frozen, show
 from sparsemc._base.errors import InputError
 from sparsemc._models.correlation import correlation_factor, correlation_matrix
+from sparsemc._models.curves import checked_breaks
 from sparsemc._models.discrete import ARCH, checked_lipschitz, describe_shape
 from sparsemc._models.rates import DividendLike, RateLike, Rates, per_asset
 from sparsemc._models.start import StartLike, checked_start, lowest_start
@@ -32,6 +33,9 @@ class Diffusion:
     dividend : float or callable, or one an asset
     lipschitz : float, optional
         A Lipschitz constant of sigma in s at all times, in the operator norm, for error bounds.
+    breaks : list of float, optional
+        All the times at which sigma, the rate or the dividend may jump, or have a kink. By default
+        they are searched for, and an event that lasts less than a day can be missed.
 
     Examples
     --------
@@ -48,10 +52,12 @@ class Diffusion:
         dividend: DividendLike = 0,
         *,
         lipschitz: float | None = None,
+        breaks: ArrayLike | None = None,
     ) -> None:
         self.sigma = checks.function(sigma, "sigma")
         self.x0, self._shape = checked_start(x0)
-        self._rates = Rates(rate, dividend, self._shape)
+        self._breaks = checked_breaks(breaks)
+        self._rates = Rates(rate, dividend, self._shape, breaks=self._breaks)
         self.lipschitz = None if lipschitz is None else float(checked_lipschitz(lipschitz, 1)[0])
 
     @property
@@ -63,6 +69,11 @@ class Diffusion:
     def dividend(self) -> DividendLike:
         """The dividend yield: a float, an array, or the functions that were given."""
         return self._rates.dividend
+
+    @property
+    def breaks(self) -> Floats | None:
+        """The declared times of jumps, in order, or None if they are searched for."""
+        return self._breaks
 
     def euler(self, horizon: float, steps: int) -> ARCH:
         """The Euler scheme of X, with sigma taken at the start of each step.
@@ -128,9 +139,10 @@ class _CorrelatedAssets(Diffusion):
         rate: RateLike,
         dividend: DividendLike,
         corr: ArrayLike | None,
+        breaks: ArrayLike | None,
     ) -> None:
         start, _ = checked_start(spot, "spot")  # checked here, so that an error names `spot`
-        super().__init__(self._sigma, start, rate, dividend)
+        super().__init__(self._sigma, start, rate, dividend, breaks=breaks)
         self.vol = per_asset(vol, "vol", self._shape)
         if np.min(self.vol) < 0:
             raise InputError(f"vol must not be negative, and is {show(self.vol)}")
@@ -173,6 +185,8 @@ class BlackScholes(_CorrelatedAssets):
         Numbers or functions of time, as for `Diffusion`.
     corr : float or matrix, optional
         The correlation of every pair of assets, or the whole matrix. Independent by default.
+    breaks : list of float, optional
+        All the times at which the rate or a dividend may jump, as for `Diffusion`.
 
     Examples
     --------
@@ -188,8 +202,9 @@ class BlackScholes(_CorrelatedAssets):
         dividend: DividendLike = 0,
         *,
         corr: ArrayLike | None = None,
+        breaks: ArrayLike | None = None,
     ) -> None:
-        super().__init__(spot, vol, rate, dividend, corr)
+        super().__init__(spot, vol, rate, dividend, corr, breaks)
 
 
 class CEV(_CorrelatedAssets):
@@ -209,8 +224,9 @@ class CEV(_CorrelatedAssets):
         dividend: DividendLike = 0,
         *,
         corr: ArrayLike | None = None,
+        breaks: ArrayLike | None = None,
     ) -> None:
-        super().__init__(spot, vol, rate, dividend, corr)
+        super().__init__(spot, vol, rate, dividend, corr, breaks)
         self.beta = per_asset(beta, "beta", self._shape)
         if np.min(self.beta) < 0:
             raise InputError(

@@ -7,6 +7,7 @@ and a payment is discounted by ``exp(-integral of r)``.
 import copy
 import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Any, TypeAlias
 
@@ -16,7 +17,7 @@ from numpy.typing import ArrayLike
 from sparsemc._base import checks
 from sparsemc._base.arrays import Floats, frozen
 from sparsemc._base.errors import InputError
-from sparsemc._models.curves import Integral
+from sparsemc._models.curves import Integral, Panels
 from sparsemc._models.forward import ForwardMap
 
 # A curve gives the instantaneous rate at one time.
@@ -32,15 +33,27 @@ class Rates:
     """A rate of interest and a dividend yield, from which the `ForwardMap` follows.
 
     `shape` is that of one state. The dividend is one number, or one an asset. Any of the numbers
-    may be a function of time, which gives the instantaneous rate.
+    may be a function of time, which gives the instantaneous rate. If `breaks` has the times at
+    which those jump, they are not searched for.
     """
 
     rate: RateLike
     dividend: DividendLike
 
-    def __init__(self, rate: RateLike, dividend: DividendLike, shape: tuple[int, ...]) -> None:
-        self.rate, self._integrated_rate = _checked_rate(rate, "rate", ())
-        self.dividend, self._integrated_dividend = _checked_rate(dividend, "dividend", shape)
+    def __init__(
+        self,
+        rate: RateLike,
+        dividend: DividendLike,
+        shape: tuple[int, ...],
+        *,
+        breaks: Floats | None = None,
+    ) -> None:
+        self.rate, self._integrated_rate = _checked_rate(rate, "rate", (), breaks)
+        self.dividend, self._integrated_dividend = _checked_rate(
+            dividend, "dividend", shape, breaks
+        )
+        integrals = (self._integrated_rate, self._integrated_dividend)
+        self._curves = [each for each in integrals if isinstance(each, Integral)]
         self._shape = shape
 
     def shifted(self, shift: float) -> "Rates":
@@ -48,6 +61,10 @@ class Rates:
         shifted = copy.copy(self)
         shifted._integrated_rate = partial(_shifted_integral, self._integrated_rate, shift)
         return shifted
+
+    def curves(self, horizon: float) -> list[Panels]:
+        """Those of the rate and the dividend that are functions of time, up to `horizon`."""
+        return [curve.panels(horizon) for curve in self._curves]
 
     def forward_map(self, times: Floats) -> ForwardMap:
         interest = self._integrated_rate(times)
@@ -57,7 +74,7 @@ class Rates:
 
 
 def _checked_rate(
-    value: Any, name: str, shape: tuple[int, ...]
+    value: Any, name: str, shape: tuple[int, ...], breaks: Floats | None
 ) -> tuple[Any, Callable[[Floats], Floats]]:
     """Check a rate, and return it with its integral, which maps ``(n,)`` to ``(n, assets)``."""
     if callable(value):
@@ -70,7 +87,7 @@ def _checked_rate(
         return constant, partial(_constant_integral, np.full(math.prod(shape), constant))
     for curve in curves:
         checks.arguments(curve, 1, "the time")
-    return value, Integral(partial(_rates_at, value, name, shape), name)
+    return value, Integral(partial(_rates_at, value, name, shape), name, breaks)
 
 
 def _shifted_integral(integral: Callable[[Floats], Floats], shift: float, times: Floats) -> Floats:
@@ -81,15 +98,22 @@ def _constant_integral(rates: Floats, times: Floats) -> Floats:
     return times[:, None] * rates
 
 
-def _rates_at(rate: Any, name: str, shape: tuple[int, ...], time: float) -> Floats:
-    """Evaluate a curve, or a tuple of curves and numbers, to give a rate for each asset."""
-    t = np.float64(time)  # so that a division by 0 gives infinity, which is then refused by name
+def _rates_at(rate: Any, name: str, shape: tuple[int, ...], times: Floats) -> Floats:
+    """Evaluate a curve, or a tuple of curves and numbers, to give ``(times, assets)``."""
+    # The times are NumPy's floats, so a division by 0 gives infinity, which is refused by name.
     with np.errstate(all="ignore"):
         if callable(rate):
-            values = rate(t)
+            values = [copy.copy(rate(t)) for t in times]  # it may fill one array each time
         else:
-            values = [entry(t) if callable(entry) else entry for entry in rate]
-    return np.full(math.prod(shape), per_asset(values, f"{name} at time {time:g}", shape))
+            values = [[entry(t) if callable(entry) else entry for entry in rate] for t in times]
+    assets = math.prod(shape)
+    with suppress(InputError):  # then they are checked one by one, which names the time
+        table = checks.finite_array(values, name)
+        if table.shape[1:] in ((), shape):
+            return np.broadcast_to(table.reshape(len(times), -1), (len(times), assets))
+    at_times = zip(times, values, strict=True)
+    rows = [per_asset(value, f"{name} at time {t:g}", shape) for t, value in at_times]
+    return np.array([np.full(assets, row) for row in rows])
 
 
 def per_asset(value: object, name: str, shape: tuple[int, ...]) -> Any:

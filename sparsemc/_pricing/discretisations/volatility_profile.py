@@ -4,35 +4,40 @@ In time, that is where it jumps and how fast variance accrues. In the price, it 
 transform of each asset.
 """
 
+import math
 from functools import partial
 
 import numpy as np
 
-from sparsemc._base import checks
 from sparsemc._base.arrays import Floats
 from sparsemc._base.errors import InputError
-from sparsemc._models.access import forward_map, model_shape, volatility_at
-from sparsemc._models.curves import panels
+from sparsemc._models.access import breaks_of, forward_map, model_shape, rates_of, volatility_at
+from sparsemc._models.curves import Panels, first_edges, fit_panels
 from sparsemc._models.diffusion import Diffusion
+from sparsemc._models.sampling import sigma_at_times
 from sparsemc._pricing.discretisations.lamperti import LampertiTransform
 
 # These are empirical. After editing, run benchmarks/error_coverage.py.
-_AVERAGING_TIMES = 12  # the times over which the volatility is averaged, for the transforms
+# The volatility is averaged over times that are evenly spread by the variance, and by the calendar.
+_BY_VARIANCE = (np.arange(6) + 0.5) / 6
+_BY_CALENDAR = (np.arange(4) + 0.5) / 4
+_CLOCK_TICKS = np.linspace(0, 1, 33)  # the variance is tabulated at least at these times
+# The first look is at multiples of the golden ratio, which fall into step with no calendar.
+_FIRST_LOOKS = np.arange(1, 9) * (math.sqrt(5) - 1) / 2 % 1
 # The prices at which sigma is followed in time, in deviations from the spot. They are uneven so as
 # to match no pattern of sigma's. The first few are near enough to set the clock.
-_PROBES = np.array([0, -0.31, 0.43, -0.93, 1.13, -1.7, 1.9, -2.9, 3.1])
-_NEAR_PROBES = 3
-_WIDEST_PROBE_UNIT = 0.3  # of the spot, so that the probes stay on its side of 0
+_PROBES = np.append(0, np.outer(0.21 * np.arange(1, 13) ** 1.1, [-0.93, 1]))
+_PROBE_WEIGHTS = 1 / (1 + _PROBES**2) / (1 / (1 + _PROBES**2)).sum()
+_NEAR_PROBES = 5
+_WIDEST_PROBE_UNIT = 1.0  # in the logarithm of the price
 _OFF_DIAGONAL = np.array([1, -0.5, 0.7])  # turns the probes, to see a change of the correlation
 _FAR_PROBES = (0.1, 4)  # multiples of the spot
 _STILL_UNIT = (1e-3, 1e-9)  # the deviation of an asset at rest: a share of its spot, and a floor
-_FIRST_PANELS = 32
+_FEWEST_PANELS = 32
+# Both are shares of the variance. The second is also used for the integral of a rate.
 _PANEL_TOLERANCE = 1e-10
-# A jump in time lies in a panel that is about as narrow as its neighbours, and tiny.
-_NARROWEST_RATIO = 1.5
-_JUMPS_PER_HORIZON = 3000  # a tiny panel is narrower than the horizon over this
-_SAME_JUMP = 1e-5  # of the horizon
-_SAME_DATE = 1e-9  # of the horizon
+_PIECE_TOLERANCE = 2e-7
+_SAME_TIME = 1e-10  # of the horizon
 _ROUNDING = 1e-14
 
 
@@ -44,7 +49,7 @@ class VolatilityProfile:
     forward : the map from X to S at the dates.
     deviations : that which each asset would gather by the last date, if it stayed at its spot.
     transforms : one for each asset. It is empty if there is only one, and that does not move.
-    cuts : the times from 0 between which the volatility is smooth, the dates included.
+    cuts : the times from 0 between which the volatility of X is smooth, the dates included.
     cut_shares : the part of the variance that falls in each interval between cuts.
     step_shares : ``(dates, d)``, the same for each asset, up to each date from the one before.
     time_homogeneous : whether the volatility of X is the same at all times.
@@ -60,50 +65,44 @@ class VolatilityProfile:
 
         units, self.corr = self._rough_moments()
         probes = self._probes(units)
-        variances = partial(self._scaled_variances, probes, units)
-        first_edges = np.linspace(0, self._horizon, _FIRST_PANELS + 1)
-        edges, series = panels(variances, first_edges, _PANEL_TOLERANCE, "sigma")
-        self.cuts = np.unique(np.concatenate([[0], times, self._jump_times(edges)]))
+        scales = self._probe_scales(probes, units)
+        edges = first_edges(0, self._horizon, breaks_of(model), _FEWEST_PANELS)
+        sample = partial(self._scaled_variances, probes, scales)
+        variances = fit_panels(sample, edges, _PANEL_TOLERANCE, "sigma")
+        self.cuts = self._cuts(variances)
 
-        clocks = self._variance_clocks(edges, series)
-        at_dates = [np.interp(np.append(0, times), edges, clock) for clock in clocks.T]
-        self.step_shares = np.diff(np.array(at_dates).T, axis=0)
+        ticks = _with_new_times(self.cuts, self._horizon * _CLOCK_TICKS)
+        clocks = self._variance_clocks(variances, ticks)
+        self.step_shares = np.diff(clocks[ticks.searchsorted(np.append(0, times))], axis=0)
         clock = clocks.mean(axis=1)
-        self.cut_shares = np.diff(np.interp(self.cuts, edges, clock))
-
-        # Half the averaging times follow the calendar and half the clock, to miss no burst.
-        mixed = (clock + edges / self._horizon) / 2
-        marks = np.interp(np.linspace(0, 1, 2 * _AVERAGING_TIMES + 1), mixed, edges)
-        self._averaging_times = marks[1::2]
-        self._averaging_spans = np.diff(marks[::2])
+        self.cut_shares = np.diff(clock[ticks.searchsorted(self.cuts)])
+        self._averaging_times, self._averaging_spans = _averaging_rule(ticks, clock)
         self._averaging_forward = forward_map(model, self._averaging_times)
 
         assets = range(len(spot))
         self.deviations = np.array([self._deviation(a, spot[a : a + 1])[0] for a in assets])
         self.transforms = self._transforms()
-        self.time_homogeneous = self._is_time_homogeneous(series, probes)
+        self.time_homogeneous = self._is_time_homogeneous(variances.series, probes)
 
     def covariance(self, time: float, states: Floats) -> Floats:
         """That of X, ``(n, d, d)``, for a unit of time. It must be finite."""
         sigma = volatility_at(self.model, float(time), states.reshape(-1, *model_shape(self.model)))
         return np.asarray(np.einsum("naq,nbq->nab", sigma, sigma))
 
-    def _sigma(self, time: float, prices: Floats) -> Floats:
-        """The user's sigma ``(n, d, q)``, which is NaN where it is undefined."""
-        prices = prices.reshape(-1, *model_shape(self.model))
-        values = checks.call(partial(self.model.sigma, time), [prices], "sigma")
-        finite = np.isfinite(values)
-        if finite.all():
-            return checks.coefficients(values, prices, "sigma")
-        defined = checks.coefficients(finite, prices, "sigma") > 0
-        sigma = checks.coefficients(np.nan_to_num(values), prices, "sigma")
-        return np.where(defined, sigma, np.nan)
+    def _sigma(self, times: Floats, prices: Floats) -> Floats:
+        """The user's sigma ``(times, n, d, q)``, for prices ``(n, d)`` or ``(times, n, d)``."""
+        by_time = prices if prices.ndim == 3 else [prices] * len(times)
+        sigma = sigma_at_times(self.model, times, by_time)
+        return sigma.reshape(len(times), -1, *sigma.shape[1:])
 
     def _rough_moments(self) -> tuple[Floats, Floats]:
         """The deviations by the last date, and the correlation, from a few times at the spot."""
-        times = (np.arange(_AVERAGING_TIMES) + 0.5) * self._horizon / _AVERAGING_TIMES
-        at_spot = [self.covariance(time, self.spot[None])[0] for time in times]
-        covariance = self._horizon * np.mean(at_spot, axis=0)
+        times = self._horizon * _FIRST_LOOKS
+        sigma = self._sigma(times, self.spot[None])[:, 0]
+        for time in times[~np.isfinite(sigma).all(axis=(1, 2))]:
+            self.covariance(time, self.spot[None])  # this refuses it, if the forward is there too
+        sigma = np.where(np.isfinite(sigma), sigma, 0.0)
+        covariance = self._horizon / len(times) * np.einsum("taq,tbq->ab", sigma, sigma)
         units = np.sqrt(np.diag(covariance))
         share, floor = _STILL_UNIT
         units = np.where(units > 0, units, np.maximum(share * np.abs(self.spot), floor))
@@ -112,37 +111,48 @@ class VolatilityProfile:
         return units, corr
 
     def _probes(self, units: Floats) -> Floats:
-        widest = _WIDEST_PROBE_UNIT * np.abs(self.spot)
-        steps = np.where((units > widest) & (self.spot != 0), widest, units)
-        return np.asarray(self.spot + steps * _PROBES[:, None])
+        """They are on the spot's side of 0, and wide enough to cover the forward too."""
+        at_zero = self.spot == 0
+        drifts = np.log(self.forward.growth[-1])
+        widths = np.hypot(units / np.where(at_zero, 1, self.spot), drifts / 2)
+        factors = np.exp(np.minimum(widths, _WIDEST_PROBE_UNIT) * _PROBES[:, None])
+        return np.where(at_zero, units * _PROBES[:, None], self.spot * factors)
 
-    def _scaled_variances(self, probes: Floats, units: Floats, time: float) -> Floats:
+    def _probe_scales(self, probes: Floats, units: Floats) -> Floats:
+        """The factors on sigma with which the probes' variances add up to about 1."""
+        sizes = np.maximum(np.abs(probes) / np.maximum(np.abs(self.spot), units), 1)
+        return np.asarray(np.sqrt(_PROBE_WEIGHTS)[:, None] / (units * sizes))
+
+    def _scaled_variances(self, probes: Floats, scales: Floats, times: Floats) -> Floats:
         """The variances at each probe, then the covariances at the spot; 0 where undefined."""
-        sigma = self._sigma(time, probes)
         with np.errstate(all="ignore"):
-            sigma = sigma / units[:, None]
-            values = np.append((sigma**2).sum(axis=2), sigma[0] @ sigma[0].T)
-        return np.where(np.isfinite(values), values, 0.0)
+            sigma = self._sigma(times, probes) * scales[..., None]
+            variances = (sigma**2).sum(axis=3)
+            covariances = sigma[:, 0] @ sigma[:, 0].swapaxes(1, 2)
+        values = np.hstack([each.reshape(len(times), -1) for each in (variances, covariances)])
+        return np.asarray(np.where(np.isfinite(values), values, 0.0))
 
-    def _jump_times(self, edges: Floats) -> Floats:
-        """The times, other than the dates, towards which the adaptive panels shrank."""
-        widths = np.diff(edges)
-        neighbours = np.minimum(np.append(widths[1:], np.inf), np.append(np.inf, widths[:-1]))
-        narrowest = widths < _NARROWEST_RATIO * neighbours
-        jumps = edges[:-1][narrowest & (widths < self._horizon / _JUMPS_PER_HORIZON)]
-        jumps = jumps[np.diff(jumps, prepend=0.0) > _SAME_JUMP * self._horizon]
-        to_nearest_date = np.abs(jumps[:, None] - self.times).min(axis=1)
-        return np.asarray(jumps[to_nearest_date > _SAME_DATE * self._horizon])
+    def _cuts(self, variances: Panels) -> Floats:
+        """The rates count too, since they move the prices at which X meets sigma."""
+        curves = rates_of(self.model).curves(self._horizon)
+        cuts = np.append(0, self.times)
+        declared = breaks_of(self.model)
+        if declared is not None:
+            cuts = _with_new_times(cuts, declared)
+        for panels in (variances, *curves):
+            cuts = _with_new_times(cuts, panels.breaks())
+        total = float(np.abs(variances.integrals(self.times[-1:])).sum())
+        cuts = variances.smooth_pieces(cuts, _PIECE_TOLERANCE * total)
+        for curve in curves:
+            cuts = curve.smooth_pieces(cuts, _PIECE_TOLERANCE)
+        return cuts
 
-    def _variance_clocks(self, edges: Floats, series: Floats) -> Floats:
-        """The share of each asset's variance near the spot that has accrued by each edge."""
+    def _variance_clocks(self, variances: Panels, ticks: Floats) -> Floats:
+        """The share of each asset's variance near the spot that has accrued by each tick."""
         d = len(self.spot)
-        # The mean of the Chebyshev polynomial T_k is 1 / (1 - k^2) for an even k.
-        means = series[:, 0] - series[:, 2] / 3 - series[:, 4] / (4**2 - 1)
-        near = means[:, : _NEAR_PROBES * d].reshape(-1, _NEAR_PROBES, d)
-        rates = near.mean(axis=1).clip(min=0)
-        clocks = np.vstack([np.zeros(d), np.cumsum(rates * np.diff(edges)[:, None], axis=0)])
-        clocks = np.where(clocks[-1] > 0, clocks, edges[:, None])
+        near = variances.integrals(ticks)[:, : _NEAR_PROBES * d]
+        clocks = np.maximum.accumulate(near.reshape(-1, _NEAR_PROBES, d).sum(axis=1), axis=0)
+        clocks = np.where(clocks[-1] > 0, clocks, ticks[:, None])
         return np.asarray(clocks / clocks[-1])
 
     def _deviation(self, asset: int, levels: Floats) -> Floats:
@@ -150,13 +160,13 @@ class VolatilityProfile:
         states = np.tile(self.spot, (len(levels), 1))
         states[:, asset] = levels
         forward = self._averaging_forward
-        growths = forward.asset(asset).growth
-        variance = np.zeros(len(levels))
-        for k, time in enumerate(self._averaging_times):
-            with np.errstate(over="ignore"):
-                of_price = (self._sigma(time, forward.prices(k, states)) ** 2).sum(axis=2)
-                variance += self._averaging_spans[k] * of_price[:, asset] / growths[k] ** 2
-        return np.sqrt(variance)
+        times = self._averaging_times
+        weights = self._averaging_spans / forward.asset(asset).growth ** 2
+        with np.errstate(over="ignore", invalid="ignore"):
+            prices = np.array([forward.prices(k, states) for k in range(len(times))])
+            sigma = self._sigma(times, prices)[:, :, asset]
+            sigma[np.isinf(sigma)] = np.nan
+            return np.asarray(np.sqrt(weights @ (sigma**2).sum(axis=2)))
 
     def _transforms(self) -> list[LampertiTransform]:
         transforms = []
@@ -166,6 +176,8 @@ class VolatilityProfile:
                     f"asset {a + 1} has no volatility at the spot, so price cannot scale its grid; "
                     "leave it out of the model, or use BlackScholes"
                 )
+            if not math.isfinite(unit):
+                raise InputError("sigma must be finite at the forward price, at every time")
             if unit:
                 transforms.append(
                     LampertiTransform(partial(self._deviation, a), self.spot[a], unit)
@@ -173,12 +185,39 @@ class VolatilityProfile:
         return transforms
 
     def _is_time_homogeneous(self, series: Floats, probes: Floats) -> bool:
-        same_at_probes = np.abs(series - series[0]).max() <= _ROUNDING * np.abs(series).max()
-        if not (same_at_probes and (self._averaging_forward.growth == 1).all()):
+        changes = np.abs(series[:, 0] - series[0, 0]).max() + np.abs(series[:, 1:]).max()
+        if changes > _ROUNDING * np.abs(series).max() or len(self.cuts) > len(self.times) + 1:
+            return False
+        if (self._averaging_forward.growth != 1).any():
             return False
         # The correlation must be constant too, and so must the volatility far away.
         spot = self.spot
         turned = spot + (probes - spot) * _OFF_DIAGONAL[: len(spot)]
         states = np.vstack([turned, *(spot * multiple for multiple in _FAR_PROBES)])
-        first, *rest = (self._sigma(time, states) for time in self._averaging_times)
+        first, *rest = self._sigma(self._averaging_times, states)
         return all(np.array_equal(sigma, first, equal_nan=True) for sigma in rest)
+
+
+def _with_new_times(cuts: Floats, times: Floats) -> Floats:
+    """The cuts, and those of the increasing `times` that are inside and not the same as one."""
+    nearest = _SAME_TIME * cuts[-1]
+    times = times[(np.diff(times, prepend=0.0) > nearest) & (times < cuts[-1])]
+    after = cuts.searchsorted(times)
+    distances = np.minimum(cuts[after] - times, times - cuts[after - 1])
+    return np.sort(np.append(cuts, times[distances > nearest]))
+
+
+def _averaging_rule(ticks: Floats, clock: Floats) -> tuple[Floats, Floats]:
+    """A few times, and the span of time for which each stands in an integral of the variance.
+
+    Some follow the clock, so that they miss no burst and do not all fall on holidays. This is
+    importance sampling, scaled so that the clock's own integral is right.
+    """
+    horizon = ticks[-1]
+    times = np.append(np.interp(_BY_VARIANCE, clock, ticks), horizon * _BY_CALENDAR)
+    speeds = np.diff(clock) / np.diff(ticks)
+    # A time on a tick may be on a jump, so each is moved to the middle of its interval.
+    intervals = ticks.searchsorted(times) - 1
+    times = (ticks[intervals] + ticks[intervals + 1]) / 2
+    spans = 1 / (len(_BY_VARIANCE) * speeds[intervals] + len(_BY_CALENDAR) / horizon)
+    return times, spans / (spans @ speeds[intervals])

@@ -1,0 +1,106 @@
+"""Prices under volatilities and rates that step in time, against Black's formula."""
+
+import known_prices as known
+import numpy as np
+import pytest
+
+import sparsemc as sm
+from sparsemc import payoffs as P
+
+DAY = 1 / 365
+
+
+def steps(times, values):
+    return lambda t: values[np.searchsorted(times, t, "right")]
+
+
+def check_call(model, expiry, variance, carry=0.0, interest=0.0, tol=1e-4):
+    price = sm.price(model, P.European(P.call(100), expiry), tol)
+    value = np.exp(-interest) * known.black(100 * np.exp(carry), 100, np.sqrt(variance))
+    assert abs(price.value - value) <= price.error <= tol
+
+
+@pytest.mark.parametrize("declared", [False, True])
+@pytest.mark.parametrize(
+    ("times", "vols", "expiry", "tol"),
+    [
+        ([1 / 52, 0.5], [0.3, 0.25, 0.2], 1, 1e-4),
+        ([1 / 12, 0.25, 0.5], [0.3, 0.25, 0.22, 0.2], 1, 1e-2),
+        ([1 / 12, 0.25, 0.5], [0.3, 0.25, 0.22, 0.2], 1, 1e-6),
+        ([30 * DAY, 31 * DAY], [0.2, 1.5, 0.2], 1, 1e-4),
+        ([2000 * DAY, 2001 * DAY], [0.2, 1.5, 0.2], 10, 1e-4),
+        ([30 * DAY, 31 * DAY], [0, 1.5, 0], 1, 1e-4),
+    ],
+)
+def test_pillars_and_events(times, vols, expiry, tol, declared):
+    vol = steps(times, vols)
+    model = sm.Diffusion(lambda t, s: vol(t) * s, 100, breaks=times if declared else None)
+    check_call(model, expiry, np.square(vols) @ np.diff([0, *times, expiry]), tol=tol)
+
+
+@pytest.mark.parametrize("days", [28, 84, 364])
+def test_no_variance_at_weekends(days):
+    model = sm.Diffusion(lambda t, s: 0.2 * s * (int(365 * t) % 7 < 5), 100)
+    check_call(model, days * DAY, 0.04 * days * DAY * 5 / 7)
+
+
+@pytest.mark.parametrize("local", [False, True])
+def test_a_dividend_that_is_paid_in_a_day(local):
+    dividend = steps([30 * DAY, 31 * DAY], [0, 14.6, 0])
+    model = sm.BlackScholes(100, 0.2, 0.03, dividend)
+    if local:
+        model = sm.Diffusion(model.sigma, 100, 0.03, dividend)
+    check_call(model, 1, 0.04, carry=-0.01, interest=0.03)
+
+
+def test_a_dividend_moves_the_price_along_a_smile():
+    # In X, this model is a normal one whose volatility rises as the forward falls.
+    model = sm.Diffusion(lambda t, s: 20 + 0 * s, 100, 0, steps([0.4, 0.4 + DAY], [0, 36.5, 0]))
+    variance = 400 * (0.4 + np.expm1(0.2) / 73 + (0.6 - DAY) * np.exp(0.2))
+    value = known.bachelier(100 * np.exp(-0.1), 100, np.exp(-0.1) * np.sqrt(variance))
+    price = sm.price(model, P.European(P.call(100), 1), 1e-6)
+    assert abs(price.value - value) <= price.error
+
+
+def test_a_smooth_burst_of_a_day():
+    def sigma(t, s):
+        return s * np.sqrt(0.04 + 2 * np.exp(-(((t - 0.3) / (DAY / 2)) ** 2)))
+
+    check_call(sm.Diffusion(sigma, 100), 2, 0.08 + np.sqrt(np.pi) * DAY)
+
+
+def test_a_declared_event_may_last_a_minute():
+    times = [0.3001, 0.3001 + DAY / 1440]
+    dividend = steps(times, [0, 0.04 * 1440 / DAY, 0])
+    for model in (
+        sm.BlackScholes(100, 0.2, 0, dividend, breaks=times),
+        sm.CEV(100, 0.2, 1, 0, dividend, breaks=times[::-1]),
+    ):
+        assert model.breaks.tolist() == times
+        check_call(model, 1, 0.04, carry=-0.04)
+
+
+def test_declared_breaks_skip_the_search():
+    called_at = []
+
+    def sigma(t, s):
+        called_at.append(t)
+        return s * (0.3 if t < 5 else 0.2)
+
+    check_call(sm.Diffusion(sigma, 100, breaks=[5, 20]), 10, 0.65, tol=1e-3)
+    assert len(called_at) < 1000  # the search alone takes 7,200 calls
+
+
+@pytest.mark.parametrize(
+    ("breaks", "message"),
+    [
+        ([-1], "years from today"),
+        ([np.nan], "must be finite"),
+        ([[1, 2]], "list of times"),
+        ("soon", "real number"),
+        (np.arange(50_001), "limit is 50,000"),
+    ],
+)
+def test_bad_breaks(breaks, message):
+    with pytest.raises(sm.InputError, match=message):
+        sm.BlackScholes(100, 0.2, breaks=breaks)
