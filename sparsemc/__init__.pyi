@@ -52,6 +52,7 @@ from ._pricing.price import price as price
 from ._pricing.result import Price as Price
 from ._transport.bounds import mot_bound as mot_bound
 from ._transport.bounds import mot_bounds as mot_bounds
+from ._transport.bounds import write_mps as write_mps
 from ._transport.constraints import Constraint as Constraint
 from ._transport.constraints import NoModelFits as NoModelFits
 from ._transport.dates import FreeDate as FreeDate

@@ -25,6 +25,9 @@ _IMPERFECT_ROWS = {
 
 def print_report(report: Answer) -> None:
     printer = Printer()
+    for answer in report["answers"]:
+        if answer["ask"] == "bounds" and answer["warning"]:
+            printer.line(f"Warning for {answer['name']}: {answer['warning']}", "bold yellow")
     if report["title"]:
         printer.line(report["title"], "bold")
     chains = report["chains"]

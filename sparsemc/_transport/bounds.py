@@ -1,20 +1,22 @@
 """Model-free bounds from marginals: the public functions."""
 
-from collections.abc import Callable, Sequence
+import os
+from collections.abc import Sequence
 from functools import partial
-from typing import TypeVar, overload
+from pathlib import Path
+from typing import overload
 
 from numpy.typing import ArrayLike
 
 from sparsemc._base import checks
+from sparsemc._base.errors import InputError
 from sparsemc._base.executors import ExecutorLike, ordered_map
 from sparsemc._chain.chain import Chain
 from sparsemc._transport.constraints import Constraint, PayoffLike
 from sparsemc._transport.dates import Marginal
-from sparsemc._transport.problem import AllowedMoves, TransportRequest, solve_sides
-from sparsemc._transport.result import Bound, Bounds
-
-T = TypeVar("T")
+from sparsemc._transport.looseness import warn_of_looseness
+from sparsemc._transport.problem import AllowedMoves, TransportRequest, solve_sides, write_side
+from sparsemc._transport.result import Bound, Bounds, accuracy_warning
 
 
 @overload
@@ -29,6 +31,7 @@ def mot_bound(
     times: ArrayLike | None = ...,
     max_states: int | None = ...,
     time_limit: float | None = ...,
+    solver: str = ...,
     executor: ExecutorLike | None = ...,
 ) -> Bound: ...
 
@@ -45,6 +48,7 @@ def mot_bound(
     times: ArrayLike | None = ...,
     max_states: int | None = ...,
     time_limit: float | None = ...,
+    solver: str = ...,
     executor: ExecutorLike | None = ...,
 ) -> list[Bound]: ...
 
@@ -60,6 +64,7 @@ def mot_bound(
     times: ArrayLike | None = None,
     max_states: int | None = None,
     time_limit: float | None = None,
+    solver: str = "default",
     executor: ExecutorLike | None = None,
 ) -> Bound | list[Bound]:
     """The largest or least expectation of a payoff over all martingales with these marginals.
@@ -86,6 +91,8 @@ def mot_bound(
         sum or extreme are merged. By default they are exact up to 20,000 states in all.
     time_limit : float, optional
         After this many seconds, the best bound so far is returned, with its gap.
+    solver : {"default", "highs"}
+        With "highs", HiGHS alone solves the whole program. It is a slower, independent check.
     executor : concurrent.futures.Executor, optional
         Each payoff of a list is one task for it.
 
@@ -100,6 +107,11 @@ def mot_bound(
     NoModelFits
         If none meets the other terms. It holds the arbitrage.
 
+    Warns
+    -----
+    AccuracyWarning
+        If the gap is over 5% of the bound's size.
+
     Examples
     --------
     >>> mu, nu = sm.Measure([-1, 1]), sm.Measure([-3, -1, 1, 3])
@@ -109,9 +121,12 @@ def mot_bound(
     """
     checks.choice(side, "side", ("upper", "lower"))
     request = TransportRequest(
-        marginals, [side], constraints, allowed, drift, times, max_states, time_limit
+        marginals, [side], constraints, allowed, drift, times, max_states, time_limit, solver
     )
-    return _for_each_payoff(partial(_one_side, request), payoff, executor)
+    results = _for_each_payoff(request, payoff, executor)
+    warn_of_looseness(map(accuracy_warning, results))
+    bounds = [bound for (bound,) in results]
+    return bounds if isinstance(payoff, list | tuple) else bounds[0]
 
 
 @overload
@@ -125,6 +140,7 @@ def mot_bounds(
     times: ArrayLike | None = ...,
     max_states: int | None = ...,
     time_limit: float | None = ...,
+    solver: str = ...,
     executor: ExecutorLike | None = ...,
 ) -> Bounds: ...
 
@@ -140,6 +156,7 @@ def mot_bounds(
     times: ArrayLike | None = ...,
     max_states: int | None = ...,
     time_limit: float | None = ...,
+    solver: str = ...,
     executor: ExecutorLike | None = ...,
 ) -> list[Bounds]: ...
 
@@ -154,31 +171,70 @@ def mot_bounds(
     times: ArrayLike | None = None,
     max_states: int | None = None,
     time_limit: float | None = None,
+    solver: str = "default",
     executor: ExecutorLike | None = None,
 ) -> Bounds | list[Bounds]:
     """Both sides of `mot_bound`, as `Bounds`, or a list of them. They share the time limit."""
     request = TransportRequest(
-        marginals, ["lower", "upper"], constraints, allowed, drift, times, max_states, time_limit
+        marginals,
+        ["lower", "upper"],
+        constraints,
+        allowed,
+        drift,
+        times,
+        max_states,
+        time_limit,
+        solver,
     )
-    return _for_each_payoff(partial(_both_sides, request), payoff, executor)
+    results = _for_each_payoff(request, payoff, executor)
+    warn_of_looseness(map(accuracy_warning, results))
+    ranges = [Bounds(lower, upper) for lower, upper in results]
+    return ranges if isinstance(payoff, list | tuple) else ranges[0]
+
+
+def write_mps(
+    path: str | os.PathLike[str],
+    marginals: Sequence[Marginal] | Chain,
+    payoff: PayoffLike,
+    side: str = "upper",
+    *,
+    constraints: Sequence[Constraint] = (),
+    allowed: AllowedMoves = None,
+    drift: float = 0.0,
+    times: ArrayLike | None = None,
+    max_states: int | None = None,
+) -> None:
+    """Write the linear program of `mot_bound` as a free-format MPS file, for another solver.
+
+    Its optimal value is the bound. A file at `path` is replaced. The other arguments are those of
+    `mot_bound`, for one payoff.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> mu, nu = sm.Measure([-1, 1]), sm.Measure([-3, -1, 1, 3])
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "straddle.mps")
+    ...     sm.write_mps(path, [mu, nu], lambda x, y: abs(y - x))
+    ...     "flow_1_0_3" in path.read_text()
+    True
+    """
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"path must be the name of a file, not {path!r:.80}")
+    checks.choice(side, "side", ("upper", "lower"))
+    request = TransportRequest(
+        marginals, [side], constraints, allowed, drift, times, max_states, None, "highs"
+    )
+    write_side(Path(path), request, payoff)
 
 
 def _for_each_payoff(
-    solve: Callable[[object], T], payoff: object, executor: ExecutorLike | None
-) -> T | list[T]:
-    """One result for one payoff, and a list for a list."""
+    request: TransportRequest, payoff: object, executor: ExecutorLike | None
+) -> list[list[Bound]]:
+    """The sides of each payoff of a list, or of the only one."""
+    solve = partial(solve_sides, request)
     if isinstance(payoff, list | tuple):
         return ordered_map(solve, payoff, executor, "bounds")
     if executor is None:
-        return solve(payoff)
-    return ordered_map(solve, [payoff], executor, "bounds")[0]
-
-
-def _one_side(request: TransportRequest, payoff: object) -> Bound:
-    (bound,) = solve_sides(request, payoff)
-    return bound
-
-
-def _both_sides(request: TransportRequest, payoff: object) -> Bounds:
-    lower, upper = solve_sides(request, payoff)
-    return Bounds(lower, upper)
+        return [solve(payoff)]
+    return ordered_map(solve, [payoff], executor, "bounds")

@@ -2,7 +2,8 @@
 
 import contextlib
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from pathlib import Path
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -19,12 +20,15 @@ from sparsemc._transport.assemble import Restrictions, assemble
 from sparsemc._transport.constraints import Constraint, NoModelFits, as_path_payoff, require_sides
 from sparsemc._transport.dates import Marginal, checked_dates, first_couplings, require_ordered
 from sparsemc._transport.flow import audit
-from sparsemc._transport.hedge import public_hedge
+from sparsemc._transport.hedge import Hedge, public_hedge
 from sparsemc._transport.interval_automaton import IntervalAutomaton
 from sparsemc._transport.model import NO_MODEL, public_model
+from sparsemc._transport.mps import write_network
 from sparsemc._transport.network import Network
-from sparsemc._transport.result import Bound
+from sparsemc._transport.result import Bound, is_tight, with_best_hedge
+from sparsemc._transport.skipped_dates import on_all_dates
 from sparsemc._transport.solvers.irreducible import IrreducibleComponents
+from sparsemc._transport.solvers.penalties import modest_reward
 from sparsemc._transport.solvers.solve import (
     GAP_ROUNDINGS,
     NoModel,
@@ -32,6 +36,7 @@ from sparsemc._transport.solvers.solve import (
     certify,
     maximise,
 )
+from sparsemc._transport.static_hedges import Setting, hedges_of_convexity, hedges_on_network
 from sparsemc._transport.superhedge import Superhedge, recheck
 
 # A solution that is joined from irreducible components is kept if its flow misses the constraints
@@ -39,6 +44,9 @@ from sparsemc._transport.superhedge import Superhedge, recheck
 # scale. Both are empirical.
 _JOINED_DEFECT = 1e-13
 _JOINED_GAP = 1e-9
+
+# A bound below this share of a modest payment counts as 0 when its gap is judged. Empirical.
+_NEGLIGIBLE_BOUND = 1e-5
 
 # An error names the constraints that its arbitrage holds above this share of the largest.
 _TRADED_SHARE = 1e-6
@@ -59,6 +67,7 @@ class TransportRequest(NamedTuple):
     times: ArrayLike | None
     max_states: int | None
     time_limit: float | None
+    solver: str = "default"
 
 
 def solve_sides(
@@ -76,14 +85,26 @@ def solve_sides(
     for side in request.sides:
         sides_left = len(request.sides) - len(bounds)
         with progress(f"the {side} bound"):
-            bounds.append(problem.bound(side, Deadline(deadline.left / sides_left)))
+            share = Deadline(deadline.left / sides_left)
+            bound = problem.bound(side, share)
+            if not is_tight(bound):
+                bound = with_best_hedge(bound, problem.obvious_hedges(side, share))
+            bounds.append(bound)
     return bounds
+
+
+def write_side(path: Path, request: TransportRequest, payoff: object) -> None:
+    """Write the program of the request's only side as an MPS file."""
+    (side,) = request.sides
+    network = _TransportProblem(request, payoff, None).network(side)
+    write_network(path, network, 1 if side == "upper" else -1)
 
 
 class _TransportProblem:
     """A checked problem, on the distinct atoms of its marginals."""
 
     def __init__(self, request: TransportRequest, payoff: object, carry: ForwardMap | None) -> None:
+        self._whole = checks.choice(request.solver, "solver", ("default", "highs")) == "highs"
         marginals = request.marginals
         times = request.times
         if isinstance(marginals, Chain):
@@ -103,6 +124,11 @@ class _TransportProblem:
         restrictions = _checked_restrictions(request, constraints, len(dates) - 1)
         if not restrictions.drift:
             require_ordered(dates)
+        self._request = request._replace(marginals=marginals)
+        forward = carry or ForwardMap.identity(len(dates), shape)
+        self._setting = Setting(
+            dates, self._times, automata[0].automaton, forward, restrictions.drift, len(constraints)
+        )
         self._assembled = assemble(dates, automata, restrictions)
         self._sampled = automata[0].sampled
         self._couplings = first_couplings(dates)
@@ -114,10 +140,40 @@ class _TransportProblem:
         if two_laws_on_a_line and unrestricted:
             self._components = IrreducibleComponents(network)
 
+    def network(self, side: str) -> Network:
+        """The network whose maximum is the upper bound, or minus the lower one."""
+        network = self._assembled.network
+        return network if side == "upper" else network.negated()
+
+    def obvious_hedges(self, side: str, deadline: Deadline) -> Iterator[Hedge]:
+        """The hedges that need no solver, and if time allows that of the payoff's own dates."""
+        sign = 1 if side == "upper" else -1
+        yield from hedges_on_network(self._setting, self._assembled, sign)
+        yield from hedges_of_convexity(self._setting, sign)
+
+        dates, times, automaton, forward, drift, constraints = self._setting
+        kept = automaton.steps
+        if len(kept) == len(dates) or deadline.left <= 0:
+            return
+        marginals = checks.sequence(self._request.marginals, "marginals")
+        own_dates = self._request._replace(
+            marginals=[marginals[k] for k in kept],
+            sides=[side],
+            constraints=(),
+            allowed=None,
+            drift=drift * int(np.diff(kept).max(initial=1)),  # skipped steps add their drifts
+            times=times[kept],
+            time_limit=deadline.left if math.isfinite(deadline.left) else None,
+        )
+        # The bound in hand stands if that problem is refused, as it may be without `allowed`.
+        with contextlib.suppress(InputError, NumericalError):
+            (bound,) = solve_sides(own_dates, automaton.payoff, forward.at(kept))
+            yield on_all_dates(bound.hedge, kept, dates, times, constraints)
+
     def bound(self, side: str, deadline: Deadline) -> Bound:
         assembled = self._assembled
         sign = 1 if side == "upper" else -1
-        network = assembled.network if side == "upper" else assembled.network.negated()
+        network = self.network(side)
         try:
             solution = self._maximise(network, deadline)
         except NoModel as error:
@@ -140,9 +196,12 @@ class _TransportProblem:
             parts=self._components.intervals if self._components else (),
             exact_memory=not assembled.graph.merged,
             sampled=self._sampled,
+            _least_size=_NEGLIGIBLE_BOUND * modest_reward(network),
         )
 
     def _maximise(self, network: Network, deadline: Deadline) -> TransportSolution:
+        if self._whole:
+            return maximise(network, None, deadline, whole=True)
         joined = self._by_components(network, deadline)
         if joined is not None:
             tolerance = _JOINED_GAP * network.levels.scale + GAP_ROUNDINGS * joined.hedge.rounding

@@ -1,14 +1,19 @@
 """The results of `mot_bound` and `mot_bounds`."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
-from sparsemc._base.arrays import Bools, Sparse
+from sparsemc._base.arrays import EPS, Bools, Sparse
 from sparsemc._base.errors import InputError
 from sparsemc._base.graphs import layered_graph
 from sparsemc._base.tables import Columns, Tabular
 from sparsemc._chain.chain import Chain
 from sparsemc._transport.hedge import Hedge, given_points, hedge_times
+from sparsemc._transport.looseness import looseness
+
+# A gap within this share of a bound's size leaves nothing for another hedge to gain. Empirical.
+_TIGHT_SHARE = 1e-7
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -57,6 +62,7 @@ class Bound:
     parts: tuple[tuple[float, float], ...]
     exact_memory: bool
     sampled: bool
+    _least_size: float = 0.0  # below this, a value counts as 0 when its gap is judged
 
     def to_networkx(self) -> Any:
         """The couplings as a ``DiGraph``, whose node ``(k, i)`` is the point i of the marginal k.
@@ -88,6 +94,29 @@ class Bounds(Tabular):
 
     def _columns(self) -> Columns:
         return side_columns(self.lower, self.upper)
+
+
+def is_tight(bound: Bound) -> bool:
+    return bound.gap <= _TIGHT_SHARE * max(abs(bound.value), bound._least_size)
+
+
+def with_best_hedge(bound: Bound, hedges: Iterable[Hedge]) -> Bound:
+    """The bound with the best of its own hedge and these. Its model stays, so its gap narrows."""
+    sign = 1 if bound.side == "upper" else -1
+    for hedge in hedges:
+        gain = sign * (bound.value - hedge.cost)
+        if gain > 0:
+            gap = max(bound.gap - gain, 0) + 2 * EPS * (abs(bound.value) + bound.gap)
+            bound = replace(bound, value=hedge.cost, gap=gap, hedge=hedge)
+    return bound
+
+
+def accuracy_warning(bounds: Sequence[Bound]) -> str | None:
+    """What to tell the user of the sides of one payoff, if any is loose."""
+    remedy = "raise any time_limit, use fewer points or dates, or narrow the payoff's range"
+    if not all(bound.exact_memory for bound in bounds):
+        remedy = "raise max_states or any time_limit, or use fewer points or dates"
+    return looseness(bounds, remedy, max(bound._least_size for bound in bounds))
 
 
 def side_columns(*bounds: Any) -> Columns:

@@ -149,6 +149,7 @@ def test_values_converge_for_continuous_laws():
     assert (errors[1] < [1e-2, 1e-3]).all()
 
 
+@pytest.mark.filterwarnings("ignore::sparsemc.AccuracyWarning")
 def test_a_time_limit_gives_a_valid_bound_and_its_gap():
     pair = [lognormal(0.2, 60), lognormal(0.3, 60)]
     exact = sm.mot_bound(pair, straddle).value

@@ -161,6 +161,7 @@ class Accumulator(P.Payoff):
         return (arrives * flows).sum(axis=0) + survives[-1] * (sums[-1] / len(x) - 100).clip(0)
 
 
+@pytest.mark.filterwarnings("ignore::sparsemc.AccuracyWarning")
 def test_merged_memories_keep_valid_bounds_or_are_refused():
     marginals = [lognormal(vol, 6) for vol in (0.1, 0.15, 0.2, 0.25)]
     x = np.array(all_paths(marginals)[1])

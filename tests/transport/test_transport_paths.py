@@ -193,6 +193,7 @@ def test_a_right_to_stop(seed):
         (P.Lookback(P.call(105)), lambda x: (x.max(axis=0) - 105).clip(0), False),
     ],
 )
+@pytest.mark.filterwarnings("ignore::sparsemc.AccuracyWarning")
 def test_merged_memories_keep_valid_bounds(payoff, formula, sampled):
     marginals = [lognormal(vol, 8) for vol in (0.1, 0.15, 0.2, 0.25)]
     values, exact = formula(np.array(all_paths(marginals)[1])), sm.mot_bounds(marginals, payoff)

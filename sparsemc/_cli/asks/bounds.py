@@ -23,7 +23,7 @@ from sparsemc._contracts.automaton import Automaton, paid_on_paths
 from sparsemc._contracts.payoff import Payoff
 from sparsemc._transport.constraints import Constraint
 from sparsemc._transport.problem import TransportRequest, solve_sides
-from sparsemc._transport.result import Bound
+from sparsemc._transport.result import Bound, accuracy_warning
 
 # The attributes of a `Hedge` that the answer lists, under the same names.
 _HEDGE_ARRAYS = ("points", "static", "holdings", "states", "memories", "positions")
@@ -51,6 +51,7 @@ class BoundsTask:
             times=self.dates.times,
             max_states=question.max_states,
             time_limit=question.time_limit,
+            solver=question.solver,
         )
         return solve_sides(request, self.payoff, self.dates.forward)
 
@@ -65,6 +66,7 @@ class BoundsTask:
         answer: Answer = {
             "payoff": str(self.question.payoff),
             "laws": [law.label for law in self.dates.laws],
+            "warning": accuracy_warning(self.bounds),
             "lower": None,
             "upper": None,
         }
@@ -152,6 +154,9 @@ def describe(answer: Answer) -> Wording:
         interval = f"at least {lower['value']:.7g}"
     else:
         interval = f"at most {upper['value']:.7g}"
+
+    if answer["warning"]:
+        interval = f"loose: {interval}"
 
     bounds = [bound for bound in (lower, upper) if bound]
     hedges = "both hedges" if len(bounds) == 2 else "the hedge"

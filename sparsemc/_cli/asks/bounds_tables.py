@@ -41,3 +41,4 @@ class BoundsQuestion(ClaimTable, schema.LawsQuestion):
     drift: float = 0.0
     max_states: schema.Count | None = None
     time_limit: float | None = None
+    solver: Literal["default", "highs"] = "default"

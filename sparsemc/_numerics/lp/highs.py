@@ -10,9 +10,12 @@ This is the only module that imports highspy. A status from HiGHS is never taken
 program is infeasible or solved: callers check what comes back.
 """
 
+import shutil
+import tempfile
 import threading
 from collections.abc import Sequence
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import highspy
 import numpy as np
@@ -20,7 +23,7 @@ from numpy.typing import NDArray
 from scipy.sparse import hstack
 
 from sparsemc._base.arrays import Floats, Ints, Sparse
-from sparsemc._base.errors import NumericalError
+from sparsemc._base.errors import InputError, NumericalError
 from sparsemc._numerics.lp.deadline import Deadline
 
 _OPTIONS = {
@@ -181,6 +184,48 @@ class Program:
 
     def _set_option(self, name: str, value: Any) -> None:
         _check(self._highs.setOptionValue(name, value))
+
+
+class NamedProgram(NamedTuple):
+    """The best ``objective @ x`` with ``matrix @ x = rhs`` and ``lower <= x <= upper``."""
+
+    objective: Floats
+    maximise: bool
+    matrix: Sparse  # in CSC form
+    rhs: Floats
+    lower: Floats
+    upper: Floats
+    names: list[str]  # of the columns
+
+
+def write_program(path: Path, program: NamedProgram) -> None:
+    """Write a file in free MPS format, whatever the path's suffix."""
+    matrix = program.matrix
+    lp = highspy.HighsLp()
+    lp.num_row_, lp.num_col_ = matrix.shape
+    lp.sense_ = highspy.ObjSense.kMaximize if program.maximise else highspy.ObjSense.kMinimize
+    lp.col_cost_ = program.objective
+    lp.col_lower_ = program.lower
+    lp.col_upper_ = program.upper
+    lp.col_names_ = program.names
+    lp.row_lower_ = lp.row_upper_ = program.rhs
+    lp.row_names_ = [f"row_{number}" for number in range(len(program.rhs))]
+    lp.a_matrix_.start_ = matrix.indptr
+    lp.a_matrix_.index_ = matrix.indices
+    lp.a_matrix_.value_ = matrix.data
+
+    highs = highspy.Highs()
+    for name, value in (_OPTIONS | {"infinite_cost": np.inf}).items():
+        _check(highs.setOptionValue(name, value))
+    _check(highs.passModel(lp))
+    # HiGHS takes the format from the suffix, and does not say why it cannot write a file.
+    with tempfile.TemporaryDirectory() as folder:
+        written = Path(folder, "program.mps")
+        _check(highs.writeModel(str(written)))
+        try:
+            shutil.copyfile(written, path)
+        except OSError as error:
+            raise InputError(f"cannot write {path}: {error.strerror}") from None
 
 
 def _run_interruptibly(highs: highspy.Highs, deadline: Deadline) -> None:

@@ -17,6 +17,8 @@ import numpy as np
 from scipy.sparse import coo_array, hstack
 
 from sparsemc._base.arrays import Floats, Ints, Sparse
+from sparsemc._base.errors import InputError
+from sparsemc._base.memory import require_memory
 from sparsemc._numerics.lp import Program
 from sparsemc._numerics.lp.arrow import operations
 from sparsemc._numerics.lp.deadline import Deadline
@@ -33,6 +35,10 @@ _MAX_DENSE_ROWS = 20_000
 _MAX_DENSE_OPERATIONS = 5000.0**3
 _FREE_DENSE_ROWS = 500
 _DENSE_ROWS_PER_BLOCK = 20
+
+# The whole program, as HiGHS solves or writes it.
+_MAX_WHOLE_ARCS = 20_000_000  # keeps its entries within HiGHS's 32-bit indices
+_BYTES_PER_WHOLE_ARC = 1000.0  # empirical
 
 _NO_ROW = -1  # of a state or an instrument that the program leaves out
 
@@ -118,6 +124,16 @@ class MasterProgram:
                 belongs &= next_rows[step.at(step.after, states, moves)] != _NO_ROW
             usable.append(keys[belongs])
         return usable
+
+    def every_arc(self) -> Arcs:
+        """The arcs of the whole program, which is refused if it is too large."""
+        count = sum(step.arc_count for step in self.network.steps)
+        what = f"the whole program, of {count:,} moves,"
+        remedy = "use fewer points or dates, or the default solver, which needs only some moves"
+        if count > _MAX_WHOLE_ARCS:
+            raise InputError(f"{what} is past the limit of {_MAX_WHOLE_ARCS:,}; {remedy}")
+        require_memory(_BYTES_PER_WHOLE_ARC * count, what, remedy)
+        return self.usable([np.arange(step.arc_count) for step in self.network.steps])
 
     def columns(self, arcs: Arcs) -> ArcColumns:
         parts = [self._step_columns(k, keys) for k, keys in enumerate(arcs)]

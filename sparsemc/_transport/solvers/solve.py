@@ -2,7 +2,7 @@
 
 Column generation first finds the arcs that matter. A large program's flow is then corrected until
 it meets the constraints. If that leaves a gap, and always for a small program, HiGHS's simplex
-method finishes on those arcs.
+method finishes on those arcs. With `whole`, HiGHS gets every arc at once, and works alone.
 
 Every dual that is met gives a hedge, and every feasible flow gives a model. The best of each is
 kept, so the search can stop at any time with a valid bound and its gap.
@@ -10,6 +10,7 @@ kept, so the search can stop at any time with a valid bound and its gap.
 
 import contextlib
 import logging
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -23,6 +24,7 @@ from sparsemc._transport.flow import Flow, FlowAudit, audit, markov_flow, usual_
 from sparsemc._transport.network import Arcs, Network, joined_arcs
 from sparsemc._transport.solvers.column_generation import ColumnGeneration
 from sparsemc._transport.solvers.master import FIRST_PENALTY, MasterProgram, for_highs
+from sparsemc._transport.solvers.penalties import floored, reward_floors, without_dust_below
 from sparsemc._transport.solvers.tight_arcs import tight_arcs
 from sparsemc._transport.solvers.two_marginals import WarmStart
 from sparsemc._transport.superhedge import (
@@ -71,6 +73,7 @@ _ARBITRAGE_ROUNDINGS = 100  # an arbitrage must earn this many times its roundin
 _DROWNED_SHARE = 1e-3
 _NOTHING_EARNED = 1e-12
 _DROWNED_LEEWAY = 10
+_FLOORED_GAP = 1e-8  # of the bound; a wider gap is a reason to try a floor under the rewards
 
 
 class TransportSolution(NamedTuple):
@@ -97,13 +100,37 @@ def maximise(
     deadline: Deadline,
     accuracy: float = _ACCURACY,
     start: tuple[Floats, Arcs] | None = None,
+    *,
+    whole: bool = False,
 ) -> TransportSolution:
     """The best hedge and model that are found in time. Raises `NoModel` if there is none.
 
     `couplings`, of consecutive dates, are a first guess at a model. `start` has the positions and
     the arcs of a problem that is nearly this one.
     """
-    search = _Search(network, couplings, deadline, accuracy)
+    solution = _maximise(network, couplings, deadline, accuracy, start, whole)
+    for floor in reward_floors(network):
+        if solution.gap <= _FLOORED_GAP * abs(solution.hedge.cost) or deadline.left <= 0:
+            break
+        with contextlib.suppress(NumericalError):
+            raised = floored(network, floor)
+            hedge, flow, _ = _maximise(raised, couplings, deadline, accuracy, None, whole)
+            if flow is not None:
+                flow = without_dust_below(network, flow, floor)
+            if flow is not None and audit(network, flow).defect <= MAX_DEFECT:
+                solution = min(solution, certify(network, hedge, flow), key=lambda one: one.gap)
+    return solution
+
+
+def _maximise(
+    network: Network,
+    couplings: list[Sparse] | None,
+    deadline: Deadline,
+    accuracy: float,
+    start: tuple[Floats, Arcs] | None,
+    whole: bool,
+) -> TransportSolution:
+    search = _Search(network, None if whole else couplings, deadline, accuracy, whole)
     with contextlib.suppress(OutOfTime):
         search.run(None if start is None else WarmStart(*start))
         if search.model is None:
@@ -119,7 +146,8 @@ def maximise(
         return solution
 
     with contextlib.suppress(NumericalError):
-        rescaled = maximise(replace(network, size=model.audit.size), couplings, deadline, accuracy)
+        smaller = replace(network, size=model.audit.size)
+        rescaled = _maximise(smaller, couplings, deadline, accuracy, None, whole)
         if rescaled.gap < solution.gap:
             return rescaled
     return solution
@@ -151,8 +179,14 @@ class _Search:
     """A search, with the cheapest hedge and the best model that it has met."""
 
     def __init__(
-        self, network: Network, couplings: list[Sparse] | None, deadline: Deadline, accuracy: float
+        self,
+        network: Network,
+        couplings: list[Sparse] | None,
+        deadline: Deadline,
+        accuracy: float,
+        whole: bool,
     ) -> None:
+        self._whole = whole
         self._network = network
         self._deadline = deadline
         self._accuracy = accuracy
@@ -175,14 +209,20 @@ class _Search:
     def run(self, start: WarmStart | None = None) -> None:
         if self._is_closed():
             return
+        if self._whole:
+            every_arc = self._master.every_arc()
+            self._try_simplex(lambda turn: every_arc)
+            return
         generation = ColumnGeneration(
             self._master, self._seeds, self._offer_positions, self._deadline, self._accuracy
         )
         generation.run(start)
-        if self._closes_by_correction(generation):
-            return
+        if not self._closes_by_correction(generation):
+            self._try_simplex(generation.optimal_arcs)
+
+    def _try_simplex(self, arcs_at_turn: Callable[[int], Arcs]) -> None:
         try:
-            self._finish_by_simplex(generation)
+            self._finish_by_simplex(arcs_at_turn)
         except NumericalError:  # HiGHS gave up. What was found stands, with its gap.
             if self.model is None:
                 raise
@@ -239,13 +279,13 @@ class _Search:
         slow = len(self._network.steps) > 2 and master.rows > _SLOW_SIMPLEX_FACTOR * _SMALL_ROWS
         return slow and self._is_closed(_SLOW_SIMPLEX_LEEWAY)
 
-    def _finish_by_simplex(self, generation: ColumnGeneration) -> None:
+    def _finish_by_simplex(self, arcs_at_turn: Callable[[int], Arcs]) -> None:
         """Run the simplex method on the arcs found, and on any more that its duals call for.
 
         The *breach* is the total by which a solution breaks the rows, at the penalty.
         """
         master = self._master
-        batches = [master.usable(joined_arcs(self._seeds, generation.optimal_arcs(0)))]
+        batches = [master.usable(joined_arcs(self._seeds, arcs_at_turn(0)))]
         program = for_highs(master.program(batches[0], self.penalty), self._deadline)
         sharpened = False
         previous_breach = least_excess = np.inf
@@ -270,7 +310,7 @@ class _Search:
 
             if excess > self._tolerance(checked):
                 tight = tight_arcs(self._network, latest, per_state=2, per_move=1)
-                new = self._new_arcs(joined_arcs(tight, generation.optimal_arcs(turn)), batches)
+                new = self._new_arcs(joined_arcs(tight, arcs_at_turn(turn)), batches)
                 if sum(map(len, new)):
                     program.add_columns(*master.columns(new))
                     batches.append(new)
@@ -329,7 +369,7 @@ class _Search:
             return
         search = self
         if any(step.reward.any() for step in self._network.steps):
-            search = _Search(self._network.unpaid(), None, self._deadline, _ACCURACY)
+            search = _Search(self._network.unpaid(), None, self._deadline, _ACCURACY, self._whole)
             search.run()
         hedge = search.hedge
         if search.model is None and hedge.cost < -_ARBITRAGE_ROUNDINGS * hedge.rounding:
