@@ -5,7 +5,7 @@ import json
 import pytest
 from click.testing import CliRunner
 
-from sparsemc._cli import main
+from sparsemc._cli.main import main
 
 QUESTION = """
 title = "A straddle"
