@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparsemc._base.arrays import Floats
+from sparsemc._base.arrays import Bools, Floats
 from sparsemc._base.errors import InputError
 from sparsemc._models.access import model_shape
 from sparsemc._models.diffusion import Diffusion
@@ -13,6 +13,7 @@ from sparsemc._models.discrete import ARCH
 from sparsemc._pricing.asian_convolution import convolution_jets
 from sparsemc._pricing.differences import Estimate
 from sparsemc._pricing.discretisations.hierarchy import GridHierarchy
+from sparsemc._pricing.finite_memory.solve import lattice_jets
 from sparsemc._pricing.payoff_batch import PayoffBatch
 from sparsemc._pricing.refine import Refinement
 from sparsemc._pricing.result import Price, price_from_jet, with_greek
@@ -73,6 +74,17 @@ def _solve(
     if convolved is not None:
         return _Solution(*convolved)
 
+    on_lattice = None if today.memory_follows_spot else lattice_jets(batch, today.memory, hierarchy)
+    if on_lattice is not None:
+        jets, goes_on = today.settle(on_lattice.jets)
+        after_today = _only(on_lattice.jets, goes_on) if "theta" in greeks else None
+        return _Solution(jets, after_today, on_lattice.levels, on_lattice.states)
+    return _by_general_induction(batch, today, hierarchy, greeks)
+
+
+def _by_general_induction(
+    batch: PayoffBatch, today: Today, hierarchy: GridHierarchy, greeks: Collection[str]
+) -> _Solution:
     refinement = Refinement(batch, today.memory, hierarchy)
     best = refinement.run()
     if best is None:
@@ -89,6 +101,11 @@ def _solve(
     if "theta" in greeks:
         if today.memory_follows_spot:
             later = later_greeks(refinement, level, own, today.frozen())
-        after_today = Estimate(*(np.where(goes_on[:, None], part, np.nan) for part in later))
+        after_today = _only(later, goes_on)
     levels = np.array([result.numbers[:, 0] for result in refinement.results[: level + 1]]).T
     return _Solution(jets, after_today, levels, refinement.states)
+
+
+def _only(jets: Estimate, contracts: Bools) -> Estimate:
+    """NaN for all the other contracts."""
+    return Estimate(*(np.where(contracts[:, None], part, np.nan) for part in jets))

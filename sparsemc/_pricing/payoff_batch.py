@@ -52,6 +52,8 @@ class PayoffBatch(Rules):
         Whether the memory is a running sum that adds no kink to the value before the last date.
     summarises_price : bool
         Whether the memory is the running sum or extreme of the only asset's price.
+    known_breaks : tuple of float
+        Prices at which the contracts are known to have a kink or a jump. There may be others.
     few_memories : bool
         Whether the memory is known to need no interpolation.
     remembers : bool
@@ -85,6 +87,7 @@ class PayoffBatch(Rules):
         watches_smoothly = traits.watches_price or shape > (1,)
         self.smooth_sum = traits.statistic is Statistic.SUM and watches_smoothly
         self.summarises_price = traits.summarises and traits.watches_price
+        self.known_breaks = traits.barriers
         self.few_memories = traits.few_memories
         self.remembers = overrides(payoff, "update")
 
@@ -133,7 +136,9 @@ class StrikeStrip(PayoffBatch):
         self.size = len(payoffs)
         self.sign = options[0].sign
         self.piecewise_linear = self.traits.watches_price
-        self.initial = self._starting_memory(np.array([option.strike for option in options]))
+        strikes = [option.strike for option in options]
+        self.known_breaks += tuple(strikes)
+        self.initial = self._starting_memory(np.array(strikes))
 
     @abstractmethod
     def _starting_memory(self, strikes: Floats) -> Memory: ...

@@ -27,6 +27,7 @@ _MOST_DISTINCT = _PATHS - 50  # an entry that differs on more paths than this is
 _GROWTH = 3  # an exact entry may have this many times the values of the date before,
 _NEW_VALUES = 20  # and this many more
 _MOST_MISSED = 2  # an exact entry that misses more values at once becomes a range
+_NUDGE = 1e-6  # a relative move of the prices, well above `ROUNDING` and below any step's width
 _PROBES = np.linspace(0, 1, 31)  # the places in a range at which the next date is probed
 _PROBE_STRIDES = (1, 1, 1, 3, 6)  # by the number of ranges, so that their product stays small
 
@@ -142,12 +143,33 @@ def _probed_reaches(
             _classify(values, typical, counts.get(e, 0), missed, (i, e))
             for e, (values, typical) in enumerate(zip(probed, on_paths, strict=True))
         ]
+        for e, entry in enumerate(entries):
+            grows = isinstance(entry, FiniteSet) and len(entry.values) > counts.get(e, 0)
+            if grows and _slides(batch, i, e, arriving, prices, probed[e]):
+                assert isinstance(entry, FiniteSet)
+                typical = np.sort(on_paths[e], axis=None)
+                entries[e] = MemoryRange(entry.values[0], entry.values[-1], typical)
         counts = {e: len(one.values) for e, one in enumerate(entries) if isinstance(one, FiniteSet)}
         probes = _next_probes(entries, ends_only=batch.smooth_sum)
         if count_continuous(entries) > 1 and not affords_axes:
             _mark_copies(entries, probed, prices)
         by_date.append(entries)
     return by_date
+
+
+def _slides(
+    batch: PayoffBatch, i: int, e: int, arriving: Memory, prices: Floats, probed: Floats
+) -> bool:
+    """Whether entry e moves continuously with the prices anywhere, and not only in steps.
+
+    A seasoned extreme does so only in the tail, where the probes meet few values and no path goes.
+    """
+    below, above = (
+        batch.step(batch.first + i, arriving, prices[None] * (1 + nudge)).memory[e]
+        for nudge in (-_NUDGE, _NUDGE)
+    )
+    noise = ROUNDING * np.abs(probed)
+    return bool(((np.abs(below - probed) > noise) & (np.abs(above - probed) > noise)).any())
 
 
 def _classify(

@@ -1,0 +1,260 @@
+"""What each date of a contract does, as piecewise polynomials in ``y = log(price / spot)``.
+
+The range of y is cut at the contract's breaks: its kinks and jumps, and the prices at which the new
+memory changes. Between breaks lie panels, each with the polynomial through nine even samples. A
+panel fits if its eighth difference is negligible and any further samples agree. In one that does
+not, a break is sought by sampling ever more closely where the sixth differences are largest. The
+breaks are kept from date to date, since most contracts repeat them.
+"""
+
+import math
+from collections.abc import Hashable
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from sparsemc._base.arrays import Bools, Floats, Ints
+from sparsemc._contracts.payoff import Memory
+from sparsemc._contracts.step import Outcome, surviving
+from sparsemc._pricing.budget import check_size
+from sparsemc._pricing.finite_memory.kernels import DEGREE, ENDED, fit_panels, rough_edges
+from sparsemc._pricing.payoff_batch import PayoffBatch
+
+_INSET = 2e-13  # samples keep this far from a panel's edges, and jumps are located to within it
+_LEAST_PANEL = 1e-11  # breaks that are closer count as one
+_ROUNDING = 2e-13  # of a payment, with the magnification of an eighth difference
+_WIDEST_PANEL = 0.08  # a polynomial then holds the price itself to rounding
+_PANEL_DEVIATIONS = 2  # of the shortest step, so that what fits a panel is smooth on the chains too
+_SIXTH = 6
+
+# The samples of a function that we cannot see into. These set the narrowest feature that is found.
+_SAMPLES_AT_LAST_DATE = 1 << 16
+_SAMPLES_AT_OTHER_DATES = 1 << 14
+_FEWEST_SAMPLES_LOG2 = 2  # for each of those that a polynomial goes through
+
+# These are empirical, and affect only the work. Beyond the limits the general induction is quicker.
+_SEARCH_STEPS = 512
+_MOST_SEARCH_ROUNDS = 8
+_MOST_SEARCHES = 6  # at one date
+_MOST_ROUGH_PANELS = 16
+_MOST_KEPT_BREAKS = 16
+_MOST_MEMORIES = 256
+_MOST_CHANGES = 32  # of the new memory, along the prices
+
+
+class NotPiecewise(Exception):
+    """The contract has too many memories or breaks, or is not smooth between them."""
+
+
+class Pieces(NamedTuple):
+    """One date, with a row for each memory on arrival.
+
+    Attributes
+    ----------
+    edges : those of the panels, in y.
+    targets : ``(rows, panels)``, the row of the new memory at the next date, or `ENDED`.
+    polynomials : ``(parts, rows, panels, DEGREE + 1)``, the cash flow, and exercise if there is
+        any. At the last date the cash flow is all that is paid.
+    rough : ``(rows, panels)``, whether a row has a kink or a jump at a panel's left edge.
+    """
+
+    edges: Floats
+    targets: Ints
+    polynomials: Floats
+    rough: Bools
+
+
+class Run(NamedTuple):
+    """The dates from `first` to before `stop`, which all do the same."""
+
+    first: int
+    stop: int
+    pieces: Pieces
+
+
+class ContractSampler:
+    """Describes a batch for y from `low` to `high`, to within `allowance` at each date.
+
+    `deviation` is that of the shortest step of y.
+    """
+
+    def __init__(
+        self,
+        batch: PayoffBatch,
+        spot: float,
+        low: float,
+        high: float,
+        deviation: float,
+        allowance: float,
+    ) -> None:
+        self._batch = batch
+        self._spot = spot
+        self._allowance = allowance
+        self._width = min(_WIDEST_PANEL, _PANEL_DEVIATIONS * deviation)
+        known = (math.log(level / spot) for level in batch.known_breaks if level > 0)
+        self._declared = [low, high, *(y for y in known if low < y < high)]
+        self._found: list[float] = []
+        self._cut()
+
+    def runs(self, memory: Memory) -> list[Run]:
+        """All the dates after today, for contracts that start from these memories."""
+        runs: list[Run] = []
+        arriving = tuple(entry[:, None] for entry in memory)
+        last_sample: Hashable = None
+        entries = 0
+        for i in range(len(self._batch.times)):
+            outcome = self._sample(i, arriving)
+            if _fingerprint(arriving, outcome) == last_sample:
+                runs[-1] = Run(runs[-1].first, i + 1, runs[-1].pieces)
+                continue
+            pieces, leaving, outcome = self._describe(i, arriving, outcome)
+            runs.append(Run(i, i + 1, pieces))
+            entries += pieces.polynomials.size
+            check_size(entries)
+            if pieces.targets.max() == ENDED:
+                break
+            last_sample = _fingerprint(arriving, outcome)
+            arriving = leaving
+        return runs
+
+    def _cut(self) -> None:
+        """Lay even panels between the breaks."""
+        breaks = np.array(sorted(self._declared + self._found))
+        breaks = breaks[np.append(True, breaks[1:] - breaks[:-1] > _LEAST_PANEL)]
+        counts = np.ceil((breaks[1:] - breaks[:-1]) / self._width).cumsum()
+        check_size(counts[-1] * DEGREE)
+        self._edges = np.interp(np.arange(counts[-1] + 1), np.append(0, counts), breaks)
+        self._prices: dict[int, Floats] = {}
+
+    def _steps_per_panel(self, i: int, rows: int) -> int:
+        if self._batch.piecewise_linear:
+            return DEGREE
+        is_last = i == len(self._batch.times) - 1
+        samples = _SAMPLES_AT_LAST_DATE if is_last else _SAMPLES_AT_OTHER_DATES
+        log2 = (samples // (rows * len(self._edges) * DEGREE)).bit_length()
+        return DEGREE << max(log2, _FEWEST_SAMPLES_LOG2)
+
+    def _sample(self, i: int, arriving: Memory) -> Outcome:
+        """The outcome on all the panels."""
+        rows = _count(arriving)
+        self._steps = steps = self._steps_per_panel(i, rows)
+        if steps not in self._prices:
+            check_size(rows * steps * len(self._edges))
+            places = _evenly(self._edges[:-1] + _INSET, self._edges[1:] - _INSET, steps)
+            self._prices[steps] = self._as_prices(places)
+        return self._batch.step(self._batch.first + i, arriving, self._prices[steps])
+
+    def _as_prices(self, places: Floats) -> Floats:
+        return (self._spot * np.exp(places)).reshape(1, -1, 1)
+
+    def _describe(
+        self, i: int, arriving: Memory, outcome: Outcome
+    ) -> tuple[Pieces, Memory, Outcome]:
+        """The pieces, the memories that leave, and the outcome on the panels that were needed."""
+        for search in range(_MOST_SEARCHES):
+            shape = (_count(arriving), len(self._edges) - 1, self._steps + 1)
+            table, leaving = self._tabulate(arriving, outcome, shape)
+            polynomials, fits = fit_panels(
+                table, _powers(self._steps), self._allowance, _ROUNDING, self._width
+            )
+            if fits.all():
+                targets = table[0, :, :, 0].astype(np.int64)
+                rough = rough_edges(self._edges, targets, polynomials, self._allowance)
+                return Pieces(self._edges, targets, polynomials, rough), leaving, outcome
+            poor = np.flatnonzero(~fits)
+            if len(poor) > _MOST_ROUGH_PANELS:
+                break
+            breaks = self._locate(i, arriving, self._edges[poor], self._edges[poor + 1])
+            if search == 0 and len(self._found) > _MOST_KEPT_BREAKS:
+                self._found = []
+            self._found += breaks.tolist()
+            self._cut()
+            outcome = self._sample(i, arriving)
+        raise NotPiecewise
+
+    def _locate(self, i: int, arriving: Memory, lefts: Floats, rights: Floats) -> Floats:
+        """One break in each of these intervals."""
+        steps = max(self._steps, _SEARCH_STEPS)
+        lefts = lefts + _INSET
+        rights = rights - _INSET
+        for _ in range(_MOST_SEARCH_ROUNDS):
+            places = _evenly(lefts, rights, steps)
+            check_size(_count(arriving) * places.size)
+            outcome = self._batch.step(self._batch.first + i, arriving, self._as_prices(places))
+            table, _ = self._tabulate(arriving, outcome, (_count(arriving), *places.shape))
+            roughness = np.abs(np.diff(table, _SIXTH)).max(axis=(0, 1))
+            intervals = np.arange(len(places))
+            worst = roughness.argmax(axis=1)
+            # A kink that no longer shows above the rounding is near enough to the middle.
+            noise = _ROUNDING * np.abs(table).max(axis=(0, 1, 3))
+            shows = roughness[intervals, worst] > np.maximum(noise, self._allowance / DEGREE**2)
+            lefts = np.where(shows, places[intervals, worst], lefts)
+            rights = np.where(shows, places[intervals, worst + _SIXTH], rights)
+            if not (shows & (rights - lefts > _INSET)).any():
+                break
+            steps = _SEARCH_STEPS
+        return (lefts + rights) / 2
+
+    def _tabulate(
+        self, arriving: Memory, outcome: Outcome, shape: tuple[int, ...]
+    ) -> tuple[Floats, Memory]:
+        """The targets, the cash flow and any exercise, each in `shape`; and the new memories."""
+        is_last = outcome.final is not None
+        exercises = outcome.exercise is not None and not is_last
+        table = np.zeros((2 + exercises, shape[0], math.prod(shape[1:])))
+        leaving = arriving
+        if is_last:
+            table[0] = ENDED
+            table[1] = outcome.worth(None)
+            return table.reshape(-1, *shape), leaving
+        if self._batch.remembers:
+            table[0], leaving = _numbered(outcome, table.shape[1:])
+        else:
+            table[0] = np.arange(shape[0])[:, None]
+        if outcome.ends is not None:
+            table[0] = np.where(outcome.ends, ENDED, table[0])
+        if outcome.cash_flow is not None:
+            table[1] = outcome.cash_flow
+        if exercises:
+            table[2] = outcome.exercise
+        return table.reshape(-1, *shape), leaving
+
+
+def _numbered(outcome: Outcome, shape: tuple[int, ...]) -> tuple[Floats, Memory]:
+    """The place of each new memory among the distinct ones, and those, in order, as columns."""
+    entries = np.empty((len(outcome.memory), *shape))
+    for row, entry in zip(entries, surviving(outcome.memory, outcome.ends), strict=True):
+        row[...] = entry
+    entries = entries.reshape(len(entries), math.prod(shape))
+    changes = np.flatnonzero((entries[:, 1:] != entries[:, :-1]).any(axis=0)) + 1
+    if len(changes) > _MOST_CHANGES * shape[0]:
+        raise NotPiecewise
+    bounds = np.concatenate([[0], changes, [entries.shape[1]]])
+    stretches = list(map(tuple, entries[:, bounds[:-1]].T.tolist()))
+    distinct = sorted(set(stretches))
+    if len(distinct) > _MOST_MEMORIES:
+        raise NotPiecewise
+    places = {memory: float(place) for place, memory in enumerate(distinct)}
+    numbers = np.repeat([places[memory] for memory in stretches], bounds[1:] - bounds[:-1])
+    return numbers.reshape(shape), tuple(np.array(distinct).T[:, :, None])
+
+
+def _fingerprint(arriving: Memory, outcome: Outcome) -> Hashable:
+    """Two dates do the same on the same panels if these are equal."""
+    parts = (*arriving, None, *outcome.memory, *outcome[1:])
+    return tuple(None if part is None else (part.shape, part.tobytes()) for part in parts)
+
+
+def _count(memory: Memory) -> int:
+    return len(memory[0]) if memory else 1
+
+
+def _evenly(lefts: Floats, rights: Floats, steps: int) -> Floats:
+    return lefts[:, None] + (rights - lefts)[:, None] * (np.arange(steps + 1) / steps)
+
+
+@cache
+def _powers(steps: int) -> Floats:
+    """``(DEGREE + 1, steps + 1)``: each power of a panel's own coordinate, at its samples."""
+    return np.asarray(np.linspace(-1, 1, steps + 1) ** np.arange(DEGREE + 1)[:, None])
