@@ -8,6 +8,7 @@ RUNS = [
     "rows",
     "chains",
     "prices",
+    "local_volatility",
     "arch_coverage",
     "brackets",
     "order",

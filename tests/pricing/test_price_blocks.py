@@ -7,8 +7,9 @@ from scipy.stats import norm
 
 from sparsemc._pricing.budget import Budget
 from sparsemc._pricing.continuation import ContinuationValue, OutOfReach
+from sparsemc._pricing.discretisations.birth_death import OFFSETS, birth_death_rates
 from sparsemc._pricing.discretisations.finite_differences import derivatives, summing_error
-from sparsemc._pricing.discretisations.generator import line_generator
+from sparsemc._pricing.discretisations.generator import Generator
 from sparsemc._pricing.discretisations.lamperti import LampertiTransform
 from sparsemc._pricing.discretisations.stencils import along_line, interpolation_errors
 from sparsemc._pricing.error_estimate import Convergence, discretisation_error, richardson_weights
@@ -163,14 +164,27 @@ def test_derivatives_of_a_quadratic_on_uneven_nodes():
 
 def test_the_chebyshev_series_is_the_matrix_exponential():
     grid = np.geomspace(1, 5, 30)
-    generator = line_generator(grid, lambda x: 0.3 * x, [False, False])
-    down, up = generator.rates
-    matrix = np.diag(down[1:], -1) + np.diag(up[:-1], 1) - np.diag(down + up)
-    assert matrix @ grid == pytest.approx(0, abs=1e-11)
-    assert (
-        pytest.approx(expm(0.7 * matrix), abs=1e-13)
-        == generator.expect(np.eye(30), 0.7, 0, Budget()).T
+    powers = np.array([1, 1, 2])  # the first two slices are in proportion
+    rates = birth_death_rates(
+        grid, lambda k, x: 0.3 * (1 + k[:, None]) * x ** powers[k, None], 3, [], np.full(29, 1e-6)
     )
+    lengths = np.array([0.7, 0.1, 1e-4])
+    expected = np.eye(30)
+    for (down, up), length in zip(rates, lengths, strict=True):
+        matrix = np.diag(down[1:], -1) + np.diag(up[:-1], 1) - np.diag(down + up)
+        assert matrix @ grid == pytest.approx(0, abs=1e-11)
+        expected = expm(length * matrix) @ expected
+    generator = Generator(OFFSETS, rates, lengths).merged()
+    assert len(generator.lengths) == 2
+    assert pytest.approx(expected, abs=1e-13) == generator.expect(np.eye(30), 1, 0, Budget()).T
+
+
+def test_a_node_holds_a_path_as_long_as_the_diffusion_does_across_a_jump():
+    rates = birth_death_rates(
+        np.arange(3.0), lambda k, x: np.where(x < 0.3, 1.0, 4.0), 1, [], np.full(2, 1e-7)
+    )
+    mean_time = 0.3**2 / 2 + (1 - 0.3**2 / 2) / 4  # the hat's integral over the variance
+    assert 1 / rates[0, :, 1].sum() == pytest.approx(mean_time, rel=1e-6)
 
 
 def test_the_lamperti_transform_of_a_shifted_lognormal():

@@ -1,5 +1,6 @@
 """Prices under volatilities and rates that step in time, against Black's formula."""
 
+import known_local_prices as local
 import known_prices as known
 import numpy as np
 import pytest
@@ -89,6 +90,28 @@ def test_declared_breaks_skip_the_search():
 
     check_call(sm.Diffusion(sigma, 100, breaks=[5, 20]), 10, 0.65, tol=1e-3)
     assert len(called_at) < 1000  # the search alone takes 7,200 calls
+
+
+@pytest.mark.parametrize(("strike", "expiry"), [(100, 1), (80, 1), (105, 0.25), (100, 5)])
+def test_dupires_volatility_returns_its_surface(strike, expiry):
+    model = sm.Diffusion(local.dupire_sigma(100, 0.02), 100, 0.03, 0.01)
+    forward = 100 * np.exp(0.02 * expiry)
+    variance = local.ssvi_variance(expiry, np.log(strike / forward))[0]
+    value = np.exp(-0.03 * expiry) * known.black(forward, strike, np.sqrt(variance), -1)
+    price = sm.price(model, P.European(P.put(strike), expiry))
+    assert abs(price.value - value) <= price.error
+    assert price.states < 1000
+
+
+def test_the_cost_of_a_table_follows_the_tolerance():
+    table = local.Table(
+        [0.25, 0.5, 1], [80, 100, 120], [[0.3, 0.2, 0.17], [0.28, 0.21, 0.18], [0.26, 0.22, 0.2]]
+    )
+    model = sm.Diffusion(table.sigma, 100, 0.03, 0.01, breaks=table.pillars)
+    value = local.table_price(table, 100, 0.03, 0.01, P.put(100), 100, 1)[0]
+    prices = [sm.price(model, P.European(P.put(100), 1), tol) for tol in (1e-2, 1e-4, 1e-6)]
+    assert all(abs(price.value - value) <= price.error for price in prices)
+    assert prices[0].states < prices[1].states < min(prices[2].states, 400)
 
 
 @pytest.mark.parametrize(

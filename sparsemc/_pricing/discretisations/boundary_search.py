@@ -15,6 +15,7 @@ Deviation: TypeAlias = Callable[[Floats], Floats]
 
 # These are empirical.
 _SCAN = np.sinh(np.linspace(0, 16, 400))  # in deviations from the spot, out to 4 million
+_TOWARDS_ZERO = np.append(np.geomspace(0.03, 1e-12, 30), 0.0)  # shares of the spot
 _MOST_CANDIDATES = 8
 _ZOOM_POINTS = 33
 _ZOOMS = 16  # each narrows the bracket at least 16 times, so these reach the rounding
@@ -30,11 +31,13 @@ _HAIR = 1e-9  # of the distance from the spot
 def find_boundary(deviation: Deviation, spot: float, unit: float) -> float | None:
     """The nearest boundary in the direction of `unit`, which is one deviation; None if none."""
     levels = spot + unit * _SCAN
-    if spot * unit < 0:  # 0 is the usual boundary, so it is tried exactly
-        levels = np.sort(np.append(levels, 0.0))
+    if spot * unit < 0:  # 0 is the usual boundary, so it is approached and tried exactly
+        levels = np.unique(np.append(levels, spot * _TOWARDS_ZERO))
         levels = levels if unit > 0 else levels[::-1]
     values = deviation(levels)
     for k in _candidates(values)[:_MOST_CANDIDATES]:
+        if levels[k] == 0 and not values[k] > 0:
+            return 0.0
         boundary = _zoom(deviation, levels, values, k, spot)
         if boundary is not None:
             return 0.0 if abs(boundary) < _AT_ZERO * abs(spot) else boundary

@@ -147,9 +147,11 @@ class DiffusionHierarchy(GridHierarchy):
         radius = self._radius_at(level, batch)
         if self._profile is None:
             return self._lognormal_chain(density, radius, batch)
-        key = (density, radius)
+        # A cheap table skips the odd densities, so half as many slices are still in proportion.
+        slices = int(density) // 2 if self._is_cheap(batch) else int(density)
+        key = (density, slices, radius)
         if key not in self._chains:
-            self._chains[key] = LocalVolatilityChain(self._profile, int(density), radius)
+            self._chains[key] = LocalVolatilityChain(self._profile, int(density), slices, radius)
         return self._chains[key]
 
     def _lognormal_chain(self, density: float, radius: float, batch: PayoffBatch) -> Discretisation:

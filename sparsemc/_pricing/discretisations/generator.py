@@ -6,26 +6,14 @@ Problems in Continuous Time, 2001). Expectations over a time t are products with
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
-from scipy.special import ive
 
 from sparsemc._base.arrays import Floats, Ints
-from sparsemc._base.jit import kernel
+from sparsemc._base.jit import inline, kernel
 from sparsemc._pricing.budget import Budget
-
-# Lobatto's five-point rule, a hair inside the cell, and its difference from Simpson's rule.
-_PLACES = 0.5 + np.array([-1, -math.sqrt(3 / 7), 0, math.sqrt(3 / 7), 1]) * (0.5 - 1e-9)
-_LOBATTO = np.array([9, 49, 64, 49, 9]) / 180
-_LOBATTO_LESS_SIMPSON = _LOBATTO - np.array([1, 0, 4, 0, 1]) / 6
-_LEAST_VARIANCE = 1e-280  # stands for 0 in a division
-# Where the two rules differ by more than this share, a fine midpoint rule is used instead: by rank
-# of roughness, these cells get these numbers of points. All are empirical.
-_ROUGH = 1e-5
-_MIDPOINT_RULES = ((slice(0, 6), 1024), (slice(6, 100), 64))
 
 _SAME_RATES = 1e-11  # relative differences below this are rounding
 _NO_JUMPS = 1e-16  # an expected number of jumps that is lost in rounding
@@ -41,88 +29,60 @@ _UPDATES_PER_WORK = 100
 
 @dataclass(frozen=True)
 class Generator:
-    """State n of the flattened grid moves to ``n + offsets[m]`` at the rate ``rates[m, n]``."""
+    """Rates that are constant in each of some slices of time, the latest first.
+
+    Slice k lasts for ``lengths[k]``. In it, state n of the flattened grid moves to
+    ``n + offsets[m]`` at the rate ``rates[k, m, n]``.
+    """
 
     offsets: Ints
     rates: Floats
+    lengths: Floats
 
-    def ratio_to(self, other: "Generator") -> float | None:
-        """c, if these rates are c times the other's, and otherwise None."""
-        total = float(np.abs(other.rates).sum())
-        if self.rates.shape != other.rates.shape or not total:
+    def merged(self) -> "Generator":
+        """The same in fewer slices: none without jumps, and none in proportion to the last."""
+        totals = np.abs(self.rates).sum(axis=(1, 2))
+        jumps = totals * self.lengths
+        moving = np.flatnonzero(jumps > _NO_JUMPS)
+        if len(moving) < 2:
+            return Generator(self.offsets, self.rates[moving], self.lengths[moving])
+        shapes = self.rates[moving] / totals[moving, None, None]
+        differs = np.abs(shapes[1:] - shapes[:-1]) > _SAME_RATES * np.abs(shapes[1:])
+        firsts = np.flatnonzero(np.append(True, differs.any(axis=(1, 2))))
+        kept = moving[firsts]
+        lengths = np.add.reduceat(jumps[moving], firsts) / totals[kept]
+        return Generator(self.offsets, self.rates[kept], lengths)
+
+    def joined(self, earlier: "Generator") -> "Generator | None":
+        """One slice for both, if each has one and their rates are in proportion."""
+        lengths = np.append(self.lengths, earlier.lengths)
+        if len(lengths) > 2 or not np.array_equal(self.offsets, earlier.offsets):
             return None
-        ratio = float(np.abs(self.rates).sum()) / total
-        same = np.abs(self.rates - ratio * other.rates) <= _SAME_RATES * np.abs(self.rates)
-        return ratio if same.all() and (self.offsets == other.offsets).all() else None
+        both = Generator(self.offsets, np.vstack([self.rates, earlier.rates]), lengths).merged()
+        return both if len(both.lengths) == 1 else None
 
-    def expect(self, table: Floats, time: float, skew: float, budget: Budget) -> Floats:
-        """``exp(time Q)`` on each row of a table ``(columns, states)``, to rounding error.
+    def expect(self, table: Floats, speed: float, skew: float, budget: Budget) -> Floats:
+        """``exp(speed * length * Q)`` of each slice in turn, on a table ``(columns, states)``.
 
         With ``P = I + Q / rate`` for the greatest total rate, it is a Chebyshev series in P with
-        Bessel coefficients. Where moves one way are likelier than the other by `skew`, its terms
-        can grow and cancel, so the time is taken in parts.
+        Bessel coefficients, summed to rounding error. Where moves one way are likelier than the
+        other by `skew`, its terms can grow and cancel, so a slice is taken in parts.
         """
-        rate = float(np.abs(self.rates).sum(axis=0).max())
-        if rate * time < _NO_JUMPS:
-            return table
-        parts = int(skew**2 * rate * time / _MOST_SKEW) + 1
-        jumps = rate * time / parts
-        terms = _TERMS_PER_ROOT * math.sqrt(jumps) + _EXTRA_TERMS
-        updates = parts * terms * (table.size + _CALL_ENTRIES) * (len(self.offsets) + 2)
+        greatest_rates = np.abs(self.rates).sum(axis=1).max(axis=1)
+        jumps = speed * self.lengths * greatest_rates
+        parts = np.where(jumps < _NO_JUMPS, 0.0, np.floor(skew**2 * jumps / _MOST_SKEW) + 1)
+        jumps /= np.maximum(parts, 1)
+        terms = _TERMS_PER_ROOT * np.sqrt(jumps) + _EXTRA_TERMS
+        updates = float(parts @ terms) * (table.size + _CALL_ENTRIES) * (len(self.offsets) + 2)
         budget.spend(updates / _UPDATES_PER_WORK)
 
-        weights = 2 * ive(np.arange(int(terms)), jumps)
-        weights[0] /= 2
-        weights = weights[: max(np.count_nonzero(weights > _NEGLIGIBLE_WEIGHT), 2)]
-        probabilities = self.rates / rate
-        for _ in range(parts):
-            later = np.ascontiguousarray(table)
-            table = np.empty(table.shape)
-            _chebyshev_series(later, self.offsets, probabilities, weights, table)
+        table = np.array(table, order="C")
+        counts = (parts.astype(np.int64), terms.astype(np.int64))
+        _through_slices(table, self.offsets, self.rates, greatest_rates, jumps, *counts)
         return table
 
 
-def line_generator(
-    grid: Floats, variance: Callable[[Floats], Floats], absorbing: list[bool]
-) -> Generator:
-    """A birth-death chain that leaves each node when the diffusion would, on average.
-
-    The mean time to reach a neighbour is the integral of a hat function against the speed measure
-    ``2 dx / variance``. Integrating irons out the kinks of the variance. `absorbing` says, for each
-    end of the grid, whether the variance vanishes there.
-    """
-    gaps = np.diff(grid)
-
-    def speed_density(cells: slice | Ints, places: Floats) -> Floats:
-        points = grid[:-1][cells, None] + gaps[cells, None] * places
-        return 1 / np.maximum(variance(points.ravel()), _LEAST_VARIANCE).reshape(points.shape)
-
-    # These are the means over each cell, against the hats of its left and its right node.
-    values = speed_density(slice(None), _PLACES)
-    whole = values @ _LOBATTO
-    right = values @ (_LOBATTO * _PLACES)
-    left = whole - right
-
-    roughness = np.abs(values @ _LOBATTO_LESS_SIMPSON) / whole
-    roughness[[0, -1]] += absorbing  # the density may be unbounded there
-    rough = np.flatnonzero(roughness > _ROUGH)
-    rough = rough[np.argsort(-roughness[rough])]
-    for ranks, count in _MIDPOINT_RULES:
-        cells = rough[ranks]
-        if len(cells):
-            places = (np.arange(count) + 0.5) / count
-            values = speed_density(cells, places) / count
-            left[cells] = values @ (1 - places)
-            right[cells] = values @ places
-
-    speed = 2 * ((right * gaps)[:-1] + (left * gaps)[1:])
-    rates = np.zeros((2, len(grid)))
-    rates[0, 1:-1] = 1 / speed / gaps[:-1]
-    rates[1, 1:-1] = 1 / speed / gaps[1:]
-    return Generator(np.array([-1, 1]), rates)
-
-
-def tensor_generator(grids: list[Floats], covariance: Floats) -> Generator:
+def tensor_generator(grids: list[Floats], covariance: Floats, length: float) -> Generator:
     """Jumps along the axes and their diagonals, with no drift and the covariances ``(N, d, d)``.
 
     An asset at an end of its grid stays there. A correlation that is too strong for the shape of
@@ -156,14 +116,58 @@ def tensor_generator(grids: list[Floats], covariance: Floats) -> Generator:
                 rates[side * (strides[a] + sign * strides[b])] = rate
                 rates[side * strides[a]] -= rate
                 rates[side * strides[b]] -= rate
-    return Generator(np.array(list(rates)), np.array([rate.ravel() for rate in rates.values()]))
+    by_offset = np.array([rate.ravel() for rate in rates.values()])
+    return Generator(np.array(list(rates)), by_offset[None], np.array([length]))
+
+
+@inline
+def _bessel_weights(jumps: float, terms: int) -> Floats:
+    """The Chebyshev coefficients of ``exp(jumps (p - 1))``, as far as they matter.
+
+    They are ``2 exp(-jumps) I_k(jumps)``, halved at k = 0, and they sum to 1. Miller's backward
+    recurrence gives the ratio of each to the one before.
+    """
+    weights = np.ones(terms)
+    ratio = 0.0
+    for k in range(terms - 1, 0, -1):
+        ratio = 1 / (2 * k / jumps + ratio)
+        weights[k] = ratio
+    weights[1] *= 2
+    total = 1.0
+    count = 2
+    for k in range(1, terms):
+        weights[k] *= weights[k - 1]
+        total += weights[k]
+        if weights[k] > _NEGLIGIBLE_WEIGHT * total:
+            count = k + 1
+    for k in range(count):
+        weights[k] /= total
+    return weights[:count]
+
+
+@kernel
+def _through_slices(
+    table: Floats,
+    offsets: Ints,
+    rates: Floats,
+    greatest_rates: Floats,
+    jumps: Floats,
+    parts: Ints,
+    terms: Ints,
+) -> None:
+    """Take the table through each part of each slice, in place."""
+    for k in range(len(rates)):
+        if parts[k]:
+            weights = _bessel_weights(jumps[k], terms[k])
+            for _ in range(parts[k]):
+                _chebyshev_series(table, offsets, rates[k], greatest_rates[k], weights)
 
 
 @kernel
 def _chebyshev_series(
-    table: Floats, offsets: Ints, probabilities: Floats, weights: Floats, out: Floats
+    table: Floats, offsets: Ints, rates: Floats, greatest_rate: float, weights: Floats
 ) -> None:
-    """Apply the sum of ``weights[k] T_k(P)`` to each row of the table.
+    """Apply the sum of ``weights[k] T_k(P)`` to each row of the table, in place.
 
     The recurrence is in the differences of successive terms, which stay exactly 0 where the table
     is constant.
@@ -172,22 +176,22 @@ def _chebyshev_series(
     term = np.empty(size)
     change = np.empty(size)
     for column in range(len(table)):
-        total = out[column]
+        total = table[column]
         for n in range(size):
             term[n] = table[column, n]
             change[n] = 0.0
             total[n] = weights[0] * table[column, n]
         for k in range(1, len(weights)):
-            factor = 1.0 if k == 1 else 2.0
+            factor = (1.0 if k == 1 else 2.0) / greatest_rate
             for m in range(len(offsets)):
                 first = max(0, -offsets[m])
                 stop = min(size, size - offsets[m])
                 here = term[first:stop]
                 there = term[first + offsets[m] : stop + offsets[m]]
-                probability = probabilities[m, first:stop]
+                rate = rates[m, first:stop]
                 gain = change[first:stop]
                 for n in range(stop - first):
-                    gain[n] += factor * probability[n] * (there[n] - here[n])
+                    gain[n] += factor * rate[n] * (there[n] - here[n])
             weight = weights[k]
             for n in range(size):
                 term[n] += change[n]

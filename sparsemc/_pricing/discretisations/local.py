@@ -42,24 +42,42 @@ _DENSITY_WIDTH = 2.4
 _DENSITY_CELLS = 4
 _MARKOV_MARGIN = 10
 
+# The cells at the spot are no wider than if the shortest step had this many deviations of the first
+# piece of time. They shrink by at most the second factor, since it multiplies the chain's work.
+# Both are empirical. After editing, run benchmarks/local_volatility.py.
+_FIRST_PIECE_DEVIATIONS = 8
+_MOST_SHRINK = 32
+
+
+def _shrink_at_spot(profile: VolatilityProfile, shortest: float) -> float:
+    share = max(profile.cut_shares[0], profile.cuts[1] / profile.cuts[-1])
+    shrink = _FIRST_PIECE_DEVIATIONS * math.sqrt(share) / shortest
+    return min(max(shrink, 1 / _MOST_SHRINK), 1.0)
+
 
 class LocalVolatilityChain(Discretisation):
-    """`density` is the number of nodes to the deviation of the shortest step."""
+    """`density` is the number of nodes to the deviation of the shortest step.
 
-    def __init__(self, profile: VolatilityProfile, density: int, radius: float) -> None:
+    `slices` is the number of slices in each piece of time.
+    """
+
+    def __init__(
+        self, profile: VolatilityProfile, density: int, slices: int, radius: float
+    ) -> None:
         d = len(profile.spot)
         self._profile = profile
         self._forwards = [profile.forward.asset(a) for a in range(d)]
         shares = profile.step_shares
         shortest = math.sqrt(shares[shares > _NEGLIGIBLE_STEP].min())
+        shrink = _shrink_at_spot(profile, shortest) if d == 1 else 1.0
         self._grids = [
-            AssetGrid(transform, shortest, density, radius, _SPARE_STEPS * abs(shear))
+            AssetGrid(transform, shortest, density, radius, _SPARE_STEPS * abs(shear), shrink)
             for transform, shear in zip(profile.transforms, _SHEAR, strict=False)
         ]
         self._sizes = [len(grid.z) for grid in self._grids]
         most_neighbours = 2 * d * d
         check_size(math.prod(self._sizes) * (1 + most_neighbours))
-        self._slices = TimeSlices(profile, self._grids, density)
+        self._slices = TimeSlices(profile, self._grids, density, slices)
         self._boundaries = mistimed_boundaries(profile, self._grids)
         self._absorbed_masses: dict[tuple[AbsorbingBoundary, int, int, float], float] = {}
 

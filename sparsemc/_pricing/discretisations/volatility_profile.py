@@ -116,7 +116,7 @@ class VolatilityProfile:
         drifts = np.log(self.forward.growth[-1])
         widths = np.hypot(units / np.where(at_zero, 1, self.spot), drifts / 2)
         factors = np.exp(np.minimum(widths, _WIDEST_PROBE_UNIT) * _PROBES[:, None])
-        return np.where(at_zero, units * _PROBES[:, None], self.spot * factors)
+        return np.asarray(np.where(at_zero, units * _PROBES[:, None], self.spot * factors))
 
     def _probe_scales(self, probes: Floats, units: Floats) -> Floats:
         """The factors on sigma with which the probes' variances add up to about 1."""
