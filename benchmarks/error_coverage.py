@@ -1,43 +1,112 @@
-"""How often `price`'s error covers the true one: python benchmarks/error_coverage.py [FAMILY ...]
+"""How often `price`'s error figures cover the true errors: python benchmarks/error_coverage.py
 
-It prints the table in docs/prices.md, and takes some minutes. The contracts and their independent
-prices are those of the tests. (Numba would import a script named coverage.py.)
+It prints the table in docs/prices.md, and fails if a true error is above its figure. The whole
+sweep takes some tens of minutes on one core. The contracts and their independent prices are those
+of the tests. (Numba would import a script named coverage.py.)
 """
 
+import argparse
 import sys
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 import sparsemc as sm
 
 sys.path.append(str(Path(__file__).parents[1] / "tests" / "support"))
-from known_contracts import FAMILIES, contract
+import desk_contracts as desk
+import known_contracts as random
+
+FAMILIES = {family.__name__: family for family in (*random.FAMILIES, *desk.FAMILIES)}
+COUNTS = {family.__name__: row[0] for family, row in (random.FAMILIES | desk.FAMILIES).items()}
+HEADINGS = (
+    "Family",
+    "Contracts",
+    "Tolerance met",
+    "Covered",
+    "Worst ratio",
+    "Greeks given",
+    "Covered",
+    "Worst ratio",
+)
 
 
-def outcome(family: object, number: int) -> tuple[bool, float]:
-    """Whether the tolerance was met, and the true error over the stated one."""
-    _, model, payoff, value, tol = contract(family, number)
+class Outcome(NamedTuple):
+    """The ratios are true errors over their figures. They are NaN where nothing was given."""
+
+    met: bool
+    value: float
+    greeks: list[float]
+
+
+def case(name: str, seed: int) -> desk.Case:
+    family = FAMILIES[name]
+    if family in desk.FAMILIES:
+        return desk.case(family, seed)
+    _, model, payoff, value, tol = random.contract(family, seed)
+    return desk.Case(model, payoff, tol, {"value": (value, 0.0)})
+
+
+def outcome(name: str, seed: int) -> Outcome:
+    """Anything but a success is also reported by its seed, so that it can be run alone."""
+    contract = case(name, seed)
     try:
-        found = sm.price(model, payoff, tol)
-    except sm.ToleranceNotMet as error:
-        found = error.best
-    return found.error <= tol, abs(found.value - value) / found.error
+        price = desk.priced(contract)
+    except sm.InputError as error:
+        print(f"{name} {seed}: refused: {error}", file=sys.stderr)
+        return Outcome(False, np.nan, [])
+    ratios = desk.ratios(contract, price)
+    faults = [f"{key} has the ratio {ratio:.3g}" for key, ratio in ratios.items() if not ratio <= 1]
+    if price.error > contract.tol:
+        faults.append(f"the error is {price.error:.1e} for tol={contract.tol:.1e}")
+    if faults:
+        print(f"{name} {seed}: {'; '.join(faults)}", file=sys.stderr)
+    return Outcome(price.error <= contract.tol, ratios.pop("value"), list(ratios.values()))
 
 
-def row(name: str, outcomes: list[tuple[bool, float]]) -> None:
-    met, ratios = np.array(outcomes).T
-    counts = f"{len(met)} | {met.sum():.0f} | {(ratios <= 1).sum()}"
-    print(f"| {name} | {counts} | {np.median(ratios):.3f} | {ratios.max():.2f} |", flush=True)
+def print_row(name: str, outcomes: list[Outcome]) -> None:
+    values = np.array([each.value for each in outcomes])
+    greeks = np.array([ratio for each in outcomes for ratio in each.greeks])
+    given = greeks[~np.isnan(greeks)]
+    cells = [name, len(outcomes), sum(each.met for each in outcomes)]
+    cells += [(values <= 1).sum(), f"{np.nanmax(values, initial=0):.2f}"]
+    if len(greeks):
+        cells += [f"{len(given)} of {len(greeks)}", (given <= 1).sum()]
+        cells.append(f"{given.max(initial=0):.2f}")
+    cells += [""] * (len(HEADINGS) - len(cells))
+    print("|", " | ".join(map(str, cells)), "|", flush=True)
+
+
+def arguments() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("families", nargs="*", metavar="FAMILY", help=", ".join(FAMILIES))
+    parser.add_argument(
+        "--seeds",
+        nargs=2,
+        type=int,
+        metavar=("FIRST", "STOP"),
+        help="these seeds of each family, in place of its usual ones from 0",
+    )
+    parser.add_argument("--jobs", type=int, default=1, help="the number of processes")
+    options = parser.parse_args()
+    if unknown := set(options.families) - set(FAMILIES):
+        parser.error(f"no family is named {', '.join(sorted(unknown))}")
+    return options
 
 
 if __name__ == "__main__":
-    print("| Family | Contracts | Tolerance met | Covered | Median ratio | Worst ratio |")
-    print("|---|---|---|---|---|---|")
+    options = arguments()
+    print("|", " | ".join(HEADINGS), "|")
+    print("|---" * len(HEADINGS) + "|")
     everything = []
-    for family, (count, _) in FAMILIES.items():
-        if family.__name__ in (sys.argv[1:] or [family.__name__]):
-            outcomes = [outcome(family, number) for number in range(count)]
-            row(family.__name__.replace("_", " ").capitalize().replace("Cev", "CEV"), outcomes)
+    with ProcessPoolExecutor(options.jobs) as pool:
+        for name in options.families or FAMILIES:
+            seeds = range(*options.seeds or [COUNTS[name]])
+            outcomes = list(pool.map(outcome, [name] * len(seeds), seeds))
+            title = name.replace("_", " ").replace("cev", "CEV")
+            print_row(title[0].upper() + title[1:], outcomes)
             everything += outcomes
-    row("All", everything)
+    print_row("All", everything)
+    sys.exit(any(ratio > 1 for each in everything for ratio in (each.value, *each.greeks)))

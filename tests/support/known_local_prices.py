@@ -34,24 +34,31 @@ class Table:
         return s * self.vol(t, s)
 
 
-def table_price(table, spot, rate, dividend, f, strike, expiry, shift=0.0):
+def table_price(table, spot, rate, dividend, f, strike, dates, lower=0.0, shift=0.0, size=0.5):
     """The value, delta, gamma and theta of f, which breaks only at the strike.
 
-    `shift` is added to the volatility. In x = log S the generator is ``(p u')' / w``, where
-    ``p = exp(integral of (2 carry / vol^2 - 1))`` and ``w = 2 p / vol^2``, so it is symmetric.
+    It is paid at the last of the dates, unless the price was at or below `lower` at one. `shift`
+    is added to the volatility, and `size` scales the elements. In x = log S the generator is
+    ``(p u')' / w``, where ``p = exp(integral of (2 carry / vol^2 - 1))`` and ``w = 2 p / vol^2``.
     """
-    reach = 8 * table.vols.max() * np.sqrt(expiry) + abs(rate - dividend) * expiry
-    marks = np.log(np.append(table.strikes, strike) / spot)
-    marks = np.unique(np.round([-reach, *marks[np.abs(marks) < reach], reach], 14))
-    edges = _graded(marks, table.vols.min() * np.sqrt(min(expiry, table.pillars[0])))
+    dates = np.atleast_1d(dates)
+    expiry = dates[-1]
+    sides = [table.vols[:, side * (table.strikes - spot) >= 0] for side in (-1, 1)]
+    vols = np.array([side.max(initial=table.vol(0, spot)) for side in sides])
+    low, high = (7.5 * vols * np.sqrt(expiry) + abs(rate - dividend) * expiry) * [-1, 1]
+    marks = np.log(np.append(table.strikes, [strike, lower or strike]) / spot)
+    marks = np.unique(np.round([low, *marks[(low < marks) & (marks < high)], high], 14))
+    edges = _graded(marks, table.vol(0, spot) * np.sqrt(min(dates[0], table.pillars[0])), size)
     radii = np.diff(edges)[:, None] / 2
     prices = spot * np.exp(edges[:-1, None] + radii * (1 + _NODES))
     index = DEGREE * np.arange(len(radii))[:, None] + np.arange(DEGREE + 1)
 
-    inside = spot * np.exp(edges[:-1, None] + radii * (1 + _NODES * (1 - 1e-11)))
+    inside = spot * np.exp(edges[:-1, None] + radii * (1 + _NODES * (1 - 1e-10)))
     values = f(inside) * 1.0
-    times = [0, *table.pillars[table.pillars < expiry - 1e-12], expiry]
+    times = np.union1d([0, *dates], table.pillars[table.pillars < expiry])
     for start, end in reversed(list(pairwise(times))):
+        if end in dates:
+            values = values * (inside > lower)
         variances = (table.vol((start + end) / 2, prices) + shift) ** 2
         p = np.exp(_running_integral(2 * (rate - dividend) / variances - 1, radii))
         masses = 2 * p / variances * radii * _WEIGHTS
@@ -71,10 +78,10 @@ def table_price(table, spot, rate, dividend, f, strike, expiry, shift=0.0):
     return value, slope / spot, (bend - slope) / spot**2, theta
 
 
-def _graded(marks, deviation):
-    """Edges that include the marks. Elements are a deviation wide at 0, and wider further out."""
+def _graded(marks, deviation, size):
+    """Edges that include the marks. Elements are narrowest at 0."""
     u = np.arcsinh(marks / (2 * deviation))
-    parts = [np.linspace(a, b, int((b - a) / 0.5) + 2)[:-1] for a, b in pairwise(u)]
+    parts = [np.linspace(a, b, int((b - a) / size) + 2)[:-1] for a, b in pairwise(u)]
     return 2 * deviation * np.sinh(np.concatenate([*parts, u[-1:]]))
 
 

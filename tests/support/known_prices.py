@@ -49,10 +49,12 @@ def _gauss(x, deviation):
 
 
 def _walk(spot, vol, carry, dates):
+    """Here and below, a volatility or a rate may be an array, with its mean over each step."""
     steps = np.diff(dates, prepend=0)
     roots = vol * np.sqrt(steps)
     widths = np.minimum(2 * np.minimum(roots, np.append(roots[1:], np.inf)), 2)
-    centres, spreads = np.log(spot) + carry * dates, 9 * vol * np.sqrt(dates) + vol**2 * dates / 2
+    centres, variances = np.log(spot) + np.cumsum(carry * steps), np.cumsum(roots**2)
+    spreads = 9 * np.sqrt(variances) + variances / 2
     return (carry - vol**2 / 2) * steps, roots, widths, centres - spreads, centres + spreads
 
 
@@ -72,6 +74,7 @@ def knock_out(spot, vol, carry, dates, f, strike, lower=None, upper=None):
 
 def bermudan(spot, vol, rate, dividend, dates, strike, sign):
     drifts, roots, widths, lows, highs = _walk(spot, vol, rate - dividend, dates)
+    discounts = np.exp(-np.cumsum(rate * np.diff(dates, prepend=0)))
 
     def going(x):
         return np.zeros(np.shape(x))
@@ -79,7 +82,7 @@ def bermudan(spot, vol, rate, dividend, dates, strike, sign):
     for i in reversed(range(len(dates))):
 
         def gain(x, i=i, going=going):
-            return np.exp(-rate * dates[i]) * sign * (np.exp(x) - strike) - going(x)
+            return discounts[i] * sign * (np.exp(x) - strike) - going(x)
 
         x = np.linspace(lows[i], highs[i], 400)
         stops = gain(x) > 1e-13 * (strike + np.exp(x))
@@ -106,6 +109,25 @@ def mean_maximum(spot, vol, carry, step, count):
     return spot * means[-1]
 
 
+def beyond_extreme(spot, vol, carry, dates, level, sign):
+    """The undiscounted call (sign 1) on the greatest price at the dates, or put on the least.
+
+    The extreme of a walk is its first step plus W, where ``W = max(0, step + W)`` is built from
+    the last step back. This is Lindley's recursion. W has an atom at 0.
+    """
+    drifts, roots, *_ = _walk(spot, vol, carry, dates)
+    x, mass = np.zeros(1), np.ones(1)
+    for i in range(len(dates) - 1, 0, -1):
+        variance = (roots[i:] ** 2).sum()
+        top = 9 * np.sqrt(variance) + variance + np.abs(drifts[i:]).sum()
+        y, w = rule(np.array([0, top]), 2 * roots[i - 1 : i + 1].min())
+        moved = x + sign * drifts[i]
+        density = _gauss(y[:, None] - moved, roots[i]) @ mass
+        x, mass = np.append(0, y), np.append(ndtr(-moved / roots[i]) @ mass, w * density)
+    forwards = spot * np.exp(sign * x + drifts[0] + roots[0] ** 2 / 2)
+    return mass @ black(forwards, level, roots[0], sign)
+
+
 def asian(spot, vol, carry, dates, strike, last):
     """The undiscounted mean of ``last(forward, strike, deviation)`` for the sum of the prices.
 
@@ -118,7 +140,7 @@ def asian(spot, vol, carry, dates, strike, last):
         ends = [heavy[0] - 9 * roots[i], heavy[-1] + 9 * roots[i] + roots[i] ** 2] + drifts[i]
         y, w = rule(ends, min(2 * roots[: i + 1].min(), 1))
         x, mass = np.logaddexp(0, y), w * (_gauss(y[:, None] - x - drifts[i], roots[i]) @ mass)
-    return mass @ last(spot * np.exp(x + carry * dates[0]), strike, roots[0])
+    return mass @ last(spot * np.exp(x + drifts[0] + roots[0] ** 2 / 2), strike, roots[0])
 
 
 def two_assets(forwards, deviations, corr, weight, strike, last):
