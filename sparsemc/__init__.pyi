@@ -46,6 +46,7 @@ from ._order.repair.measures import repair_convex_order as repair_convex_order
 from ._order.repair.quantized import quantize_in_order as quantize_in_order
 from ._order.result import OrderResult as OrderResult
 from ._order.verdict import convex_order as convex_order
+from ._order.violation import Violation as Violation
 from ._pricing.bracket.bracket import Bracket as Bracket
 from ._pricing.bracket.bracket import bracket as bracket
 from ._pricing.price import price as price

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sparsemc._base import checks
-from sparsemc._base.arrays import Floats, Function, as_columns, frozen, show
+from sparsemc._base.arrays import EPS, Floats, Function, as_columns, frozen, show
 from sparsemc._base.tables import Columns, Tabular, point_columns
 
 
@@ -32,6 +32,7 @@ class Measure(Tabular):
 
     def __init__(self, points: ArrayLike, weights: ArrayLike | None = None) -> None:
         self._points = frozen(checks.points(points, "points"))
+        self._rounding = _narrow_epsilon(points), _narrow_epsilon(weights)
         size = len(self._points)
         if weights is None:
             self._weights = frozen(np.full(size, 1 / size))
@@ -73,6 +74,17 @@ class Measure(Tabular):
 
     def __repr__(self) -> str:
         return f"Measure({len(self)} points, dimension {self.dimension}, mean {show(self.mean)})"
+
+
+def input_rounding(measure: Measure) -> tuple[float, float]:
+    """The epsilons of the dtypes in which the points and the weights came; 0 for float64."""
+    return measure._rounding
+
+
+def _narrow_epsilon(values: ArrayLike | None) -> float:
+    dtype = checks.stored_dtype(values)
+    epsilon = float(np.finfo(dtype).eps) if dtype.kind == "f" else 0.0
+    return epsilon if epsilon > EPS else 0.0
 
 
 def distinct_atoms(measure: Measure) -> tuple[Floats, Floats]:

@@ -6,5 +6,5 @@ of b, given a, is a. So "yes" is certified by a coupling, and "no" by a witness,
 function that is worth more under a.
 
 `verdict` is the entry point. `measures` compares two measures, `paths` two chains and `models` two
-ARCH models. `repair` moves measures into order.
+ARCH models. `violation` says how far an order fails, and `repair` moves measures into order.
 """

@@ -1,30 +1,48 @@
 """The verdict on convex order, with its evidence."""
 
-from dataclasses import KW_ONLY, dataclass
-from typing import Any, NoReturn
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any, Generic, NoReturn, TypeAlias, TypeVar
 
 import numpy as np
 
 from sparsemc._base.arrays import Sparse
 from sparsemc._chain.access import masses_of
 from sparsemc._chain.chain import Chain
+from sparsemc._contracts.payoff import Payoff
 from sparsemc._laws.measure import Measure
 from sparsemc._order.measures.certificates import coupling_defect, max_defect
 from sparsemc._order.measures.line import spreads
-from sparsemc._order.paths.envelope import envelope_obstacle, envelope_proof
+from sparsemc._order.measures.precision import rounding_allowance
+from sparsemc._order.paths.envelope import envelope_holds
 from sparsemc._order.paths.path_measure import expected_excess, path_law
+from sparsemc._order.violation import Violation, Witness, bounds_stand, unknown_violation
+from sparsemc._order.witnesses import MeasureWitness
+
+Law = TypeVar("Law", Measure, Chain)
+
+# The two kinds of evidence that rest on the upper bound of the violation.
+WITHIN_TOL = "within tol"
+WITHIN_ROUNDING = "within rounding"
+
+_NOT_GIVEN: Any = None  # for `a` and `b` of a result that was put together by hand
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class OrderResult:
+class OrderResult(Generic[Law, Witness]):
     """Whether a is below b in convex order, with the evidence.
 
     Attributes
     ----------
     holds : bool or None
-        None, for chains only, means undecided.
-    evidence : {"coupling", "envelope", "identical", "witness"} or None
-        What the verdict rests on: a coupling, the envelope proof, equal chains, or a witness.
+        None means undecided. For measures that needs a `tol` between the bounds of `violation`.
+    evidence : str or None
+        What the verdict rests on: "coupling", "envelope" (the envelope proof), "identical" (equal
+        chains) or "witness". Or else the violation is "within tol", or "within rounding" of the
+        narrow dtype, such as float32, in which a measure came.
+    violation : Violation
+        Proved bounds on how far the order fails.
+    tol : float or None
+        The violation that was to be tolerated.
     coupling : scipy.sparse.csr_array or None
         A joint law of the two, indexed like their points, that is a martingale. For chains it is
         indexed like `paths`, and given a path of a, the mean of b's whole path is that path.
@@ -47,16 +65,17 @@ class OrderResult:
     holds: bool | None
     coupling: Sparse | None = None
     defect: float | None = None
-    # The types of `witness`, `a` and `b` depend on whether Measures or Chains were compared.
-    witness: Any = None
+    witness: Witness | None = None
     margin: float | None = None
     _: KW_ONLY
     evidence: str | None = None
     tried: tuple[str, ...] = ()
     proof_margin: float | None = None
     failed_mass: float | None = None
-    a: Any = None
-    b: Any = None
+    a: Law = _NOT_GIVEN
+    b: Law = _NOT_GIVEN
+    violation: Violation[Witness] = field(default_factory=unknown_violation)
+    tol: float | None = None
 
     @property
     def paths(self) -> tuple[Measure, Measure] | None:
@@ -70,7 +89,8 @@ class OrderResult:
 
         A coupling must be non-negative, with a defect of at most 1e-10 (1e-9 for millions of
         atoms). A witness, which is convex by its form, must be worth more under a.
-        The envelope proof is run again.
+        The envelope proof is run again. The bounds of `violation` are recomputed from their
+        witness and their certificate.
 
         Examples
         --------
@@ -79,38 +99,54 @@ class OrderResult:
         """
         if self.holds is None:
             return False
+        if not bounds_stand(self.violation, self.a, self.b):
+            return False
         return self._proof_stands() if self.holds else self._witness_separates()
 
     def _witness_separates(self) -> bool:
-        if self.witness is None:
+        witness: Any = self.witness  # a payoff for chains, and a function for measures
+        if witness is None:
             return False
         if isinstance(self.a, Chain):
-            return expected_excess(self.a, self.b, self.witness) > 0
-        return bool(self.a.expect(self.witness) > self.b.expect(self.witness))
+            return expected_excess(self.a, self.b, witness) > 0
+        return bool(self.a.expect(witness) > self.b.expect(witness))
 
     def _proof_stands(self) -> bool:
-        if self.coupling is not None:
-            a, b = self.paths or (self.a, self.b)
-            return coupling_defect(self.coupling, a, b, spreads(a, b)) <= max_defect(a, b)
-        if not isinstance(self.a, Chain):
+        if self.evidence == WITHIN_TOL:
+            return self.tol is not None and self.violation.upper <= self.tol
+        if isinstance(self.a, Measure):
+            if self.evidence == WITHIN_ROUNDING:
+                return self.violation.upper <= rounding_allowance(self.a, self.b)
+            return self._coupling_stands(self.a, self.b)
+        if self.paths is not None:
+            return self._coupling_stands(*self.paths)
+        return are_identical(self.a, self.b) or envelope_holds(self.a, self.b)
+
+    def _coupling_stands(self, a: Measure, b: Measure) -> bool:
+        if self.coupling is None:
             return False
-        if are_identical(self.a, self.b):
-            return True
-        return envelope_obstacle(self.a, self.b) is None and envelope_proof(self.a, self.b).holds
+        return coupling_defect(self.coupling, a, b, spreads(a, b)) <= max_defect(a, b)
 
     def __bool__(self) -> NoReturn:
         raise TypeError("an OrderResult is not a bool; test its .holds")
 
     def __repr__(self) -> str:
         if self.holds is None:
-            return "\n  ".join(["OrderResult(holds=None, undecided)", *self.tried])
-        if self.coupling is not None:
+            interval = f"violation from {self.violation.lower:.2g} to {self.violation.upper:.2g}"
+            return "\n  ".join([f"OrderResult(holds=None, undecided, {interval})", *self.tried])
+        if self.evidence in (WITHIN_TOL, WITHIN_ROUNDING):
+            evidence = f"{self.evidence}, violation at most {self.violation.upper:.2g}"
+        elif self.coupling is not None:
             evidence = f"coupling of {self.coupling.nnz:,} non-zeros, defect {self.defect:.1e}"
         elif self.holds:
             evidence = "envelope proof" if self.evidence == "envelope" else "identical chains"
         else:
             evidence = f"witness {self.witness!r}, margin {self.margin:.6g}"
         return f"OrderResult(holds={self.holds}, {evidence})"
+
+
+MeasureResult: TypeAlias = OrderResult[Measure, MeasureWitness]
+ChainResult: TypeAlias = OrderResult[Chain, Payoff]
 
 
 def are_identical(a: Chain, b: Chain) -> bool:

@@ -5,24 +5,27 @@ from typing import overload
 
 import numpy as np
 
+from sparsemc._base import checks
 from sparsemc._base.arrays import Floats, Function, show
 from sparsemc._base.errors import InputError, NotInConvexOrder
 from sparsemc._chain.chain import Chain
 from sparsemc._laws.measure import Measure
-from sparsemc._order.measures.compare import decide, pair_of
+from sparsemc._order.measures.compare import decide, measure_order, pair_of
 from sparsemc._order.measures.line import SortedPair
 from sparsemc._order.paths.compare import chain_order
-from sparsemc._order.result import OrderResult
+from sparsemc._order.result import ChainResult, MeasureResult
 
 # Times that differ by less than this share of the horizon are the same, but for rounding.
 _TIME_TOLERANCE = 1e-10
 
 
 @overload
-def convex_order(a: Measure, b: Measure) -> OrderResult: ...
+def convex_order(a: Measure, b: Measure, tol: float | None = None) -> MeasureResult: ...
 @overload
-def convex_order(a: Chain, b: Chain) -> OrderResult: ...
-def convex_order(a: Measure | Chain, b: Measure | Chain) -> OrderResult:
+def convex_order(a: Chain, b: Chain, tol: float | None = None) -> ChainResult: ...
+def convex_order(
+    a: Measure | Chain, b: Measure | Chain, tol: float | None = None
+) -> MeasureResult | ChainResult:
     """Whether ``a.expect(f) <= b.expect(f)`` for every convex f.
 
     For measures, True comes with a martingale coupling, and False with a convex function that
@@ -34,10 +37,16 @@ def convex_order(a: Measure | Chain, b: Measure | Chain) -> OrderResult:
     the witness is a payoff. Small chains are always decided. Large ones may be proved in order, if
     they are scalar martingales, or refuted; otherwise `holds` is None.
 
+    Every result has a `violation`: proved bounds on the most that a convex, 1-Lipschitz f can be
+    worth more under a. Chains from close models are seldom exactly in order, so give `tol`.
+
     Parameters
     ----------
     a, b : Measure, or Chain
         Of one dimension. Chains must have the same times.
+    tol : float, optional
+        The violation to tolerate, in the units of the states. The verdict is then True if the upper
+        bound is within it, False if the lower bound is beyond it, and otherwise None.
 
     Examples
     --------
@@ -46,11 +55,14 @@ def convex_order(a: Measure | Chain, b: Measure | Chain) -> OrderResult:
     True
     >>> sm.convex_order(wide, narrow)
     OrderResult(holds=False, witness max(x - 1.0, 0), margin 0.333333)
+    >>> sm.convex_order(wide, narrow, tol=1)
+    OrderResult(holds=True, within tol, violation at most 0.67)
     """
+    tol = checked_tolerance(tol)
     if isinstance(a, Chain) and isinstance(b, Chain):
         check_alike(a.grids[0].shape[1:], b.grids[0].shape[1:], "a and b")
         check_same_times(a.times, b.times)
-        return chain_order(a, b)
+        return chain_order(a, b, tol)
     if not (isinstance(a, Measure) and isinstance(b, Measure)):
         raise InputError(
             f"a and b must be two Measures or two Chains, not {type(a).__name__} and "
@@ -58,7 +70,16 @@ def convex_order(a: Measure | Chain, b: Measure | Chain) -> OrderResult:
             "get Measures; for two models, use build_chain or compare_models"
         )
     check_measures({"a": a, "b": b})
-    return decide(a, b, pair_of(a, b))
+    return measure_order(a, b, tol)
+
+
+def checked_tolerance(tol: float | None) -> float | None:
+    if tol is None:
+        return None
+    value = checks.number(tol, "tol")
+    if value < 0:
+        raise InputError(f"tol must be 0 or more, not {value:g}; leave it out for the exact order")
+    return value
 
 
 def require_order(a: Measure, b: Measure, dates: tuple[int, int], problem: str) -> None:

@@ -48,6 +48,30 @@ class LineWitness:
         return self.formula("x" if self.axis is None else f"x[..., {self.axis}]")
 
 
+@dataclass(frozen=True, repr=False)
+class Straddle:
+    """``|x - strike|``. If points are vectors, x is their coordinate number `axis`."""
+
+    strike: float
+    axis: int | None
+
+    def __call__(self, x: ArrayLike) -> Floats:
+        points = np.asarray(x, dtype=float)
+        return np.abs((points if self.axis is None else points[..., self.axis]) - self.strike)
+
+    def as_max_affine(self, d: int) -> "MaxAffine":
+        """The same function, of points in dimension d."""
+        unit_vector = np.eye(d)[self.axis or 0]
+        slopes = np.array([unit_vector, -unit_vector])
+        return MaxAffine(slopes, np.zeros(2), self.strike * unit_vector)
+
+    def formula(self, name: str) -> str:
+        return f"abs({format_affine([1.0], [name], -self.strike, '')})"
+
+    def __repr__(self) -> str:
+        return self.formula("x" if self.axis is None else f"x[..., {self.axis}]")
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class MaxAffine:
     """``max_k slopes[k] . (x - centre) + levels[k]``, for points ``(..., d)``."""
@@ -73,6 +97,12 @@ class MaxAffine:
             values[rows] = table[np.arange(len(table)), pieces[rows]]
         return values, pieces
 
+    def with_unit_slope(self, dates: int) -> "MaxAffine":
+        """The multiple that is 1-Lipschitz, if a point is a path of so many states."""
+        by_date = self.slopes.reshape(len(self.slopes), dates, -1)
+        lipschitz = float(np.linalg.norm(by_date, axis=2).sum(axis=1).max()) or 1.0
+        return MaxAffine(self.slopes / lipschitz, self.levels / lipschitz, self.centre)
+
     def formula(self, names: list[str], spec: str = "") -> str:
         """The function as text, given its coordinates' names and a format for numbers."""
         constants = self.levels - self.slopes @ self.centre
@@ -92,11 +122,11 @@ class MaxAffine:
         return self.summary(coordinate_names(len(self.centre)))
 
 
-MeasureWitness: TypeAlias = LineWitness | MaxAffine
+MeasureWitness: TypeAlias = LineWitness | Straddle | MaxAffine
 
 
 def to_max_affine(witness: MeasureWitness, d: int) -> MaxAffine:
-    return witness.as_max_affine(d) if isinstance(witness, LineWitness) else witness
+    return witness if isinstance(witness, MaxAffine) else witness.as_max_affine(d)
 
 
 def coordinate_names(d: int) -> list[str]:

@@ -51,7 +51,7 @@ def solve_elastic(program: ElasticProgram) -> None:
 
 
 def _follow_central_path(program: ElasticProgram, system: ElasticSystem, slack: float) -> None:
-    z, dual, s = _starting_point(program, system, slack)
+    z, dual, s = starting_point(program, system, slack)
     error_at_last_progress = math.inf
     idle = 0
     for step in range(1, _MAX_STEPS + 1):
@@ -81,7 +81,7 @@ def _follow_central_path(program: ElasticProgram, system: ElasticSystem, slack: 
             break
 
 
-def _starting_point(
+def starting_point(
     program: ElasticProgram, system: ElasticSystem, slack: float
 ) -> tuple[Floats, Floats, Floats]:
     """A centred ``(z, dual, s)`` with feasible duals, in which light atoms have light entries."""

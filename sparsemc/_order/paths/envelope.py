@@ -24,6 +24,9 @@ from sparsemc._numerics.broken_line import LOWER, write_hull
 from sparsemc._order.measures.line import TOLERANCE, SortedPair, spread
 
 _MAX_DRIFT = 1e-11  # as a share of a row's scale; this is what the rows of build_chain promise
+# As a share of the spread: both chains' drifts and twice the condition's slack, each of which is
+# measured against at most three spreads, and the stopped mass.
+_ALLOWED_PER_STEP = 3 * (2 * _MAX_DRIFT + 2 * TOLERANCE) + TOLERANCE
 _ROUNDING = 16 * EPS  # the relative error of a few operations
 _TINY = 1e-300  # allows for numbers so small that their rounding is not relative
 _PAST_THE_MEDIAN = 0.5 + 1e-9  # the two halves of the levels overlap, so rounding leaves no gap
@@ -81,6 +84,22 @@ def envelope_proof(a: Chain, b: Chain) -> EnvelopeProof:
         running = running @ matrix
         stopped = stopped @ matrix
     return EnvelopeProof(distance <= TOLERANCE * scale, margin, failed_mass)
+
+
+def envelope_holds(a: Chain, b: Chain) -> bool:
+    """Whether the proof applies, passes its own recheck, and holds."""
+    try:
+        return envelope_obstacle(a, b) is None and envelope_proof(a, b).holds
+    except NumericalError:
+        return False
+
+
+def envelope_allowance(a: Chain, b: Chain, known_to_hold: bool = False) -> float:
+    """The violation that the proof takes for rounding, or infinity if it does not hold."""
+    if not (known_to_hold or envelope_holds(a, b)):
+        return np.inf
+    scales = [spread(a.marginal(k), b.marginal(k)) for k in range(a.steps + 1)]
+    return _ALLOWED_PER_STEP * sum(scales)
 
 
 def _has_drift(chain: Chain, k: int, scale: float) -> bool:

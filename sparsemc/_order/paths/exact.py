@@ -1,7 +1,6 @@
 """Strassen's linear program on small chains: on their whole paths, or on their marginals."""
 
 import math
-from dataclasses import replace
 
 from sparsemc._base.errors import NumericalError
 from sparsemc._chain.chain import Chain
@@ -17,7 +16,7 @@ from sparsemc._order.paths.path_measure import (
     path_law,
 )
 from sparsemc._order.paths.witnesses import PathFunction
-from sparsemc._order.result import OrderResult
+from sparsemc._order.result import ChainResult, OrderResult
 from sparsemc._order.witnesses import MeasureWitness, to_max_affine
 
 # Empirical limits on the work. They set the sizes that docs/order.md says are always decided.
@@ -27,23 +26,26 @@ _MAX_PATH_OPERATIONS = 3e10  # in one step of the interior point method, on whol
 _MAX_MARGINAL_OPERATIONS = 2e9  # the same on marginals, summed over the dates
 
 
-def decide_on_paths(a: Chain, b: Chain) -> OrderResult | str:
+def affordable_path_laws(a: Chain, b: Chain) -> tuple[Measure, Measure] | None:
+    """The laws of whole paths, if Strassen's program on them is within the limits."""
+    coordinates = max(path_count(a), path_count(b)) * a.grids[0][0].size * (a.steps + 1)
+    if coordinates > _MAX_COORDINATES:
+        return None
+    laws = path_law(a), path_law(b)
+    return laws if _is_affordable(pair_of(*laws)) else None
+
+
+def decide_on_paths(a: Chain, b: Chain) -> ChainResult | str:
     """The exact verdict, or the reason why there is none."""
-    count_a = path_count(a)
-    count_b = path_count(b)
-    too_large = f"too large, with {count_a:.3g} and {count_b:.3g} paths"
+    laws = affordable_path_laws(a, b)
+    if laws is None:
+        return f"too large, with {path_count(a):.3g} and {path_count(b):.3g} paths"
     shape = a.grids[0].shape[1:]
     d = math.prod(shape)
-    if max(count_a, count_b) * d * (a.steps + 1) > _MAX_COORDINATES:
-        return too_large
-    laws = path_law(a), path_law(b)
-    pair = pair_of(*laws)
-    if not _is_affordable(pair):
-        return too_large
     try:
-        result = decide(*laws, pair)
-        if result.holds:
-            return result
+        result = decide(*laws, pair_of(*laws))
+        if result.witness is None:
+            return OrderResult(True, result.coupling, result.defect, evidence="coupling", a=a, b=b)
         witness, dates = _on_fewer_dates((a, b), laws, result.witness, d)
     except NumericalError as error:
         return str(error)
@@ -52,7 +54,7 @@ def decide_on_paths(a: Chain, b: Chain) -> OrderResult | str:
     margin = expected_excess(a, b, payoff)
     if not margin > 0:
         return "its witness is within the rounding of the transition matrices"
-    return replace(result, witness=payoff, margin=margin)
+    return OrderResult(False, witness=payoff, margin=margin, evidence="witness", a=a, b=b)
 
 
 def _is_affordable(pair: MeasurePair) -> bool:

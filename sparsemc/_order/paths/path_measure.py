@@ -10,6 +10,7 @@ from sparsemc._chain.chain import Chain
 from sparsemc._contracts.builtin import Path
 from sparsemc._contracts.payoff import Payoff
 from sparsemc._laws.measure import Measure
+from sparsemc._order.paths.joint import joint_law
 from sparsemc._order.paths.witnesses import PathFunction
 
 _MAX_COUNT = 1e100  # counts of paths stop here, so that they cannot overflow
@@ -56,7 +57,15 @@ def expected_excess(a: Chain, b: Chain, payoff: Payoff) -> float:
     function = payoff.f if isinstance(payoff, Path) else None
     if not isinstance(function, PathFunction) or is_tabulable((a, b), function.dates):
         return a.expect(payoff) - b.expect(payoff)
+    if len(function.dates) == 2:
+        return _expect_on_two_dates(a, function) - _expect_on_two_dates(b, function)
     d = math.prod(function.shape)
     law_a = at_dates(path_law(a), function.dates, d)
     law_b = at_dates(path_law(b), function.dates, d)
     return law_a.expect(function.f) - law_b.expect(function.f)
+
+
+def _expect_on_two_dates(chain: Chain, function: PathFunction) -> float:
+    first, last = function.dates
+    earlier, later, masses = joint_law(chain, first, last)
+    return float(masses @ function(chain.grids[first][earlier], chain.grids[last][later]))

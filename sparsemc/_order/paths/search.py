@@ -13,7 +13,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from sparsemc._base.arrays import Floats, Ints, as_columns
+from sparsemc._base.arrays import Floats, as_columns
 from sparsemc._base.errors import InputError
 from sparsemc._chain.access import masses_of
 from sparsemc._chain.chain import Chain
@@ -21,8 +21,16 @@ from sparsemc._chain.rows.moments import row_covariances
 from sparsemc._contracts.builtin import Asian, European, ForwardStart, Lookback
 from sparsemc._contracts.payoff import Payoff
 from sparsemc._order.measures.line import MIN_SPREAD, spreads
+from sparsemc._order.paths.joint import JointLaw, joint_law, law_of_table
 from sparsemc._order.paths.summaries import ScalarLaw, call_excess, push_forward, running_statistic
 from sparsemc._order.paths.witnesses import CombinationCall, LinearForm
+
+# The families of trials, as `tried` names them.
+ONE_DATE = "one date"
+ONE_STEP = "increments over one step"
+SEVERAL_STEPS = "increments over several steps"
+AVERAGES = "averages"
+EXTREMES = "extremes"
 
 # An excess below this share of the spread is rounding. It is above the tolerance for measures,
 # because each step adds rounding of its own.
@@ -61,12 +69,11 @@ class _Candidate(NamedTuple):
     payoff: Payoff
 
 
-class _JointLaw(NamedTuple):
-    """The pairs of states that a chain can take at two dates, and their probabilities."""
-
-    earlier: Ints
-    later: Ints
-    masses: Floats
+def _excess_per_slope(candidate: _Candidate) -> float:
+    assert isinstance(candidate.payoff, European | ForwardStart | Asian | Lookback)
+    call = candidate.payoff.f
+    assert isinstance(call, CombinationCall)
+    return candidate.relative_excess * candidate.scale / call.lipschitz
 
 
 class WitnessSearch:
@@ -86,6 +93,7 @@ class WitnessSearch:
         self._scales = np.max(by_date, axis=0)
         self.nearest_miss: float | None = None
         self.outcome = ""
+        self.least_excess = _TOLERANCE * float(self._scales.max())  # less than this is rounding
 
     def best(self, trials: Trials) -> tuple[Payoff, float] | None:
         """The payoff of a family that separates the most, with its margin by `Chain.expect`."""
@@ -101,6 +109,21 @@ class WitnessSearch:
             if price_a - price_b > _TOLERANCE * (scale + price_a) / 2:
                 return payoff, price_a - price_b
         return None
+
+    def strongest(self, trials: Trials) -> Payoff | None:
+        """The call of a family whose excess is greatest beside its Lipschitz constant."""
+        candidates = self._candidates(trials)
+        return max(candidates, key=_excess_per_slope).payoff if candidates else None
+
+    def family(self, name: str) -> Trials:
+        families = {
+            ONE_DATE: self.dates,
+            ONE_STEP: self.steps,
+            SEVERAL_STEPS: self.increments,
+            AVERAGES: self.averages,
+            EXTREMES: self.extremes,
+        }
+        return families[name]()
 
     def _candidates(self, trials: Trials) -> list[_Candidate]:
         candidates = []
@@ -130,8 +153,8 @@ class WitnessSearch:
     def steps(self) -> Trials:
         """Calls on one step. For martingales, they separate if any quadratic functional does."""
         for k in range(self._steps):
-            joint_a = _one_step_law(self._a, k)
-            joint_b = _one_step_law(self._b, k)
+            joint_a = joint_law(self._a, k, k + 1)
+            joint_b = joint_law(self._b, k, k + 1)
             yield from self._increment_trials(k, k + 1, joint_a, joint_b)
 
     def increments(self) -> Trials:
@@ -150,8 +173,8 @@ class WitnessSearch:
                 table_b = push_forward(self._b.transitions[last - 1], table_b)
                 is_chosen = last == self._steps or (last - first) % stride == 0
                 if last > first + 1 and is_chosen:
-                    joint_a = _law_of_table(table_a)
-                    joint_b = _law_of_table(table_b)
+                    joint_a = law_of_table(table_a)
+                    joint_b = law_of_table(table_b)
                     yield from self._increment_trials(first, last, joint_a, joint_b)
 
     def averages(self) -> Trials:
@@ -175,7 +198,7 @@ class WitnessSearch:
         return min(math.ceil((self._steps - 1) / starts), self._steps // 2)
 
     def _increment_trials(
-        self, first: int, last: int, joint_a: _JointLaw, joint_b: _JointLaw
+        self, first: int, last: int, joint_a: JointLaw, joint_b: JointLaw
     ) -> Trials:
         times = self._times[first], self._times[last]
         for direction in self._directions(partial(_increment_covariance, first=first, last=last)):
@@ -191,8 +214,8 @@ class WitnessSearch:
         for window in self._windows(whole_only=nodes == _MIN_MEMORY_NODES):
             times = [self._times[k] for k in window]
             for direction in directions:
-                law_a = _running_law(self._a, direction, window, statistic, nodes, above=False)
-                law_b = _running_law(self._b, direction, window, statistic, nodes, above=True)
+                law_a = running_law(self._a, direction, window, statistic, nodes, above=False)
+                law_b = running_law(self._b, direction, window, statistic, nodes, above=True)
                 projected = partial(contract, on=self._linear_form(direction))
                 for weight in (0, -1):
                     terms = ((weight, None), (1, statistic))
@@ -248,7 +271,7 @@ class WitnessSearch:
         return lambda strike: contract(CombinationCall(form, terms, strike), *dates)
 
 
-class _RunningLaw(NamedTuple):
+class RunningLaw(NamedTuple):
     """The joint law of a running statistic and of the last state, as flat arrays of atoms."""
 
     statistic: Floats
@@ -260,9 +283,9 @@ class _RunningLaw(NamedTuple):
         return self.statistic + weight * self.last_state, self.masses
 
 
-def _running_law(
+def running_law(
     chain: Chain, direction: Floats, window: range, statistic: str, nodes: int, above: bool
-) -> _RunningLaw:
+) -> RunningLaw:
     watched = [_along(chain, k, direction) for k in range(chain.steps + 1)]
     combine = np.add if statistic == "mean" else np.maximum
     values, masses = running_statistic(chain, watched, window, combine, above, nodes)
@@ -270,21 +293,11 @@ def _running_law(
         values = values / len(window)
     last_state = np.broadcast_to(watched[window[-1]][:, None], masses.shape)
     reached = masses > 0
-    return _RunningLaw(values[reached], last_state[reached], masses[reached])
-
-
-def _one_step_law(chain: Chain, k: int) -> _JointLaw:
-    moves = chain.transitions[k].tocoo()
-    return _JointLaw(moves.row, moves.col, masses_of(chain)[k][moves.row] * moves.data)
-
-
-def _law_of_table(table: Floats) -> _JointLaw:
-    later, earlier = np.nonzero(table)
-    return _JointLaw(earlier, later, table[table != 0])
+    return RunningLaw(values[reached], last_state[reached], masses[reached])
 
 
 def _increment_law(
-    chain: Chain, first: int, last: int, joint: _JointLaw, direction: Floats
+    chain: Chain, first: int, last: int, joint: JointLaw, direction: Floats
 ) -> ScalarLaw:
     before = _along(chain, first, direction)[joint.earlier]
     after = _along(chain, last, direction)[joint.later]

@@ -39,18 +39,28 @@ class CombinationCall:
 
     `terms` has a pair ``(weight, statistic)`` for each argument. The argument is a state if the
     statistic is None. Otherwise it is a number: the "mean" or the "max" of the projected states.
+    A straddle pays the distance from the strike on both sides. It is convex only if all the
+    arguments are states or means.
     """
 
     on: LinearForm
     terms: tuple[tuple[int, str | None], ...]
     strike: float
+    is_straddle: bool = False
+
+    @property
+    def lipschitz(self) -> float:
+        """A Lipschitz constant, for the greatest distance between two paths at one date."""
+        weights = sum(abs(weight) for weight, _ in self.terms)
+        return weights * float(np.linalg.norm(self.on.direction.ravel()))
 
     def __call__(self, *arguments: Floats) -> Floats:
         total: Floats | float = 0.0
         for (weight, statistic), argument in zip(self.terms, arguments, strict=True):
             value = argument if statistic else self.on(argument)
             total = total + weight * value
-        return np.asarray(np.maximum(total - self.strike, 0.0))
+        excess = total - self.strike
+        return np.asarray(np.abs(excess) if self.is_straddle else np.maximum(excess, 0.0))
 
     def formula(self, spec: str = "") -> str:
         """The call as text, with its last argument first. `spec` formats the numbers."""
@@ -65,7 +75,8 @@ class CombinationCall:
             else:
                 coefficients.extend(weight * self.on.direction.ravel())
                 names.extend(self.on.names(f"X{position + 1}" if state_count > 1 else "X"))
-        return f"max({format_affine(coefficients, names, -self.strike, spec)}, 0)"
+        excess = format_affine(coefficients, names, -self.strike, spec)
+        return f"abs({excess})" if self.is_straddle else f"max({excess}, 0)"
 
     def __repr__(self) -> str:
         return self.formula(".6g")

@@ -55,7 +55,7 @@ def project_convex_order(mu: Measure, nu: Measure) -> RepairedMeasure:
 
     It has the weights of `mu`, and point i is where ``mu.points[i]`` went. If `mu` is below `nu`
     already, nothing moves. On a line the formula is direct, in O(N log N). In more dimensions it is
-    a quadratic program with a variable for each pair of atoms, solved by Clarabel through cvxpy.
+    a quadratic program with a variable for each pair of atoms, solved by an interior point method.
     The order of the result, and its duality gap, are rechecked.
 
     Examples

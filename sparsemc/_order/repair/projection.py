@@ -5,31 +5,30 @@ It is the quadratic program
     minimise    sum_i p_i |x_i - sum_j K_ij y_j|^2    over the stochastic matrices K with p K = q.
 
 The projection puts the mass p_i at the mean of row i, so the kernel K itself shows that it is below
-(y, q). Clarabel solves the program. Its answer is then made exactly feasible, and its distance from
-the optimum is bounded by duality.
+(y, q). `interior` solves the program. Its answer is then made exactly feasible, and its distance
+from the optimum is bounded by duality.
 
 Source: Alfonsi, Corbetta and Jourdain, "Sampling of probability measures in the convex order by
 Wasserstein projection" (2020).
 """
 
 import math
-import warnings
 from typing import NamedTuple
 
 import numpy as np
 
-from sparsemc._base.arrays import EPS, Bools, Floats
+from sparsemc._base.arrays import Bools, Floats
 from sparsemc._base.errors import NumericalError
 from sparsemc._base.memory import require_memory
+from sparsemc._order.measures.normal_equations import solver_cost
+from sparsemc._order.measures.plans import round_to_marginals
+from sparsemc._order.repair.interior import solve_projection
 
 # These constants are empirical. After changing one, run tests/order/test_order_repair.py.
-_BYTES_PER_ENTRY = 3000  # of K, in cvxpy and Clarabel together
-_SOLVER_TOLERANCE = 1e-11
 _MAX_GAP = 1e-5  # in the squared distance, relative to the larger second moment
 # The solver hardly resolves the dual prices of light targets. Each of these shares of the heaviest
 # mass is tried as the least that is trusted, and the best bound is kept.
 _TRUST_THRESHOLDS = (0, 1e-12, 1e-10, 1e-8, 1e-6, 1e-4)
-_ROW_ROUNDING = 8 * EPS
 
 
 class ProjectedAtoms(NamedTuple):
@@ -43,15 +42,15 @@ class ProjectedAtoms(NamedTuple):
 def project(x: Floats, p: Floats, y: Floats, q: Floats) -> ProjectedAtoms:
     """Solve the program for points ``(N, d)`` and ``(M, d)`` with positive masses."""
     task = f"projecting {len(x):,} atoms below {len(y):,}"
-    require_memory(_BYTES_PER_ENTRY * float(len(x)) * len(y), task, "quantize them first")
+    require_memory(solver_cost(len(x), len(y), x.shape[1]).bytes, task, "quantize them first")
     # The means differ by a translation, which is orthogonal to the rest of the move.
     translation = q @ y - p @ x
     centred_x = x - p @ x
     centred_y = y - q @ y
     unit = _common_scale(centred_x, p, centred_y, q)
 
-    kernel, prices = _solve(centred_x / unit, p, centred_y / unit, q)
-    coupling = round_to_marginals(p[:, None] * np.maximum(kernel, 0), p, q)
+    plan, prices = solve_projection(centred_x / unit, p, centred_y / unit, q)
+    coupling = round_to_marginals(plan, p, q)
     kernel = coupling / coupling.sum(axis=1, keepdims=True)
 
     # The objective is convex, so its tangent at the answer is below it. The least value of that
@@ -79,22 +78,6 @@ def project(x: Floats, p: Floats, y: Floats, q: Floats) -> ProjectedAtoms:
     return ProjectedAtoms(points, coupling, least_distance)
 
 
-def round_to_marginals(plan: Floats, p: Floats, q: Floats) -> Floats:
-    """A non-negative plan near this one, whose marginals are p and q to rounding.
-
-    Rows and columns with too much mass are scaled down, and what is then missing is added as a
-    product. Source: Altschuler, Weed and Rigollet, "Near-linear time approximation algorithms for
-    optimal transport via Sinkhorn iteration" (2017).
-    """
-    plan = plan * (p / np.maximum(plan.sum(axis=1), p))[:, None]
-    plan *= q / np.maximum(plan.sum(axis=0), q)
-    missing_in_rows = np.maximum(p - plan.sum(axis=1), 0)
-    missing_in_columns = np.maximum(q - plan.sum(axis=0), 0)
-    missing_in_rows += _ROW_ROUNDING * p  # what rounding leaves over goes to the heavy rows
-    row_shares = missing_in_rows / missing_in_rows.sum()
-    return np.asarray(plan + np.outer(row_shares, missing_in_columns))
-
-
 def _common_scale(x: Floats, p: Floats, y: Floats, q: Floats) -> float:
     """The larger root mean square of two centred laws, found without overflow."""
     extent = float(max(np.abs(x).max(), np.abs(y).max())) or 1.0
@@ -108,28 +91,3 @@ def _transport_bound(costs: Floats, p: Floats, q: Floats, prices: Floats, truste
     row_potentials = (costs + prices)[:, trusted].min(axis=1)
     column_potentials = (costs - row_potentials[:, None]).min(axis=0)
     return float(p @ row_potentials + q @ column_potentials)
-
-
-def _solve(x: Floats, p: Floats, y: Floats, q: Floats) -> tuple[Floats, Floats]:
-    """Clarabel's kernel K, and its dual prices of the targets."""
-    import cvxpy  # it is slow to import, and few runs need it
-
-    n = len(x)
-    # Each entry is a share of the most that it can hold, so that light atoms are resolved too.
-    shares = cvxpy.Variable((n, len(y)), nonneg=True)
-    moves = cvxpy.Variable(x.shape)
-    capacities = np.minimum(p[:, None], q)
-    kernel = cvxpy.multiply(capacities / p[:, None], shares)
-    marginal = cvxpy.sum(cvxpy.multiply(capacities / q, shares), axis=0) == 1
-    constraints = [cvxpy.sum(kernel, axis=1) == 1, marginal, kernel @ y - moves == x]
-    objective = cvxpy.sum_squares(cvxpy.multiply(np.sqrt(n * p)[:, None], moves))
-    problem = cvxpy.Problem(cvxpy.Minimize(objective), constraints)
-    tolerances = dict.fromkeys(["tol_gap_abs", "tol_gap_rel", "tol_feas"], _SOLVER_TOLERANCE)
-    try:
-        with warnings.catch_warnings(action="ignore"):  # "inaccurate" is for the recheck to judge
-            problem.solve(cvxpy.CLARABEL, **tolerances)
-    except cvxpy.SolverError as error:
-        raise NumericalError(f"Clarabel did not solve the projection: {error}") from None
-    if kernel.value is None or not np.isfinite(kernel.value).all():
-        raise NumericalError("Clarabel did not solve the projection")
-    return kernel.value, marginal.dual_value / (n * q)
