@@ -12,6 +12,8 @@ RUNS = [
     "arch_coverage",
     "brackets",
     "order",
+    "order_bounds",
+    "order_pairs",
     "transport",
     "transport --growth",
     "quotes",

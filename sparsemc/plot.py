@@ -12,5 +12,6 @@ from sparsemc._plot.hedge import hedge
 from sparsemc._plot.marginals import marginals
 from sparsemc._plot.mesh import mesh
 from sparsemc._plot.potentials import potentials
+from sparsemc._plot.violation import violation
 
-__all__ = ["coupling", "exercise", "hedge", "marginals", "mesh", "potentials"]
+__all__ = ["coupling", "exercise", "hedge", "marginals", "mesh", "potentials", "violation"]

@@ -7,6 +7,7 @@ from sparsemc import plot
 from sparsemc._base.errors import SparsemcError
 from sparsemc._chain.access import forward_map_of
 from sparsemc._cli.asks.bounds import BoundsTask
+from sparsemc._cli.asks.compare import CompareTask
 from sparsemc._cli.asks.order import OrderTask
 from sparsemc._cli.asks.value import ValueTask
 from sparsemc._cli.models import FileModel, Models
@@ -33,6 +34,9 @@ def draw_file(
                 _draw_bounds(folder, place, title, task)
             elif isinstance(task, OrderTask):
                 _draw_order(folder, place, title, task)
+            elif isinstance(task, CompareTask):
+                text = {"title": title, "labels": task.names}
+                folder.add(f"{place}-violation", plot.violation, task.result, **text)
             elif isinstance(task, ValueTask):
                 _draw_exercise(folder, place, title, task)
         except SparsemcError as error:

@@ -18,7 +18,7 @@ from sparsemc._order.paths.path_measure import expected_excess, path_law
 from sparsemc._order.violation import Violation, Witness, bounds_stand, unknown_violation
 from sparsemc._order.witnesses import MeasureWitness
 
-Law = TypeVar("Law", Measure, Chain)
+Law = TypeVar("Law", bound=Measure | Chain)
 
 # The two kinds of evidence that rest on the upper bound of the violation.
 WITHIN_TOL = "within tol"
@@ -80,7 +80,7 @@ class OrderResult(Generic[Law, Witness]):
     @property
     def paths(self) -> tuple[Measure, Measure] | None:
         """For a coupling of chains: the two laws of paths. A point is a path, flattened."""
-        if self.coupling is None or not isinstance(self.a, Chain):
+        if self.coupling is None or not (isinstance(self.a, Chain) and isinstance(self.b, Chain)):
             return None
         return path_law(self.a), path_law(self.b)
 
@@ -107,20 +107,21 @@ class OrderResult(Generic[Law, Witness]):
         witness: Any = self.witness  # a payoff for chains, and a function for measures
         if witness is None:
             return False
-        if isinstance(self.a, Chain):
+        if isinstance(self.a, Chain) and isinstance(self.b, Chain):
             return expected_excess(self.a, self.b, witness) > 0
-        return bool(self.a.expect(witness) > self.b.expect(witness))
+        return self.a.expect(witness) > self.b.expect(witness)
 
     def _proof_stands(self) -> bool:
         if self.evidence == WITHIN_TOL:
             return self.tol is not None and self.violation.upper <= self.tol
-        if isinstance(self.a, Measure):
-            if self.evidence == WITHIN_ROUNDING:
-                return self.violation.upper <= rounding_allowance(self.a, self.b)
-            return self._coupling_stands(self.a, self.b)
-        if self.paths is not None:
-            return self._coupling_stands(*self.paths)
-        return are_identical(self.a, self.b) or envelope_holds(self.a, self.b)
+        a, b = self.paths or (self.a, self.b)
+        if isinstance(a, Chain) and isinstance(b, Chain):
+            return are_identical(a, b) or envelope_holds(a, b)
+        if not (isinstance(a, Measure) and isinstance(b, Measure)):
+            return False
+        if self.evidence == WITHIN_ROUNDING:
+            return self.violation.upper <= rounding_allowance(a, b)
+        return self._coupling_stands(a, b)
 
     def _coupling_stands(self, a: Measure, b: Measure) -> bool:
         if self.coupling is None:

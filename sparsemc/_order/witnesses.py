@@ -57,7 +57,9 @@ class Straddle:
 
     def __call__(self, x: ArrayLike) -> Floats:
         points = np.asarray(x, dtype=float)
-        return np.abs((points if self.axis is None else points[..., self.axis]) - self.strike)
+        if self.axis is not None:
+            points = points[..., self.axis]
+        return np.asarray(np.abs(points - self.strike))
 
     def as_max_affine(self, d: int) -> "MaxAffine":
         """The same function, of points in dimension d."""

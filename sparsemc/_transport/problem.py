@@ -26,6 +26,7 @@ from sparsemc._transport.model import NO_MODEL, public_model
 from sparsemc._transport.mps import write_network
 from sparsemc._transport.network import Network
 from sparsemc._transport.result import Bound, is_tight, with_best_hedge
+from sparsemc._transport.rounding import allow_for_rounding
 from sparsemc._transport.skipped_dates import on_all_dates
 from sparsemc._transport.solvers.irreducible import IrreducibleComponents
 from sparsemc._transport.solvers.penalties import modest_reward
@@ -110,7 +111,8 @@ class _TransportProblem:
         if isinstance(marginals, Chain):
             times = marginals.times if times is None else times
             marginals = [marginals.marginal(k) for k in range(marginals.steps + 1)]
-        self._dates = dates = checked_dates(checks.sequence(marginals, "marginals"))
+        marginals = allow_for_rounding(checks.sequence(marginals, "marginals"))
+        self._dates = dates = checked_dates(marginals)
         self._times = _checked_times(times, len(dates))
         constraints = _checked_constraints(request.constraints)
 

@@ -24,7 +24,7 @@ def allow_for_rounding(marginals: Sequence[Any]) -> list[Any]:
             if isinstance(law, Measure):
                 sequences.setdefault((asset, law.points.shape[1:]), []).append((k, asset))
 
-    moved = {}
+    moved: dict[int, float] = {}
     for places in sequences.values():
         given = [slots[k][asset] for k, asset in places]
         for (k, asset), before, after in zip(places, given, _in_order(given), strict=True):

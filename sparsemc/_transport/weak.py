@@ -26,6 +26,7 @@ from sparsemc._laws.measure import Measure
 from sparsemc._transport.bounds import mot_bound
 from sparsemc._transport.dates import Date, checked_dates, grid_nodes, require_ordered
 from sparsemc._transport.hedge import Hedge
+from sparsemc._transport.rounding import allow_for_rounding
 from sparsemc._transport.solvers.solve import MAX_DEFECT
 
 MAX_ENTRIES = 100_000  # of a kernel
@@ -100,7 +101,7 @@ def weak_mot_bound(mu: Measure, nu: Measure, cost: Function) -> WeakBound:
     if not (isinstance(mu, Measure) and isinstance(nu, Measure)):
         raise InputError("mu and nu must be Measures")
     checks.arguments(checks.function(cost, "cost"), 3, "x, y and the kernel")
-    dates = checked_dates([mu, nu])
+    dates = checked_dates(allow_for_rounding([mu, nu]))
     require_ordered(dates)
     first_law, first_shares = _atoms_with_mass(dates[0])
     second_law, second_shares = _atoms_with_mass(dates[1])

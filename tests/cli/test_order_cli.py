@@ -97,3 +97,32 @@ def test_two_models(tmp_path):
     ):
         path.write_text(TREES.replace(old, new))
         assert message in invoke("run", path).stderr
+
+
+def test_tol_on_the_command_line():
+    files = EXAMPLES / "square.csv", EXAMPLES / "diamond.csv"
+    assert "evidence: within tol" in invoke("order", *files, "--tol", 2).stdout
+    answer = json.loads(invoke("order", *files, "--tol", 0.1, "--json").stdout)
+    assert (answer["holds"], answer["tol"]) == (False, 0.1)
+    assert 0.1 < answer["violation"]["lower"] <= answer["violation"]["upper"]
+    assert "tol must be 0 or more" in invoke("order", *files, "--tol", -1).output
+
+
+def test_tol_in_a_model_file(tmp_path):
+    text = "[chain]\nsize = 100\n"
+    for name, vol in ("calm", 0.2), ("close", 0.205):
+        text += f'[models.{name}]\ntype = "black-scholes"\nspot = 100\nvol = {vol}\n'
+        text += "horizon = 1\nsteps = 6\n"
+    for tol in "tol = 0.5", "":
+        text += f'[[question]]\nask = "compare"\nmodels = ["calm", "close"]\n{tol}\n'
+    text += '[[question]]\nask = "order"\nmodel = "calm"\ndates = [1, 0.5]\ntol = 10\n'
+    path = tmp_path / "close.toml"
+    path.write_text(text)
+    within, undecided, laws = json.loads(invoke("run", path, "--json").stdout)["answers"]
+    assert within["evidence"] == laws["evidence"] == "within tol"
+    assert undecided["holds"] is None
+    assert undecided["violation"] == within["violation"]
+    assert "undecided" in invoke("run", path, "--plots", tmp_path / "plots").stdout
+    assert (tmp_path / "plots" / "question-1-violation.png").exists()
+    path.write_text(text.replace("0.5\n", "-1\n"))
+    assert "tol must be 0 or more" in invoke("run", path).output

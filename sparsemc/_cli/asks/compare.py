@@ -5,6 +5,8 @@ tested against the hypotheses of the comparison theorems, by `compare_models`.
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal
 
 from sparsemc._base.errors import InputError
@@ -17,12 +19,40 @@ from sparsemc._laws.noise.base import Noise
 from sparsemc._models.access import model_shape
 from sparsemc._models.discrete import ARCH
 from sparsemc._order.models.compare import compare_models
-from sparsemc._order.verdict import check_alike, check_same_times, convex_order
+from sparsemc._order.result import ChainResult
+from sparsemc._order.verdict import check_alike, check_same_times, checked_tolerance, convex_order
 
 
 class CompareQuestion(schema.Question):
     ask: Literal["compare"]
     models: list[str]
+    tol: float | None = None
+
+
+@dataclass
+class CompareTask:
+    """The work of a "compare" question. It keeps its result, so that the result can be drawn."""
+
+    names: list[str]
+    first: FileModel
+    second: FileModel
+    tol: float | None
+
+    @cached_property
+    def result(self) -> ChainResult:
+        return convex_order(self.first.chain, self.second.chain, self.tol)
+
+    def __call__(self) -> Answer:
+        result = self.result
+        return {
+            "models": self.names,
+            **verdict_data(result),
+            "margin": result.margin,
+            "proof_margin": result.proof_margin,
+            "failed_mass": result.failed_mass,
+            "tried": list(result.tried),
+            "theory": _test_hypotheses(self.first, self.second),
+        }
 
 
 def plan(place: str, question: CompareQuestion, models: Models) -> Task:
@@ -34,19 +64,9 @@ def plan(place: str, question: CompareQuestion, models: Models) -> Task:
     with located(f"{place}.models"):
         check_alike(model_shape(a.discrete), model_shape(b.discrete), "the two models")
         check_same_times(a.discrete.times, b.discrete.times)
-    return lambda: {"models": names, **_compare_chains(a, b), "theory": _test_hypotheses(a, b)}
-
-
-def _compare_chains(a: FileModel, b: FileModel) -> Answer:
-    result = convex_order(a.chain, b.chain)
-    return {
-        **verdict_data(result),
-        "evidence": result.evidence,
-        "margin": result.margin,
-        "proof_margin": result.proof_margin,
-        "failed_mass": result.failed_mass,
-        "tried": list(result.tried),
-    }
+    with located(f"{place}.tol"):
+        tol = checked_tolerance(question.tol)
+    return CompareTask(names, a, b, tol)
 
 
 def _test_hypotheses(a: FileModel, b: FileModel) -> Answer | None:
@@ -72,19 +92,9 @@ def _named_noises(model: FileModel) -> Sequence[Noise] | None:
 
 
 def describe(answer: Answer) -> Wording:
-    chains = _describe_chains(answer)
+    chains = describe_verdict(answer, *answer["models"])
     theory = _describe_theory(answer["theory"])
     return Wording(f"{chains.answer}, as paths", f"Chains: {chains.evidence}. Models: {theory}")
-
-
-def _describe_chains(answer: Answer) -> Wording:
-    first, second = answer["models"]
-    if answer["holds"] is None:
-        return Wording(f"undecided: {first} may be below {second}", "; ".join(answer["tried"]))
-    if answer["coupling"] or answer["witness"]:
-        return describe_verdict(answer, first, second)
-    evidence = "envelope proof" if answer["evidence"] == "envelope" else "they are identical"
-    return Wording(f"yes: {first} is below {second}", evidence)
 
 
 def _describe_theory(theory: Answer | None) -> str:

@@ -8,15 +8,17 @@ from sparsemc._base.errors import InputError
 from sparsemc._cli import schema
 from sparsemc._cli.answers import Answer, Task, Wording
 from sparsemc._cli.marginals import FileLaw, laws_key, on_the_line, question_laws
+from sparsemc._cli.messages import located
 from sparsemc._cli.models import Models
 from sparsemc._cli.verdicts import describe_verdict, verdict_data
 from sparsemc._laws.measure import Measure
-from sparsemc._order.result import OrderResult
-from sparsemc._order.verdict import convex_order
+from sparsemc._order.result import MeasureResult
+from sparsemc._order.verdict import checked_tolerance, convex_order
 
 
 class OrderQuestion(schema.LawsQuestion):
     ask: Literal["order"]
+    tol: float | None = None
 
 
 @dataclass
@@ -25,6 +27,7 @@ class OrderTask:
 
     first: FileLaw
     second: FileLaw
+    tol: float | None
 
     @property
     def labels(self) -> list[str]:
@@ -39,8 +42,8 @@ class OrderTask:
         return a, b
 
     @cached_property
-    def result(self) -> OrderResult:
-        return convex_order(*self.measures)
+    def result(self) -> MeasureResult:
+        return convex_order(*self.measures, self.tol)
 
     def __call__(self) -> Answer:
         return {"laws": self.labels, **verdict_data(self.result)}
@@ -53,7 +56,9 @@ def plan(place: str, question: OrderQuestion, models: Models) -> Task:
     names_a_scipy_law = any(table.law for table in question.laws or [])
     if names_a_scipy_law or question.size:
         raise InputError(f"{place}: order is decided for points and marginals, as they are")
-    return OrderTask(*laws)
+    with located(f"{place}.tol"):
+        tol = checked_tolerance(question.tol)
+    return OrderTask(laws[0], laws[1], tol)
 
 
 def describe(answer: Answer) -> Wording:

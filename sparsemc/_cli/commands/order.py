@@ -38,6 +38,7 @@ _OPTION_OF_KEYWORD = {
 @click.option("--decimal", metavar="MARK", help="The decimal mark, if it cannot be told.")
 @click.option("--separator", metavar="MARK", help="The separator, if it cannot be told.")
 @click.option("--sheet", metavar="NAME", help="The sheet of a workbook.")
+@click.option("--tol", type=float, metavar="AMOUNT", help="The violation to tolerate.")
 @json_option
 def order(
     first: Path,
@@ -45,6 +46,7 @@ def order(
     weights: str | None,
     equal_weights: bool,
     columns: tuple[str, ...],
+    tol: float | None,
     as_json: bool,
     **layout: Any,
 ) -> None:
@@ -57,7 +59,7 @@ def order(
     if weights is not None and equal_weights:
         raise click.UsageError("give --weights or --equal-weights, not both")
     from sparsemc import __version__
-    from sparsemc._cli.verdicts import describe_verdict, verdict_data
+    from sparsemc._cli.verdicts import describe_verdict, describe_violation, verdict_data
     from sparsemc._files.points import read_measure
     from sparsemc._order.verdict import convex_order
 
@@ -73,7 +75,7 @@ def order(
                 f"the points of {first} have dimension {a.dimension}, and those of {second} "
                 f"{b.dimension}; choose the coordinates with --column"
             )
-        verdict = verdict_data(convex_order(a, b))
+        verdict = verdict_data(convex_order(a, b, tol))
     except SparsemcError as error:
         raise click.ClickException(printable(_in_terms_of_options(str(error)))) from None
     except MemoryError:
@@ -87,6 +89,8 @@ def order(
         wording = describe_verdict(verdict, *names)
         click.echo(printable(f"{wording.answer} in convex order"))
         click.echo(printable(f"evidence: {wording.evidence}"))
+        if verdict["holds"] is False:
+            click.echo(f"violation: {describe_violation(verdict)}")
         click.echo(f"read: {len(a):,} and {len(b):,} points in dimension {a.dimension}")
 
 

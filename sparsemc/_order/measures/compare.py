@@ -9,8 +9,8 @@ from sparsemc._base.errors import NumericalError
 from sparsemc._laws.measure import Measure
 from sparsemc._order.measures.certificates import coupling_defect, max_defect
 from sparsemc._order.measures.line import SortedPair, spreads
-from sparsemc._order.measures.strassen import SpatialPair
 from sparsemc._order.measures.precision import is_within_rounding, lifted
+from sparsemc._order.measures.strassen import SpatialPair
 from sparsemc._order.measures.violation import MeasureBounds
 from sparsemc._order.result import WITHIN_ROUNDING, WITHIN_TOL, MeasureResult, OrderResult
 from sparsemc._order.violation import upper_bound_of

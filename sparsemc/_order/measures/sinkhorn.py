@@ -21,9 +21,7 @@ _TILT_RANGE = (0.2, 5.0)  # of the factor on an entry in one sweep
 _TINY = 1e-200  # stands for a mass of 0 in a denominator
 
 
-def near_martingale_plans(
-    x: Floats, p: Floats, y: Floats, q: Floats, tolerances: Floats
-) -> Floats:
+def near_martingale_plans(x: Floats, p: Floats, y: Floats, q: Floats, tolerances: Floats) -> Floats:
     """Plans ``(pairs, n, m)`` between points ``(pairs, n, d)`` and ``(pairs, m, d)``.
 
     The sweeps end once each plan misplaces less mass than its tolerance.

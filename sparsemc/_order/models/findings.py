@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from sparsemc._order.moments import Separation
-from sparsemc._order.result import OrderResult
+from sparsemc._order.result import MeasureResult
 
 
 class Finding(NamedTuple):
@@ -30,7 +30,7 @@ def at_every_step(findings: Iterable[Finding]) -> Finding:
     return Finding(True, "; ".join(distinct_details), sampled)
 
 
-def refuted_by_witness(result: OrderResult) -> Finding:
+def refuted_by_witness(result: MeasureResult) -> Finding:
     return Finding(False, f"{result.witness!r} is worth {result.margin:.6g} more under the first")
 
 

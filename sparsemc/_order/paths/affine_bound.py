@@ -147,7 +147,7 @@ def _fit_theta(a: Chain, b: Chain, k: int) -> _Theta:
     # States that differ only by rounding say nothing of a slope.
     offsets[np.abs(offsets) <= roots * np.sqrt(EPS) * np.abs(level).max()] = 0
     slopes, *_ = np.linalg.lstsq(offsets, roots * (factors - level).reshape(len(x), -1))
-    return _Theta(centre, level, slopes.reshape(d, d, d))
+    return _Theta(centre, level, np.asarray(slopes, float).reshape(d, d, d))
 
 
 def _independent_cost(a: Chain, b: Chain, k: int) -> StepCost:
@@ -198,7 +198,7 @@ def _plan_costs(
         x = chain.grids[k][states]
         entries = chain.transitions[k][states].tocoo()
         thetas = theta.at(x)
-        inverses = np.linalg.pinv(thetas, _RANK_TOLERANCE)
+        inverses = np.asarray(np.linalg.pinv(thetas, _RANK_TOLERANCE), float)
         moves = chain.grids[k + 1][entries.col] - x[entries.row]
         batch = _Batch(thetas, inverses, entries.row, entries.data, moves)
         costs[states] = masses[states] * cost_of(batch, lattice, allowance / masses[states])
@@ -218,7 +218,8 @@ def _cost_below_noise(batch: _Batch, lattice: _Lattice, tolerances: Floats) -> F
     split = np.zeros((len(batch.thetas), count))
     for corner in product((0, 1), repeat=d):
         shares = np.where(corner, fractions, 1 - fractions).prod(axis=1)
-        split += batch.by_node((cells + corner) @ lattice.strides, batch.masses * shares, count)
+        corners = np.asarray((cells + corner) @ lattice.strides, np.int64)
+        split += batch.by_node(corners, batch.masses * shares, count)
 
     nodes = np.broadcast_to(lattice.nodes, (*split.shape, d))
     weights = np.broadcast_to(lattice.weights, split.shape)

@@ -95,10 +95,10 @@ class ChainBounds:
         return Violation(self._final_lower, self.upper)
 
     def _final_lower(self) -> LowerBound:
-        """A refutation stops at the first witness, so the cheap families get their turn now."""
+        """A refutation stops at the first witness, so stronger ones are looked for now."""
         if self._verdict_witness is not None:
             self._offer(self._verdict_witness)
-            for family in ONE_DATE, ONE_STEP, EXTREMES:
+            for family in ONE_DATE, ONE_STEP, EXTREMES, TWO_DATES:
                 self.search_family(family)
         return self.best
 

@@ -10,7 +10,7 @@ from sparsemc._chain.chain import Chain
 from sparsemc._order.paths.summaries import push_forward
 
 # Empirical limits on the work for one law.
-_MAX_PAIRS = 2e6
+_MAX_PAIRS = 4e6
 _MAX_OPERATIONS = 2e10
 
 

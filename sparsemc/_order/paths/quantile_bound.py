@@ -9,12 +9,13 @@ For the row at the state x, with mean c and quantile function Q, let ``H(x, u)``
 If e starts at the violation of the two starts, it ends above that of the paths.
 
 Here G is linear in u between some levels. At each level it is the lower convex envelope of H_B over
-a range of B's states, continued linearly, and floored at 0. The range is all that is searched for:
-it leaves out tails in which H_B is concave or its rows were shrunk. The ranges are the certificate.
+a range of B's states, with its slope capped, continued linearly, and floored at 0. The range and
+the cap are all that is searched for: they leave out tails in which H_B is concave, or its rows are
+coarse or shrunk. They are the certificate.
 """
 
-from functools import partial
-from typing import NamedTuple
+from functools import cache, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtr
@@ -35,9 +36,33 @@ _SEARCH_LEVELS = ndtr(np.array([-3, -1.5, -0.5, 0, 0.5, 1.5, 3]))
 _MAX_OWN_LEVELS = 400  # a step with no more entries than this has B's breakpoints as levels too
 # The masses of B that a range may leave out at one end.
 _TAILS = np.array([0, 1e-13, 1e-11, 1e-9, *np.geomspace(1e-8, 0.3, 16)])
-_FIRST_TAIL = 8  # the place in that list at which the search starts
+_CENTRAL_TAIL = -3  # the place in that list of a range whose slopes are typical
+_CAP_FACTORS = (1.05, 1.2, 1.5, 2.5, 5.0)  # times that typical slope; no cap is tried too
+_FIRST_PLACES = (8, 8, 1)  # where the search starts: in the tails twice, and in the caps
+# The search is repeated with more levels while a step costs this many times its estimate, unless
+# it adds less than a small share to e.
+_MAX_ROUNDS = 3
+_MISJUDGED = 1.5
+_NEGLIGIBLE_SHARE = 0.01
 
-_NO_STATES = (0, 0)  # the empty range, which stands for G = 0
+
+class _Choice(NamedTuple):
+    """G follows B's states ``start:stop``, and its slopes are at most `cap` in size."""
+
+    start: int
+    stop: int
+    cap: float
+
+
+_ZERO = _Choice(0, 0, 0.0)  # G = 0, which makes the two chains independent
+
+
+class _Step(NamedTuple):
+    """What a step adds to e, each state's part in d, and the levels at which most of d arises."""
+
+    growth: float
+    cost: StepCost
+    dearest_levels: Floats
 
 
 class _Rows(NamedTuple):
@@ -60,25 +85,24 @@ class _Rows(NamedTuple):
 
 
 def quantile_bound(a: Chain, b: Chain) -> UpperBound:
-    """The bound. Each step takes the range that makes the next e least, which is best overall."""
+    """The bound. Each step takes the G that makes the next e least, which is best overall."""
     error = line_violation(a.marginal(0), b.marginal(0))
-    tails = [_FIRST_TAIL, _FIRST_TAIL]
-    ranges = []
+    places = list(_FIRST_PLACES)
+    choices = []
     costs = []
     for k in range(a.steps):
-        rows_a = _rows(a, k)
-        rows_b = _rows(b, k)
-        ranges.append(_choose_range(rows_a, rows_b, error, tails))
-        error, cost = _advance(rows_a, rows_b, ranges[-1], error)
-        costs.append(cost)
-    return UpperBound(error, partial(bound_from_ranges, ranges=ranges), tuple(costs))
+        choice, step = _best_step(_rows(a, k), _rows(b, k), error, places)
+        error += step.growth
+        choices.append(choice)
+        costs.append(step.cost)
+    return UpperBound(error, partial(_recompute, choices=choices), tuple(costs))
 
 
-def bound_from_ranges(a: Chain, b: Chain, ranges: list[tuple[int, int]]) -> float:
-    """The bound that these ranges give, from the chains' entries alone."""
+def _recompute(a: Chain, b: Chain, choices: list[_Choice]) -> float:
+    """The bound that these choices give, from the chains' entries alone."""
     error = line_violation(a.marginal(0), b.marginal(0))
-    for k, states in enumerate(ranges):
-        error, _ = _advance(_rows(a, k), _rows(b, k), states, error)
+    for k, choice in enumerate(choices):
+        error += _advance(_rows(a, k), _rows(b, k), choice, error).growth
     return error
 
 
@@ -98,43 +122,66 @@ def _rows(chain: Chain, k: int) -> _Rows:
     return _Rows(states, sources[states], masses[states], drifts[states], offsets, u, h)
 
 
-def _choose_range(a: _Rows, b: _Rows, error: float, tails: list[int]) -> tuple[int, int]:
-    """Search each end in turn, on a few levels. `tails` carries the best ends from step to step."""
-    table_a = a.table(_SEARCH_LEVELS)
-    table_b = b.table(_SEARCH_LEVELS)
+def _best_step(a: _Rows, b: _Rows, error: float, places: list[int]) -> tuple[_Choice, _Step]:
+    """Search on a few levels. If that misjudges the step, add the levels that it missed."""
+    levels = _SEARCH_LEVELS
+    steps: dict[_Choice, _Step] = {}
+    for _ in range(_MAX_ROUNDS):
+        choice, estimate = _search(a, b, levels, error, places)
+        if choice in steps:
+            break
+        step = steps[choice] = _advance(a, b, choice, error)
+        if step.growth <= _MISJUDGED * estimate + _NEGLIGIBLE_SHARE * error:
+            break
+        levels = np.union1d(levels, step.dearest_levels)
+    return min(steps.items(), key=lambda item: item[1].growth)
+
+
+def _search(
+    a: _Rows, b: _Rows, levels: Floats, error: float, places: list[int]
+) -> tuple[_Choice, float]:
+    """Improve the start, the stop and the cap in turn. `places` keeps them for the next search."""
+    table_a = a.table(levels)
+    table_b = b.table(levels)
     starts = np.searchsorted(b.masses.cumsum(), _TAILS).tolist()
     stops = (len(b.x) - np.searchsorted(b.masses[::-1].cumsum(), _TAILS)).tolist()
-    known: dict[tuple[int, int], float] = {}
+    *_, slope = _envelopes(a.x, b.x, table_b, starts[_CENTRAL_TAIL], stops[_CENTRAL_TAIL], np.inf)
+    caps = [*(factor * slope for factor in _CAP_FACTORS), np.inf]
+    options: list[list[Any]] = [starts, stops, caps]
 
-    def growth(start: int, stop: int) -> float:
-        if (start, stop) not in known:
-            sides = a.x, a.masses, table_a, b.x, b.masses, table_b
-            known[start, stop] = _estimate_growth(*sides, start, stop, error)
-        return known[start, stop]
+    @cache
+    def growth(choice: _Choice) -> float:
+        return _estimate_growth(a.x, a.masses, table_a, b.x, b.masses, table_b, *choice, error)
 
-    tails[0] = int(np.argmin([growth(start, stops[tails[1]]) for start in starts]))
-    tails[1] = int(np.argmin([growth(starts[tails[0]], stop) for stop in stops]))
-    best = starts[tails[0]], stops[tails[1]]
-    return best if growth(*best) <= growth(*_NO_STATES) else _NO_STATES
+    best = _Choice(*(values[place] for values, place in zip(options, places, strict=True)))
+    for n, (name, values) in enumerate(zip(_Choice._fields, options, strict=True)):
+        trials = [best._replace(**{name: value}) for value in values]
+        places[n] = int(np.argmin([growth(trial) for trial in trials]))
+        best = trials[places[n]]
+    best = min(best, _ZERO, key=growth)
+    return best, growth(best)
 
 
-def _advance(a: _Rows, b: _Rows, states: tuple[int, int], error: float) -> tuple[float, StepCost]:
-    """The next e, and each state's part in d."""
+def _advance(a: _Rows, b: _Rows, choice: _Choice, error: float) -> _Step:
     levels = np.union1d(_LEVELS, b.u) if len(b.u) <= _MAX_OWN_LEVELS else _LEVELS
     table_a = a.table(levels)
     table_b = b.table(levels)
-    g_at_a, g_at_b, lipschitz = _envelopes(a.x, b.x, table_b, *states)
+    g_at_a, g_at_b, lipschitz = _envelopes(a.x, b.x, table_b, *choice)
 
     # H is concave in u, so G - H_B is greatest at a level, and H_A - G there or at a breakpoint.
     at_breakpoints = _excess_at_breakpoints(a.states, a.offsets, a.u, a.h, levels, g_at_a)
-    excess_a = np.maximum((table_a - g_at_a).max(axis=0), at_breakpoints)
-    excess_b = np.maximum((g_at_b - table_b).max(axis=0), 0)
-    cost = StepCost(_state_costs(a, excess_a), _state_costs(b, excess_b))
+    excess_a = np.maximum(table_a - g_at_a, 0)
+    excess_b = np.maximum(g_at_b - table_b, 0)
+    cost = StepCost(
+        _state_costs(a, np.maximum(excess_a.max(axis=0), at_breakpoints)),
+        _state_costs(b, excess_b.max(axis=0)),
+    )
+    dearest = [(excess_a @ a.masses).argmax(), (excess_b @ b.masses).argmax()]
 
     size = a.masses @ (np.abs(a.x) + table_a.max(axis=0))
     size += b.masses @ (np.abs(b.x) + table_b.max(axis=0))
     added = cost.first.sum() + cost.second.sum() + SUM_ROUNDING * size
-    return float((1 + 2 * lipschitz) * error + added), cost
+    return _Step(float(2 * lipschitz * error + added), cost, levels[dearest])
 
 
 def _state_costs(rows: _Rows, excess: Floats) -> Floats:
@@ -203,12 +250,9 @@ def _excess_at_breakpoints(
 
 @kernel
 def _envelopes(
-    x_a: Floats, x_b: Floats, table_b: Floats, start: int, stop: int
+    x_a: Floats, x_b: Floats, table_b: Floats, start: int, stop: int, cap: float
 ) -> tuple[Floats, Floats, float]:
-    """G at the states of A and of B, and its Lipschitz constant, for B's states ``start:stop``.
-
-    G is built from slopes that cannot decrease, so it is convex whatever the hull's rounding.
-    """
+    """G at the states of A and of B, and its Lipschitz constant, for the fields of a `_Choice`."""
     g_at_a = np.zeros((len(table_b), len(x_a)))
     g_at_b = np.zeros((len(table_b), len(x_b)))
     lipschitz = 0.0
@@ -222,20 +266,37 @@ def _envelopes(
     for n in range(len(table_b)):
         heights = table_b[n, start:stop]
         count = write_hull(x, heights, LOWER, vertices)
-        knots[0] = x[vertices[0]]
-        values[0] = heights[vertices[0]]
-        slopes[0] = 0.0
-        for edge in range(count - 1):
-            knots[edge + 1] = x[vertices[edge + 1]]
-            width = knots[edge + 1] - knots[edge]
-            slope = (heights[vertices[edge + 1]] - values[edge]) / width
-            slopes[edge] = max(slope, slopes[edge - 1]) if edge else slope
-            values[edge + 1] = values[edge] + slopes[edge] * width
-        edges = max(count - 1, 1)
+        edges = _write_edges(
+            x[vertices[:count]], heights[vertices[:count]], cap, knots, values, slopes
+        )
         lipschitz = max(lipschitz, abs(slopes[0]), abs(slopes[edges - 1]))
         _write_broken_line(knots[:edges], values, slopes, x_a, g_at_a[n])
         _write_broken_line(knots[:edges], values, slopes, x_b, g_at_b[n])
     return g_at_a, g_at_b, lipschitz
+
+
+@kernel
+def _write_edges(
+    x: Floats, y: Floats, cap: float, knots: Floats, values: Floats, slopes: Floats
+) -> int:
+    """Write the edges of a convex minorant of a hull, with capped slopes, and count them.
+
+    The slopes cannot decrease, so the result is convex whatever the rounding in the hull.
+    """
+    first = 0
+    while first + 1 < len(x) and y[first + 1] - y[first] < -cap * (x[first + 1] - x[first]):
+        first += 1
+    knots[0] = x[first]
+    values[0] = y[first]
+    slopes[0] = 0.0
+    edges = len(x) - 1 - first
+    for edge in range(edges):
+        knots[edge + 1] = x[first + edge + 1]
+        width = knots[edge + 1] - knots[edge]
+        slope = min((y[first + edge + 1] - values[edge]) / width, cap)
+        slopes[edge] = max(slope, slopes[edge - 1]) if edge else slope
+        values[edge + 1] = values[edge] + slopes[edge] * width
+    return max(edges, 1)
 
 
 @kernel
@@ -260,12 +321,13 @@ def _estimate_growth(
     table_b: Floats,
     start: int,
     stop: int,
+    cap: float,
     error: float,
 ) -> float:
-    """Half of what a step would add to e, judged from the levels of the tables alone."""
-    g_at_a, g_at_b, lipschitz = _envelopes(x_a, x_b, table_b, start, stop)
+    """What a step would add to e, judged from the levels of the tables alone."""
+    g_at_a, g_at_b, lipschitz = _envelopes(x_a, x_b, table_b, start, stop, cap)
     cost = _mean_excess(table_a, g_at_a, masses_a) + _mean_excess(g_at_b, table_b, masses_b)
-    return lipschitz * error + cost
+    return 2 * (lipschitz * error + cost)
 
 
 @kernel

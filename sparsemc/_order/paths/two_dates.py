@@ -36,18 +36,20 @@ def two_date_candidates(a: Chain, b: Chain, costs: Sequence[StepCost]) -> Iterat
     for first, last in _windows(np.array([c.first.sum() + c.second.sum() for c in costs])):
         if not (is_affordable(a, first, last) and is_affordable(b, first, last)):
             continue
-        laws = joint_law(a, first, last), joint_law(b, first, last)
+        law_a = joint_law(a, first, last)
+        law_b = joint_law(b, first, last)
         focus = _focus(a, b, costs[first:last], first)
         shape = a.grids[0].shape[1:]
         axes = np.eye(a.grids[0][0].size)
         for axis in axes:
-            pairs = [_pairs(c, law, first, last, axis) for c, law in zip((a, b), laws, strict=True)]
-            function = _separate(*pairs, Measure(focus.points @ axis, focus.weights))
+            pairs_a = _pairs(a, law_a, first, last, axis)
+            pairs_b = _pairs(b, law_b, first, last, axis)
+            function = _separate(pairs_a, pairs_b, Measure(focus.points @ axis, focus.weights))
             if function is None:
                 continue
-            on_states = MaxAffine(
-                np.kron(function.slopes, axis), function.levels, np.kron(function.centre, axis)
-            )
+            embedding = np.asarray(np.kron(np.eye(2), axis), float)  # of the asset in both states
+            slopes = function.slopes @ embedding
+            on_states = MaxAffine(slopes, function.levels, function.centre @ embedding)
             dates = [first, last]
             yield Path(PathFunction(on_states.with_unit_slope(2), dates, shape), a.times[dates])
 
