@@ -5,6 +5,7 @@ import math
 import numbers
 import re
 import unicodedata
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple, TypeAlias
 
@@ -16,6 +17,7 @@ Row: TypeAlias = list[Cell]
 
 # These limits bound the time and memory of reading. docs/quotes.md states them.
 MAX_BYTES = 64_000_000
+MAX_UNPACKED_BYTES = 128_000_000  # of a workbook or a Parquet file
 MAX_ROWS = 1_000_000
 MAX_CELLS = 10_000_000
 
@@ -32,10 +34,23 @@ class Sheet:
 
     rows: list[Row]
     lines: list[int]  # the line of the source on which each row starts, counted from 1
-    name: str | None = None  # only the sheets of a workbook have one
+    name: str | None = None  # in a workbook, an archive or a JSON document
     separator: str | None = None  # only a text file has one
     starts_with_header: bool = False  # true if that is certain, as in a data frame
     notes: list[str] = field(default_factory=list)  # what was inferred, for the user
+    file_name: str = ""  # without its folder; in a zip archive, that of the member
+    serial_offset: int = 0  # days to add to a date's serial number, in a workbook of 1904
+    unsaved_formulas: int = 0  # cells that are empty because their values were not saved
+
+    @classmethod
+    def from_records(cls, header: Row, records: Iterable[Iterable[Cell]]) -> "Sheet":
+        """Make a sheet whose lines are numbered as in a CSV file with this header."""
+        sheet = cls([header], [1], starts_with_header=True)
+        for line, record in enumerate(records, start=2):
+            row = list(record)
+            if filled_width(row):
+                sheet.append(row, line)
+        return sheet
 
     def append(self, row: Row, line: int) -> None:
         self.rows.append(row)

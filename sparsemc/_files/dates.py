@@ -59,6 +59,15 @@ _NEEDS_ORDER = re.compile(
     r"(?P<first>\d\d?)(?P<separator>[-/.]) ?(?P<second>\d\d?)(?P=separator) ?"
     r"(?P<third>\d{4}|\d\d)" + _END
 )
+# What may be a date inside a longer text, such as a heading or the name of a file.
+_MONTH_NAME = "(?:" + "|".join(sum(_MONTH_PREFIXES, ())) + r")[^\W\d_]{0,7}"
+_DATE_IN_TEXT = re.compile(
+    r"(?<![\d.])(?:\d{4}[-/.年]\d\d?[-/.月]\d\d?|\d\d?[-/.]\d\d?[-/.](?:\d{4}|\d\d)"
+    rf"|\d\d?(?:st|nd|rd|th)?[-/. ]?{_MONTH_NAME}[-/., ']{{0,2}}(?:\d{{4}}|\d\d)"
+    rf"|{_MONTH_NAME}[-. ]{{1,2}}\d\d?(?:st|nd|rd|th)?[-, ']{{1,3}}(?:\d{{4}}|\d\d)"
+    r"|(?:19|20)\d{6})(?![\d:])",
+    re.IGNORECASE,
+)
 _GROUPED_DIGITS = re.compile(r"\d\d([,. ]\d{3}){2}")  # 20240131 formatted as a number: 20,240,131
 _TIMESTAMP = re.compile(r"\d{5,19}(?:[.,]\d+)?(?:e\+?\d\d?)?|\d[.,]\d+e\+?\d\d?")
 
@@ -98,6 +107,21 @@ def to_date(cell: Cell, order: str | None = None) -> date | None:
     if _TIMESTAMP.fullmatch(text):
         return _from_timestamp(float(text.replace(",", ".")))
     return None
+
+
+def is_date(cell: Cell) -> bool:
+    """Tell whether the cell is a date in some order."""
+    return any(to_date(cell, order) for order in DATE_ORDERS)
+
+
+def find_dates(text: str) -> list[re.Match[str]]:
+    """Return the parts of a text that are dates in some order."""
+    return [match for match in _DATE_IN_TEXT.finditer(text) if is_date(match[0])]
+
+
+def is_serial(cell: Cell) -> bool:
+    """Tell whether the cell is a number that `to_date` takes for a spreadsheet's date."""
+    return isinstance(cell, float) and _MIN_SERIAL <= cell < _MAX_SERIAL
 
 
 def infer_date_order(samples: Iterable[DateSample]) -> str | None:

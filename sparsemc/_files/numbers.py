@@ -18,6 +18,7 @@ _EITHER_MARK = ".,"  # read each cell with a point if possible, and otherwise wi
 
 _DASHES = {"-", "--", "---", "\u2013", "\u2014"}
 _MISSING = {"", ".", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "none", "nil", *_DASHES}
+_MISSING |= {"<empty>", "#n/a n/a"}  # of thinkorswim and of Bloomberg
 _CURRENCY = " $\u20ac\u00a3\u00a5\u20b9"  # a space, and the dollar, euro, pound, yen and rupee
 _REMEDY = 'say which with decimal="." or decimal="," (--decimal)'
 

@@ -1,6 +1,6 @@
-"""Tables from wherever they come: a text file, a workbook or a data frame.
+"""Tables from wherever they come: a file in any of several formats, or a data frame.
 
-A new file format is recognised in `_read_file`, and needs only to return sheets.
+A new file format is recognised in `_read_content`, and needs only to return sheets.
 """
 
 import os
@@ -11,27 +11,27 @@ from typing import Any, Protocol, TypeAlias
 
 from sparsemc._base import checks
 from sparsemc._base.errors import InputError
+from sparsemc._files import archives
 from sparsemc._files.cells import (
     MAX_BYTES,
     Row,
     Sheet,
     as_cell,
     as_text,
-    filled_width,
     require_size,
 )
 from sparsemc._files.delimited import SEPARATORS, read_delimited
+from sparsemc._files.json_tables import is_json, read_json
 from sparsemc._files.numbers import DECIMAL_MARKS
+from sparsemc._files.parquet import PARQUET_SIGNATURE, read_parquet
 from sparsemc._files.text import decode, read_bytes, unfenced
-from sparsemc._files.workbook import read_workbook
+from sparsemc._files.workbook import describe_unsaved_formulas, read_workbook
 
-_ZIP_SIGNATURE = b"PK\x03\x04"  # an xlsx workbook is a zip archive
 # From the first bytes of a format that is not read to what the user is told about it.
 _UNSUPPORTED = {
     b"\xd0\xcf\x11\xe0": "an old or encrypted Excel file; save it as xlsx or CSV",
-    b"\x1f\x8b": "a gzip archive; unpack it first",
+    archives.GZIP_SIGNATURE: "an archive inside an archive; unpack it first",
     b"7z\xbc\xaf": "a 7z archive; unpack it first",
-    b"PAR1": "a Parquet file; read it as a data frame, and pass that",
     b"%PDF": "a PDF file, not a table; download the data as CSV",
     b"<!doctype html": "a web page, not a table; download the data as CSV",
     b"<html": "a web page, not a table; download the data as CSV",
@@ -70,6 +70,17 @@ def errors_prefixed_with(name: str) -> Iterator[None]:
         raise InputError(f"{name:.300}: {error}") from None
 
 
+@contextmanager
+def unsaved_formulas_explained(sheets: list[Sheet]) -> Iterator[None]:
+    """Blame formulas without values, if there are any, for an `InputError` that is raised inside."""
+    try:
+        yield
+    except InputError as error:
+        if count := sum(sheet.unsaved_formulas for sheet in sheets):
+            raise InputError(f"{describe_unsaved_formulas(count)}. As it is, {error}") from None
+        raise
+
+
 def read_sheets(
     source: TableSource,
     sheet: str | None = None,
@@ -89,7 +100,8 @@ def read_sheets(
         sheets = _sheets_named(sheet, sheets)
     filled = [candidate for candidate in sheets if candidate.rows]
     if not filled:
-        raise InputError("it is empty")
+        with unsaved_formulas_explained(sheets):
+            raise InputError("it is empty")
     return filled
 
 
@@ -99,21 +111,51 @@ def _sheets_named(name: str, sheets: list[Sheet]) -> list[Sheet]:
     if matching:
         return matching
     names = ", ".join(repr(sheet.name) for sheet in sheets if sheet.name is not None)
-    hint = f"the sheets are {names}" if names else "only xlsx has any"
+    hint = f"the sheets are {names}" if names else "only xlsx, zip and JSON have any"
     raise InputError(f"there is no sheet {name!r:.80}; {hint}")
 
 
 def _read_file(path: Path, separator: str | None, decimal: str | None) -> list[Sheet]:
     """Read a file in the format that its content shows, whatever its name says."""
     raw = read_bytes(path, MAX_BYTES, "a table")
-    if raw.startswith(_ZIP_SIGNATURE):
-        return read_workbook(raw)
-    _refuse_unsupported_format(raw)
+    if raw.startswith(archives.GZIP_SIGNATURE):
+        raw = archives.unpack_gzip(raw)
+    if not archives.is_plain_zip(raw):
+        return _read_content(raw, path.name, separator, decimal)
+    sheets = []
+    for name, content in archives.unpack_zip(raw).items():
+        with errors_prefixed_with(name):
+            for sheet in _read_content(content, Path(name).name, separator, decimal):
+                sheet.name = name if sheet.name is None else f"{name}/{sheet.name}"
+                sheets.append(sheet)
+        rows = [row for sheet in sheets for row in sheet.rows]
+        require_size(len(rows), sum(map(len, rows)))
+    return sheets
+
+
+def _read_content(
+    raw: bytes, file_name: str, separator: str | None, decimal: str | None
+) -> list[Sheet]:
+    if raw.startswith(archives.ZIP_SIGNATURE):
+        sheets = read_workbook(raw)
+    elif raw.startswith(PARQUET_SIGNATURE):
+        sheets = [read_parquet(raw)]
+    else:
+        _refuse_unsupported_format(raw)
+        sheets = _read_text(raw, separator, decimal)
+    for sheet in sheets:
+        sheet.file_name = file_name
+    return sheets
+
+
+def _read_text(raw: bytes, separator: str | None, decimal: str | None) -> list[Sheet]:
     text, encoding_note = decode(raw)
-    sheet = read_delimited(unfenced(text), separator, decimal)
+    text = unfenced(text)
+    sheets = read_json(text) if is_json(text) else [read_delimited(text, separator, decimal)]
     if encoding_note:
-        sheet.notes.append(encoding_note)
-    return [sheet]
+        for sheet in sheets:
+            sheet.notes.append(encoding_note)
+    return sheets
 
 
 def _refuse_unsupported_format(raw: bytes) -> None:
@@ -132,12 +174,7 @@ def _read_frame(frame: Any) -> Sheet:
         frame = frame.reset_index(allow_duplicates=True)
     records = frame.itertuples(index=False, name=None) if is_pandas else frame.iter_rows()
     header: Row = [_column_title(name) for name in frame.columns]
-    sheet = Sheet([header], [1], starts_with_header=True)
-    for line, record in enumerate(records, start=2):
-        row = list(map(as_cell, record))
-        if filled_width(row):
-            sheet.append(row, line)
-    return sheet
+    return Sheet.from_records(header, (map(as_cell, record) for record in records))
 
 
 def _column_title(name: object) -> str:

@@ -30,7 +30,8 @@ class Quotes:
     spot : float or None
         As given or as stated in the file. It is used only where a forward is otherwise unknown.
     american : bool
-        Whether the options are American, or probably so. They are treated as European.
+        Whether the options are American, or probably so. The slices then hold European bids
+        and asks that were derived from theirs.
     columns : dict
         From each role to the name of the column that was taken for it.
     left_out : dict
@@ -38,6 +39,8 @@ class Quotes:
         and a put side by side is two quotes.
     notes : tuple of str
         What was inferred or assumed.
+    implausible : tuple of str
+        The reasons to think that the file was misread. It is empty for a plausible chain.
 
     Examples
     --------
@@ -63,6 +66,7 @@ class Quotes:
         columns: dict[str, str],
         left_out: dict[str, tuple[int, ...]],
         notes: tuple[str, ...],
+        implausible: tuple[str, ...] = (),
     ) -> None:
         self._slices = {quotes.expiry: quotes for quotes in slices}
         self.source = source
@@ -73,6 +77,7 @@ class Quotes:
         self.columns = columns
         self.left_out = left_out
         self.notes = notes
+        self.implausible = implausible
 
     @property
     def expiries(self) -> list[Expiry]:
@@ -160,7 +165,8 @@ class Quotes:
         else:
             span = f"{len(self._slices)} expiries from {first} to {last}"
         left_out = sum(map(len, self.left_out.values()))
-        return f"Quotes({len(self)} quotes, {span}, {left_out} left out)"
+        warning = "; probably misread" if self.implausible else ""
+        return f"Quotes({len(self)} quotes, {span}, {left_out} left out{warning})"
 
 
 def all_slices(quotes: Quotes) -> list[Slice]:

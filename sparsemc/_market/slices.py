@@ -28,7 +28,10 @@ class Slice:
     line : ndarray
         Each quote's line in the file.
     label : tuple of str
-        Its symbol as the file writes it, or else its expiry, strike and type.
+        Its symbol as the file writes it, or else its expiry, strike and type. Where
+        several files were read, the name of its file follows.
+    early_exercise : {None, "bound", "estimate"}
+        How the bids and asks were made European, if the options are American.
     """
 
     expiry: Expiry
@@ -44,6 +47,7 @@ class Slice:
     ask: Floats
     line: Ints
     label: tuple[str, ...]
+    early_exercise: str | None = None
 
     def __post_init__(self) -> None:
         for array in (self.strike, self.is_call, self.bid, self.ask, self.line):

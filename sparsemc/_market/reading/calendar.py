@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from sparsemc._base.errors import InputError
 from sparsemc._files.cells import Cell, cell_at
-from sparsemc._files.dates import DateSample, infer_date_order, to_date
+from sparsemc._files.dates import DateSample, infer_date_order, is_serial, to_date
 from sparsemc._files.numbers import is_missing, to_number
 from sparsemc._market.expiries import DAYS_PER_YEAR, Expiry, tenor_in_years
 from sparsemc._market.reading.layout import EXPIRY_ROLES, Layout
@@ -35,24 +35,20 @@ class Calendar(NamedTuple):
 def read_calendar(layout: Layout, mark: str, options: Options, ledger: Ledger) -> Calendar:
     """Read the columns of expiries and quote dates. `mark` is the decimal mark."""
     role = next((role for role in EXPIRY_ROLES if layout.has(role)), None)
-    if role is None and not layout.has("symbol") and options.expiry is None:
-        raise InputError(
-            "no column holds the expiry; name it with columns={'expiry': NAME} "
-            "(--column expiry=NAME), or give the only one with expiry= (--expiry)"
-        )
     expiry_samples = _distinct_cells(layout, role) if role else []
     date_samples = _distinct_cells(layout, "date")
     order = options.date_order or infer_date_order(expiry_samples + date_samples)
 
+    offset = layout.table.sheet.serial_offset
     unit = options.expiry_unit
     if unit is None and role in ("days", "years"):
         unit = role
     expiries: dict[Cell, Expiry] = {}
     if unit in (None, "date"):
-        expiries.update(_read_dates(expiry_samples, order))
+        expiries.update(_read_dates(expiry_samples, order, offset))
     if not expiries and unit != "date":
         expiries.update(_read_times(expiry_samples, mark, unit, role == "term", ledger))
-    return Calendar(expiries, _read_dates(date_samples, order), order)
+    return Calendar(expiries, _read_dates(date_samples, order, offset), order)
 
 
 def _distinct_cells(layout: Layout, role: str) -> list[DateSample]:
@@ -73,8 +69,14 @@ def _distinct_cells(layout: Layout, role: str) -> list[DateSample]:
     return list(samples.values())
 
 
-def _read_dates(samples: list[DateSample], order: str | None) -> dict[Cell, datetime.date]:
-    return {sample.cell: day for sample in samples if (day := to_date(sample.cell, order))}
+def _read_dates(
+    samples: list[DateSample], order: str | None, serial_offset: int
+) -> dict[Cell, datetime.date]:
+    dates = {}
+    for _, cell, _ in samples:
+        if day := to_date(cell, order):
+            dates[cell] = day + datetime.timedelta(days=serial_offset if is_serial(cell) else 0)
+    return dates
 
 
 def _read_times(

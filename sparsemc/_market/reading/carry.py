@@ -13,9 +13,10 @@ import numpy as np
 from sparsemc._base.errors import InputError
 from sparsemc._market.expiries import find_expiry, in_years, show_expiry
 from sparsemc._market.reading import parity
+from sparsemc._market.reading.american_parity import fit_american_carry
 from sparsemc._market.reading.drafts import UNKNOWN, SliceDraft, SourcedValue
 from sparsemc._market.reading.ledger import Ledger, short_list
-from sparsemc._market.reading.options import CASH, COIN, UNDISCOUNTED, Options
+from sparsemc._market.reading.options import CASH, COIN, UNDISCOUNTED, VOLATILITY, Options
 from sparsemc._market.reading.stated import MAX_FRACTIONAL_RATE, StatedColumns
 
 # The sources, as `Slice.forward_source` and `Slice.discount_source` show them.
@@ -25,6 +26,8 @@ _GIVEN_SPOT = "given spot"
 _FILE = "file"
 _FILE_RATE = "file's rate"
 _PARITY = "put-call parity"
+_AMERICAN_PARITY = "parity with early exercise"
+_INDEX = "file's index"
 _OTHER_EXPIRIES = "other expiries"
 _SPOT = "spot"
 _DEEPEST_OPTION = "deepest option"
@@ -35,6 +38,10 @@ _REMEDY = (
 )
 # The note on each weak source. The braces stand for the expiries that use it.
 _CAVEATS = {
+    _AMERICAN_PARITY: (
+        "American prices do not fix the forward and the discount at {}, so they are estimated "
+        "with a model of early exercise; rate= (--rate) or forwards= (--forward) makes them surer"
+    ),
     _ASSUMED: "nothing gives the discount at {}, so it is taken to be 1; give rate= (--rate)",
     _SPOT: (
         "no put-call pairs give the forward at {}, so it is the spot carried at the rate, "
@@ -80,16 +87,20 @@ def settle_carry(
     stated: StatedColumns,
     options: Options,
     ledger: Ledger,
+    allow_for_exercise: bool = False,
 ) -> None:
     """Give every draft a discount, and a forward if anything tells it."""
     _from_user(drafts, options)
     _from_columns(drafts, stated)
-    if price_unit == CASH:
+    if allow_for_exercise:
+        _discounts_from_stated_rate(drafts, stated)
+        _from_american_parity(drafts, spot)
+    elif price_unit == CASH:
         _both_from_parity(drafts, ledger)
     elif price_unit == UNDISCOUNTED:
         _forwards_from_undiscounted_parity(drafts)
-    else:
-        _from_coin_prices(drafts, options.spot)
+    elif price_unit == COIN:
+        _from_coin_prices(drafts, stated, options.spot)
 
     _discounts_from_stated_rate(drafts, stated)
     _discounts_from_other_expiries(drafts, today)
@@ -102,9 +113,9 @@ def settle_carry(
         _interpolate(drafts, [draft.forward for draft in drafts])
     if spot is not None:
         _forwards_from_spot(drafts, spot, _SPOT, stated, options)
-    elif price_unit != COIN and (guess := _guess_spot(drafts, price_unit)):
+    elif price_unit in (CASH, UNDISCOUNTED) and (guess := _guess_spot(drafts, price_unit)):
         _forwards_from_spot(drafts, guess, _DEEPEST_OPTION, stated, options)
-    _note_sources(drafts, options, ledger)
+    _note_sources(drafts, options, ledger, allow_for_exercise or price_unit == VOLATILITY)
 
 
 def _from_user(drafts: list[SliceDraft], options: Options) -> None:
@@ -156,6 +167,12 @@ def _both_from_parity(drafts: list[SliceDraft], ledger: Ledger) -> None:
         )
 
 
+def _from_american_parity(drafts: list[SliceDraft], spot: float | None) -> None:
+    for draft, (forward, discount) in fit_american_carry(drafts, spot).items():
+        draft.discount.set_default(discount, _AMERICAN_PARITY)
+        draft.forward.set_default(forward, _AMERICAN_PARITY)
+
+
 def _is_credible(discount: float) -> bool:
     return _MIN_CREDIBLE_DISCOUNT < discount < _MAX_CREDIBLE_DISCOUNT
 
@@ -169,7 +186,7 @@ def _refuse_mismatched_units(fits: dict[SliceDraft, parity.ParityFit]) -> None:
             raise InputError(
                 f"at {show_expiry(draft.expiry)}, put-call parity gives a discount of "
                 f"{fit.discount:.3g}, so prices and strikes are not in one unit; say "
-                "strike_divisor= (--strike-divisor) or prices= (--prices), or give rate= (--rate)"
+                "strike_divisor= (--strike-divisor) or prices= (--prices)"
             )
 
 
@@ -178,12 +195,17 @@ def _forwards_from_undiscounted_parity(drafts: list[SliceDraft]) -> None:
         draft.forward.set_default(parity.fit_forward(draft.pairs, discount=1.0), _PARITY)
 
 
-def _from_coin_prices(drafts: list[SliceDraft], given_spot: float | None) -> None:
+def _from_coin_prices(
+    drafts: list[SliceDraft], stated: StatedColumns, given_spot: float | None
+) -> None:
     """Parity gives only the forward. Coin earns nothing, so the discount is spot / forward."""
     for draft in drafts:
         draft.forward.set_default(parity.fit_coin_forward(draft.pairs), _PARITY)
         if given_spot is not None and draft.forward.is_known:
             draft.discount.set_default(given_spot / draft.forward.value, _GIVEN_SPOT)
+        index = stated.value(draft.records, "spot") if stated.spot_is_index else None
+        if index and draft.forward.is_known:
+            draft.discount.set_default(index / draft.forward.value, _INDEX)
 
 
 def _discounts_from_stated_rate(drafts: list[SliceDraft], stated: StatedColumns) -> None:
@@ -276,7 +298,9 @@ def _forward_from_deep_options(draft: SliceDraft, is_call: bool, price_unit: str
     return float(np.median(forwards[:_DEEP_OPTIONS_USED]))
 
 
-def _note_sources(drafts: list[SliceDraft], options: Options, ledger: Ledger) -> None:
+def _note_sources(
+    drafts: list[SliceDraft], options: Options, ledger: Ledger, is_spot_used: bool
+) -> None:
     for source, caveat in _CAVEATS.items():
         expiries = [show_expiry(draft.expiry) for draft in drafts if draft.uses(source)]
         if len(expiries) == len(drafts) > 1:
@@ -284,5 +308,5 @@ def _note_sources(drafts: list[SliceDraft], options: Options, ledger: Ledger) ->
         elif expiries:
             ledger.note(caveat.format(short_list(expiries)))
     uses_spot = any(draft.uses(_SPOT) or draft.uses(_GIVEN_SPOT) for draft in drafts)
-    if options.spot is not None and not uses_spot:
+    if options.spot is not None and not uses_spot and not is_spot_used:
         ledger.note("the spot is not needed, since every forward is known without it")

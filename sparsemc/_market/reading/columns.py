@@ -5,10 +5,11 @@ from collections.abc import Callable
 from typing import TypeAlias
 
 from sparsemc._base.errors import InputError
-from sparsemc._files.cells import Cell, as_text, clean, column
-from sparsemc._files.numbers import is_missing, is_number
-from sparsemc._market.reading.layout import EXPIRY_ROLES, Table
-from sparsemc._market.reading.names import ColumnName, parse_column_name
+from sparsemc._files.cells import Cell, as_text, cell_at, clean, column
+from sparsemc._files.dates import is_date
+from sparsemc._files.numbers import is_missing, is_number, to_number
+from sparsemc._market.reading.layout import EXPIRY_ROLES, PRICE_ROLES, Table
+from sparsemc._market.reading.names import VOLATILITY_ROLES, ColumnName, parse_column_name
 from sparsemc._market.reading.symbols import to_is_call, to_price_kind, to_symbol
 
 # From each role to its columns. There are two where calls and puts stand side by side.
@@ -20,10 +21,18 @@ _ROLES_THAT_NEED_NUMBERS = ("price", "forward", "spot", "underlying_price", "dis
 _ROLES_THAT_RESEMBLE_TYPES = {"underlying", "root", "settlement"}  # C is also a ticker
 _TYPE_TITLE_PARTS = ("typ", "cp", "put", "right", "flag")
 _MAX_TICKER_LENGTH = 8  # longer text with a digit in it is the code of a contract
+_TYPE_CODE_KEYS = ("type", "cp", "cpflag", "callput", "putcall", "right", "flag", "kind", "phi")
+_TYPE_CODES = {"-1", "0", "1", "2", "true", "false"}
+_STYLES = {"american", "european"}
+_EXPIRY_TITLE_PARTS = ("exp", "matur", "outerkey")
+_NOT_A_DATE_PENALTY = 10  # added to a rank, so that a column of dates wins over a count of time
+_DISCOUNT_RANGE = (0.3, 1.1)  # outside it, a column titled PV holds the values of options
+# What a count of time is called when it only tells how far off a known expiry is.
+_COUNTDOWN_ROLES = {"days": "days_left", "years": "years_left", "term": "years_left"}
 
 
 def assign_roles(
-    table: Table, given: dict[str, str | int]
+    table: Table, given: dict[str, str | int], prefer_volatilities: bool
 ) -> tuple[list[ColumnName], ColumnsByRole]:
     """Return the name of each column, and the columns of each role that has any, in order.
 
@@ -33,10 +42,34 @@ def assign_roles(
     chosen = {role: _find_column(table, wanted) for role, wanted in given.items()}
     columns = _recognise(table, names, skip=set(chosen.values()))
     _apply_choices(chosen, names, columns)
+    if "type" in chosen and not any(
+        to_is_call(c) is not None for c in sample_cells(table, chosen["type"])
+    ):
+        columns["type_code"] = columns.pop("type")
     chosen_roles = {_split_role(user_role)[0] for user_role in chosen}
+    _use_volatilities(columns, prefer_volatilities and chosen_roles.isdisjoint(PRICE_ROLES))
     _keep_one_form_of_price(columns, chosen_roles)
-    _keep_one_form_of_expiry(columns, chosen_roles)
+    expiry_is_dated = any(
+        _mostly(is_date, sample_cells(table, i)) for i in columns.get("expiry", [])
+    )
+    _keep_one_form_of_expiry(columns, chosen_roles, expiry_is_dated)
+    if any(role in columns for role in ("type", "symbol")):
+        columns.pop("type_code", None)
     return names, {role: sorted(indices) for role, indices in columns.items() if indices}
+
+
+def sample_cells(table: Table, index: int) -> list[Cell]:
+    """Return cells of a column that are evenly spaced and not missing."""
+    rows = table.sheet.rows
+    start = table.header + 1
+    step = max(1, (len(rows) - start) // _SAMPLE_ROWS) | 1  # odd, since calls and puts alternate
+    cells = [cell for cell in column(rows[start::step], index) if not is_missing(cell)]
+    first = cell_at(rows[start], index)
+    return cells or ([] if is_missing(first) else [first])
+
+
+def holds_percentages(cells: list[Cell]) -> bool:
+    return bool(cells) and _mostly(lambda cell: as_text(cell).endswith("%"), cells)
 
 
 def fold_title(title: Cell) -> str:
@@ -61,14 +94,12 @@ def _find_column(table: Table, wanted: str | int) -> int:
 
 def _recognise(table: Table, names: list[ColumnName], skip: set[int]) -> ColumnsByRole:
     """Give each role the columns that fit it with the lowest rank."""
-    body = table.body
-    sample = body[:: max(1, len(body) // _SAMPLE_ROWS)]
     columns: ColumnsByRole = {}
     best_rank: dict[str, int] = {}
     for index, name in enumerate(names):
         if index in skip:
             continue
-        cells = [cell for cell in column(sample, index) if not is_missing(cell)]
+        cells = sample_cells(table, index)
         for role, rank in _possible_roles(name, cells).items():
             if role not in best_rank or rank < best_rank[role]:
                 best_rank[role] = rank
@@ -94,10 +125,36 @@ def _possible_roles(name: ColumnName, cells: list[Cell]) -> dict[str, int]:
     if not _mostly(is_number, cells):
         for role in _ROLES_THAT_NEED_NUMBERS:
             roles.pop(role, None)
+    if "price" in name.roles and holds_percentages(cells):
+        roles["volatility"] = _EMPTY_COLUMN_PENALTY
+    if name.key == "pv" and not all(map(_may_be_discount, cells)):
+        roles.pop("discount", None)
+    _judge_expiry(name, cells, roles)
     # "Underlying" may hold a price, and "Symbol" the code of a contract in an unknown form.
     if "underlying_price" in roles or _mostly(_is_contract_code, cells):
         roles.pop("underlying", None)
     return roles
+
+
+def _judge_expiry(name: ColumnName, cells: list[Cell], roles: dict[str, int]) -> None:
+    """Correct `roles` by the cells: "Expiry day" may hold a date, and "Maturity (day)" a count."""
+    suggests_expiry = any(part in name.key for part in _EXPIRY_TITLE_PARTS)
+    if not suggests_expiry and roles.keys().isdisjoint(EXPIRY_ROLES):
+        return
+    if _mostly(is_date, cells):
+        if not _mostly(is_number, cells) or "expiry" in roles:
+            roles.pop("days", None)
+            roles.pop("term", None)
+            roles.setdefault("expiry", _NOT_A_DATE_PENALTY - 1)
+    elif "days" in roles:
+        roles.pop("expiry", None)
+    elif "expiry" in roles:
+        roles["expiry"] += _NOT_A_DATE_PENALTY
+
+
+def _may_be_discount(cell: Cell) -> bool:
+    low, high = _DISCOUNT_RANGE
+    return any(low < (to_number(cell, mark) or 0) < high for mark in ".,")
 
 
 def _roles_from_cells(name: ColumnName, cells: list[Cell]) -> dict[str, int]:
@@ -110,6 +167,11 @@ def _roles_from_cells(name: ColumnName, cells: list[Cell]) -> dict[str, int]:
         return {"type": 0 if title_agrees else 1}
     if _mostly(lambda cell: to_price_kind(cell) is not None, cells):
         return {"quote": 0}
+    if _mostly(lambda cell: as_text(cell).lower() in _STYLES, cells):
+        return {"style": 0}
+    names_type = name.key in _TYPE_CODE_KEYS or (name.key == "is" and name.is_call is not None)
+    if names_type and _mostly(lambda cell: as_text(cell).lower() in _TYPE_CODES, cells):
+        return {"type_code": 0}
     return {}
 
 
@@ -145,6 +207,14 @@ def _apply_choices(chosen: dict[str, int], names: list[ColumnName], columns: Col
             names[index] = names[index]._replace(is_call=is_call)
 
 
+def _use_volatilities(columns: ColumnsByRole, is_preferred: bool) -> None:
+    """Put implied volatilities in the place of prices, if there are none or the user says so."""
+    volatilities = {price: columns.pop(role, []) for role, price in VOLATILITY_ROLES.items()}
+    has_prices = any(columns.get(role) for role in PRICE_ROLES)
+    if any(volatilities.values()) and (is_preferred or not has_prices):
+        columns.update(volatilities)
+
+
 def _keep_one_form_of_price(columns: ColumnsByRole, chosen_roles: set[str]) -> None:
     """Prefer bids and asks to a single price, unless the user named only a price."""
     if "price" in chosen_roles and chosen_roles.isdisjoint(("bid", "ask")):
@@ -155,12 +225,22 @@ def _keep_one_form_of_price(columns: ColumnsByRole, chosen_roles: set[str]) -> N
         columns.pop("quote", None)
 
 
-def _keep_one_form_of_expiry(columns: ColumnsByRole, chosen_roles: set[str]) -> None:
+def _keep_one_form_of_expiry(
+    columns: ColumnsByRole, chosen_roles: set[str], expiry_is_dated: bool
+) -> None:
     """Prefer the user's column, then dates, then the date in a symbol, then a count of time."""
-    candidates = [role for role in EXPIRY_ROLES if role in chosen_roles]
-    if not candidates:
-        allowed = ("expiry",) if columns.get("symbol") else EXPIRY_ROLES
-        candidates = [role for role in allowed if columns.get(role)]
+    if not chosen_roles.isdisjoint(EXPIRY_ROLES):
+        preferred = [role for role in EXPIRY_ROLES if role in chosen_roles]
+    elif expiry_is_dated:
+        preferred = ["expiry"]
+    elif columns.get("symbol"):
+        preferred = []
+    else:
+        preferred = ["days", "years", "expiry", "term"]  # a stated unit is surer
+    kept = next((role for role in preferred if columns.get(role)), None)
     for role in EXPIRY_ROLES:
-        if role not in candidates[:1]:
-            columns.pop(role, None)
+        if role == kept:
+            continue
+        indices = columns.pop(role, None)
+        if indices and role in _COUNTDOWN_ROLES and kept in ("expiry", None):
+            columns.setdefault(_COUNTDOWN_ROLES[role], indices)

@@ -58,6 +58,7 @@ class SliceDraft:
         self.pairs = find_pairs(self.strike, self.is_call, self.bid, self.ask)
         self.forward = SourcedValue(MAX_AMOUNT)
         self.discount = SourcedValue(MAX_DISCOUNT)
+        self.early_exercise: str | None = None  # how American quotes were made European
 
     def uses(self, source: str) -> bool:
         """Tell whether the forward or the discount came from this source."""
@@ -79,6 +80,7 @@ class SliceDraft:
             ask=self.ask * cash_per_unit,
             line=np.array([record.line for record in self.records]),
             label=self._labels(),
+            early_exercise=self.early_exercise,
         )
 
     def _cash_per_unit(self, price_unit: str) -> float:
@@ -94,7 +96,8 @@ class SliceDraft:
         labels = []
         for record in self.records:
             option_type = "call" if record.is_call else "put"
-            labels.append(record.text("symbol") or f"{expiry} {record.strike:.10g} {option_type}")
+            label = record.text("symbol") or f"{expiry} {record.strike:.10g} {option_type}"
+            labels.append(f"{label} in {record.file}" if record.file else label)
         return tuple(labels)
 
 

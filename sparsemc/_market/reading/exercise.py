@@ -1,46 +1,80 @@
-"""Whether the options are American. They are treated as European either way, with a note."""
+"""Whether the options are American: by the user's word, the file's, the prices, or the market."""
 
+from typing import NamedTuple
+
+from sparsemc._market.reading.american_parity import evidence_of_early_exercise
+from sparsemc._market.reading.drafts import SliceDraft
+from sparsemc._market.reading.families import EUROPEAN_INDICES, bare_ticker
 from sparsemc._market.reading.layout import Layout
 from sparsemc._market.reading.ledger import Ledger
+from sparsemc._market.reading.options import AMERICAN, CASH, EUROPEAN, VOLATILITY, Options
 from sparsemc._market.reading.records import QuoteRecord
-from sparsemc._market.reading.symbols import SymbolStyle
+from sparsemc._market.reading.symbols import US_STYLES
 
-# Listed options in the United States are American, except for those on these indices.
-_EUROPEAN_INDICES = {
-    *("SPX", "XSP", "NDX", "XND", "NQX", "RUT", "MRUT", "RUI", "DJX", "XEO", "VIX", "MXEA"),
-    *("MXEF", "NANOS", "SPESG", "SOX", "XAU", "HGX", "OSX", "BKX", "MNX", "CBTX", "MBTX"),
-}
-_US_SYMBOL_STYLES = (SymbolStyle.OCC, SymbolStyle.OCC_SHORT, SymbolStyle.CBOE)
-_INDEX_PREFIXES = "^$_."  # vendors write ^SPX, $SPX, _SPX or .SPX
+# Evidence from the prices beyond this is decisive, either way. It is a likelihood ratio of 150.
+_DECISIVE = 10
 
 
-def detect_american(
-    records: list[QuoteRecord], layout: Layout, underlying: str | None, ledger: Ledger
-) -> bool:
-    """Tell whether the options are American, or probably so, and note what follows from it."""
-    ticker = (underlying or "").lstrip(_INDEX_PREFIXES)
+class Exercise(NamedTuple):
+    is_american: bool = False
+    needs_conversion: bool = False  # the quotes are prices, which may hold a premium
+    biases_parity: bool = False  # the prices do not show that premium to be negligible
+
+
+def settle_exercise(
+    drafts: list[SliceDraft],
+    layout: Layout,
+    underlying: str | None,
+    spot: float | None,
+    price_unit: str,
+    options: Options,
+    ledger: Ledger,
+) -> Exercise:
+    """Tell whether the options are American, or probably so, and note why."""
+    records = [record for draft in drafts for record in draft.records]
+    ticker = bare_ticker(underlying or "")
     if ticker == "VIX":
         ledger.note(
             "each VIX expiry is on its own future, so no martingale links them: use one at a time"
         )
-    evidence = _evidence_of_american(records, layout, ticker)
-    if evidence is None:
-        return False
-    ledger.note(
-        f"{evidence}. They are treated as European, so early exercise can bias the forwards and "
-        "look like arbitrage, most of all for puts that are in the money"
-    )
-    return True
+    style = options.exercise or _stated_style(records)
+    if style == EUROPEAN or (style is None and ticker in EUROPEAN_INDICES):
+        return Exercise()
+    reason = "the options are said to be American" if style else _hint(records, layout, ticker)
+    if price_unit == VOLATILITY and reason:
+        ledger.note(f"{reason}; their implied volatilities are taken to allow for that already")
+        return Exercise(is_american=True)
+    if price_unit != CASH and style is None:
+        return Exercise()
+
+    evidence = evidence_of_early_exercise(drafts, spot) if price_unit == CASH else -_DECISIVE
+    looks_european = evidence <= -_DECISIVE
+    if style is None and evidence >= _DECISIVE:
+        reason = "the prices show a premium for early exercise, so the options are American"
+    if reason is None:
+        return Exercise()
+    if style is None and looks_european:
+        ledger.note(
+            f"{reason}, but these prices obey put-call parity as only European ones do, and are "
+            'used as they are; exercise="american" (--exercise) overrides that'
+        )
+        return Exercise()
+    ledger.note(reason if style else f'{reason}; say exercise="european" (--exercise) if not')
+    return Exercise(True, needs_conversion=price_unit == CASH, biases_parity=not looks_european)
 
 
-def _evidence_of_american(records: list[QuoteRecord], layout: Layout, ticker: str) -> str | None:
-    """Return the strongest sign that the options are American, as the start of a note."""
-    stated_styles = {record.text("style")[:1].upper() for record in records}
-    if "A" in stated_styles:
-        return "the file says that options are American"
-    if "E" in stated_styles or ticker in _EUROPEAN_INDICES:
-        return None
-    if any(record.symbol and record.symbol.style in _US_SYMBOL_STYLES for record in records):
+def _stated_style(records: list[QuoteRecord]) -> str | None:
+    initials = {record.text("style")[:1].upper() for record in records}
+    if "A" in initials:
+        return AMERICAN
+    return EUROPEAN if "E" in initials else None
+
+
+def _hint(records: list[QuoteRecord], layout: Layout, ticker: str) -> str | None:
+    """Return a sign that the options are listed in the United States, as the start of a note."""
+    has_us_symbol = any(record.symbol and record.symbol.style in US_STYLES for record in records)
+    is_thinkorswim = {"bx", "ax"} <= {name.key for name in layout.names}
+    if has_us_symbol or (is_thinkorswim and ticker):
         return f"listed options on {ticker:.40} are probably American"
     is_optionsdx = layout.key("expiry") == "expiredate" and len(layout.sides) == 2
     if is_optionsdx:

@@ -12,6 +12,7 @@ NUMERIC_ROLES = (
     *PRICE_ROLES,
     *EXPIRY_ROLES,
     *("strike", "forward", "spot", "underlying_price", "discount", "rate", "dividend"),
+    *("spot_bid", "spot_ask"),
 )
 
 
@@ -28,7 +29,9 @@ class Table:
     """A sheet whose header is known."""
 
     sheet: Sheet
-    header: int  # the index of its row
+    header: int  # the index of its row, or of the lower of its two rows
+    joined_titles: Row | None = None  # the titles, if they are not simply the cells of that row
+    is_grid: bool = False  # it was made from a grid of expiries and strikes
 
     @property
     def preamble(self) -> list[Row]:
@@ -37,7 +40,7 @@ class Table:
 
     @property
     def titles(self) -> Row:
-        return self.sheet.rows[self.header]
+        return self.joined_titles or self.sheet.rows[self.header]
 
     @property
     def body(self) -> list[Row]:
@@ -67,6 +70,7 @@ class Layout:
     names: list[ColumnName]  # one for each column
     sides: list[Side]
     sides_are_guessed: bool  # nothing but their order says which of two sides has the calls
+    holds_volatilities: bool = False  # the titles of its prices say so, or signs of per cent do
 
     def has(self, role: str) -> bool:
         return any(role in side.columns for side in self.sides)

@@ -12,11 +12,17 @@ class Ledger:
 
     notes: list[str] = field(default_factory=list)
     left_out: dict[str, list[int]] = field(default_factory=dict)
+    file: str = ""  # the name that starts each entry, where several files are read together
+
+    def of_file(self, name: str) -> "Ledger":
+        """Return a ledger that writes into this one, and says which file each entry is about."""
+        return Ledger(self.notes, self.left_out, name)
 
     def note(self, text: str) -> None:
-        self.notes.append(text)
+        self.notes.append(f"{self.file}: {text}" if self.file else text)
 
     def leave_out(self, line: int, reason: str) -> None:
+        reason = f"{self.file}: {reason}" if self.file else reason
         self.left_out.setdefault(reason, []).append(line)
 
     def count_left_out(self) -> int:

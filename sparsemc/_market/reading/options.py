@@ -13,7 +13,14 @@ from sparsemc._market.reading.names import USER_ROLES
 CASH = "cash"  # today's money
 COIN = "coin"  # units of the underlying
 UNDISCOUNTED = "undiscounted"  # money at expiry
-PRICE_UNITS = (CASH, COIN, UNDISCOUNTED)
+VOLATILITY = "volatility"  # Black's implied volatilities
+PRICE_UNITS = (CASH, COIN, UNDISCOUNTED, VOLATILITY)
+
+AMERICAN = "american"
+EUROPEAN = "european"
+# How American quotes are made European.
+BOUND = "bound"  # the greatest possible premium for early exercise is taken off each bid
+ESTIMATE = "estimate"  # a model's premium is taken off each bid and each ask
 
 # No real strike, price, forward or discount is outside these limits.
 MIN_AMOUNT = 1e-15
@@ -41,6 +48,8 @@ class Options:
     expiry_unit: str | None = None
     date_order: str | None = None
     decimal: str | None = None
+    exercise: str | None = None
+    early_exercise: str = BOUND
 
 
 def optional_choice(value: object, name: str, choices: tuple[str, ...]) -> str | None:

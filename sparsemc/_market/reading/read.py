@@ -2,23 +2,31 @@
 
 import datetime
 import logging
-from collections.abc import Mapping
-from typing import TypeVar
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, TypeVar
 
+from sparsemc._base import checks
+from sparsemc._base.errors import InputError
+from sparsemc._files.cells import require_size
 from sparsemc._files.dates import DATE_ORDERS
-from sparsemc._files.numbers import infer_decimal_mark
-from sparsemc._files.tables import TableSource, errors_prefixed_with, read_sheets, source_name
+from sparsemc._files.tables import (
+    TableSource,
+    errors_prefixed_with,
+    read_sheets,
+    source_name,
+    unsaved_formulas_explained,
+)
 from sparsemc._market.expiries import ExpiryLike, parse_date, parse_expiry
 from sparsemc._market.quotes import Quotes
-from sparsemc._market.reading.calendar import read_calendar
-from sparsemc._market.reading.carry import settle_carry
-from sparsemc._market.reading.drafts import make_drafts
-from sparsemc._market.reading.exercise import detect_american
-from sparsemc._market.reading.header import find_layout
-from sparsemc._market.reading.layout import Layout
+from sparsemc._market.reading.chain import assemble_chain
 from sparsemc._market.reading.ledger import Ledger
-from sparsemc._market.reading.option_types import settle_types
+from sparsemc._market.reading.one_file import read_file
 from sparsemc._market.reading.options import (
+    AMERICAN,
+    BOUND,
+    ESTIMATE,
+    EUROPEAN,
     MAX_AMOUNT,
     MAX_DISCOUNT,
     PRICE_UNITS,
@@ -30,12 +38,8 @@ from sparsemc._market.reading.options import (
     optional_ticker,
     values_by_expiry,
 )
-from sparsemc._market.reading.records import QuoteRecord, read_records
-from sparsemc._market.reading.repeats import drop_repeats
-from sparsemc._market.reading.selection import require_records, select_chain
-from sparsemc._market.reading.stated import stated_columns
-from sparsemc._market.reading.titles import date_in_titles, spot_in_titles
-from sparsemc._market.reading.units import settle_units
+
+MAX_FILES = 2_000  # one for each expiry that a chain may have
 
 log = logging.getLogger(__name__)
 
@@ -45,7 +49,7 @@ _OtherKey = TypeVar("_OtherKey", bound=ExpiryLike)
 
 
 def read_quotes(
-    source: TableSource,
+    source: TableSource | Sequence[TableSource],
     *,
     columns: Mapping[str, str | int] | None = None,
     spot: float | None = None,
@@ -65,8 +69,10 @@ def read_quotes(
     decimal: str | None = None,
     separator: str | None = None,
     sheet: str | None = None,
+    exercise: str | None = None,
+    early_exercise: str = BOUND,
 ) -> Quotes:
-    """Read the bids and asks of European options on one underlying.
+    """Read the bids and asks of options on one underlying.
 
     Columns and contract symbols are recognised by what they mean. What is ambiguous is refused,
     with the keyword that settles it. What is inferred is in ``notes`` and is logged as a warning,
@@ -74,9 +80,10 @@ def read_quotes(
 
     Parameters
     ----------
-    source : path or data frame
-        CSV in any usual encoding, separator and decimal mark, or xlsx. At most 64 MB, a million
-        rows and ten million cells.
+    source : path or data frame, or a list of them
+        CSV in any usual encoding, separator and decimal mark, xlsx, JSON or Parquet, perhaps
+        inside gzip or zip. Several are read as one chain. At most 64 MB each, and a million rows
+        and ten million cells in all.
     columns : dict, optional
         From a role to a column's name, or its position from 1. The usual roles are ``strike``,
         ``expiry``, ``type``, ``bid``, ``ask`` and ``symbol``, or ``call_bid``, ``put_ask`` and so
@@ -95,13 +102,19 @@ def read_quotes(
         Which to take, where there are several.
     expiry, option_type : optional
         The only expiry, and ``"call"`` or ``"put"``, for a file that does not say.
-    prices : {"cash", "coin", "undiscounted"}, optional
-        Today's money, units of the underlying, or money at expiry.
+    prices : {"cash", "coin", "undiscounted", "volatility"}, optional
+        Today's money, units of the underlying, money at expiry, or implied volatilities.
     strike_divisor : float, optional
         1000 if strikes are written times 1000.
     expiry_unit : {"date", "days", "years"}, optional
     date_order : {"dmy", "mdy", "ymd"}, optional
     decimal, separator : str, optional
+    exercise : {"american", "european"}, optional
+        By default the style is told from the file and from the prices.
+    early_exercise : {"bound", "estimate"}
+        How American quotes are made European. "bound" lowers each bid by the most that early
+        exercise can be worth, so the quotes stay valid. "estimate" takes a model's premium off the
+        bid and the ask, which is tighter and proves nothing.
 
     Returns
     -------
@@ -135,72 +148,40 @@ def read_quotes(
         expiry_unit=optional_choice(expiry_unit, "expiry_unit", ("date", "days", "years")),
         date_order=optional_choice(date_order, "date_order", DATE_ORDERS),
         decimal=decimal,
+        exercise=optional_choice(exercise, "exercise", (AMERICAN, EUROPEAN)),
+        early_exercise=checks.choice(early_exercise, "early_exercise", (BOUND, ESTIMATE)),
     )
-    name = source_name(source)
+    sources: list[Any] = list(source) if isinstance(source, list | tuple) else [source]
+    if not 1 <= len(sources) <= MAX_FILES:
+        raise InputError(f"give from 1 to {MAX_FILES:,} files, not {len(sources):,}")
+    names = list(map(source_name, sources))
     ledger = Ledger()
+    files = []
+    rows = 0
+    cells = 0
+    for each, name, label in zip(sources, names, _labels(names), strict=True):
+        with errors_prefixed_with(name):
+            sheets = read_sheets(each, sheet, separator, decimal)
+            rows += sum(len(table.rows) - 1 for table in sheets)
+            cells += sum(len(row) for table in sheets for row in table.rows[1:])
+            require_size(rows, cells)
+            with unsaved_formulas_explained(sheets):
+                files.append(read_file(sheets, options, ledger.of_file(label)))
+    name = names[0] if len(names) == 1 else f"{names[0]} and {len(names) - 1} more"
     with errors_prefixed_with(name):
-        sheets = read_sheets(source, sheet, separator, decimal)
-        layout = find_layout(sheets, options, ledger)
-        quotes = _read_table(name, layout, options, ledger)
+        quotes = assemble_chain(name, files, options, ledger)
     _log_ledger(name, ledger, len(quotes))
     return quotes
 
 
-def _read_table(name: str, layout: Layout, options: Options, ledger: Ledger) -> Quotes:
-    """Run the stages that follow the layout."""
-    table = layout.table
-
-    # From cells to records.
-    mark = options.decimal
-    if mark is None:
-        mark = infer_decimal_mark(table.sheet, table.header + 1, layout.numeric_columns())
-    ledger.notes += table.sheet.notes
-    calendar = read_calendar(layout, mark, options, ledger)
-    records = read_records(layout, calendar, mark, options, ledger)
-    require_records(records, ledger)
-
-    # One quote for each option of one chain.
-    title_date = date_in_titles(table.preamble, calendar.date_order)
-    records, underlying, today = select_chain(records, title_date, options, ledger)
-    settle_types(records, layout, options, ledger)
-    records = drop_repeats(records, ledger)
-    require_records(records, ledger)
-
-    # The conventions that the file leaves unsaid.
-    price_unit = settle_units(records, layout, options, ledger)
-    american = detect_american(records, layout, underlying, ledger)
-    _note_single_prices(records, layout, ledger)
-
-    # Forwards and discounts, and with them the prices in today's money.
-    stated = stated_columns(records, mark, price_unit)
-    spot = options.spot or stated.spot(records) or spot_in_titles(table.preamble)
-    drafts = make_drafts(records, today)
-    settle_carry(
-        drafts,
-        today=today,
-        spot=spot,
-        price_unit=price_unit,
-        stated=stated,
-        options=options,
-        ledger=ledger,
-    )
-    return Quotes(
-        [draft.to_slice(price_unit) for draft in drafts],
-        source=name,
-        underlying=underlying,
-        date=today,
-        spot=spot,
-        american=american,
-        columns=layout.titles_by_role(),
-        left_out={reason: tuple(sorted(lines)) for reason, lines in ledger.left_out.items()},
-        notes=tuple(ledger.notes),
-    )
-
-
-def _note_single_prices(records: list[QuoteRecord], layout: Layout, ledger: Ledger) -> None:
-    if layout.has("price") and not any(record.is_half_quote for record in records):
-        title = layout.table.title(layout.sides[0].columns["price"])
-        ledger.note(f"there are no bids and asks, so {title!r:.40} is taken for both")
+def _labels(names: list[str]) -> list[str]:
+    """Return what notes call each of several sources. A single one needs no name."""
+    if len(names) == 1:
+        return [""]
+    short_names = [Path(name).name for name in names]
+    if len(set(short_names)) == len(names):
+        return short_names
+    return [f"{name} ({number})" for number, name in enumerate(short_names, start=1)]
 
 
 def _log_ledger(name: str, ledger: Ledger, used: int) -> None:

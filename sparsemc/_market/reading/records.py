@@ -7,17 +7,19 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
 
-from sparsemc._files.cells import Cell, Row, as_text, filled_width, is_total, require_size
+from sparsemc._files.cells import Cell, Row, as_text, cell_at, filled_width, is_total, require_size
 from sparsemc._files.numbers import is_missing, to_number
 from sparsemc._market.expiries import DAYS_PER_YEAR, Expiry, in_years, show_expiry
 from sparsemc._market.reading.calendar import Calendar
+from sparsemc._market.reading.headings import Heading, Sections
 from sparsemc._market.reading.layout import EXPIRY_ROLES, PRICE_ROLES, Layout, Side, Table
 from sparsemc._market.reading.ledger import Ledger, short_list
-from sparsemc._market.reading.options import MAX_AMOUNT, MIN_AMOUNT, Options
+from sparsemc._market.reading.options import MAX_AMOUNT, MIN_AMOUNT
 from sparsemc._market.reading.symbols import (
     OCC_STRIKE_SCALE,
     Symbol,
     SymbolStyle,
+    split_type_suffix,
     to_is_call,
     to_price_kind,
     to_symbol,
@@ -27,6 +29,7 @@ from sparsemc._market.reading.symbols import (
 _EXPIRY_TOLERANCE = 3.5 / DAYS_PER_YEAR
 _STRIKE_TOLERANCE = 1e-4  # relative: a column or a symbol may round the strike
 _NUMBER_CACHE_SIZE = 2**16  # strikes and prices repeat, and parsing them is slow
+_PER_CENT = 100
 # A flag for morning settlement stands in for the root where there is none.
 _SETTLEMENTS = {"1": "AM", "0": "PM", "AM": "AM", "PM": "PM", "TRUE": "AM", "FALSE": "PM"}
 
@@ -47,6 +50,9 @@ class QuoteRecord:
     symbol: Symbol | None
     row: Row
     side: Side
+    heading: Heading
+    mark: str  # the decimal mark of its file
+    file: str  # the name of that file, if several are read together
 
     @property
     def is_half_quote(self) -> bool:
@@ -54,12 +60,20 @@ class QuoteRecord:
         return self.price_kind in ("bid", "ask")
 
     def cell(self, role: str) -> Cell:
-        """Return the cell of a role, which is empty if no column has that role."""
+        """Return the cell of a role, or else what the headings say, or else an empty cell."""
         columns = self.side.columns
-        return self.row[columns[role]] if role in columns else ""
+        cell = self.row[columns[role]] if role in columns else ""
+        return self.heading.cells.get(role, "") if cell == "" else cell
 
     def text(self, role: str) -> str:
         return as_text(self.cell(role))
+
+    def number(self, role: str) -> float | None:
+        cell = self.cell(role)
+        return None if cell == "" else to_number(cell, self.mark)
+
+    def leave_out(self, reason: str, ledger: Ledger) -> None:
+        ledger.of_file(self.file).leave_out(self.line, reason)
 
 
 def group_by_expiry(records: list[QuoteRecord]) -> dict[Expiry, list[QuoteRecord]]:
@@ -79,23 +93,33 @@ def keep(
         if wanted(record):
             kept.append(record)
         else:
-            ledger.leave_out(record.line, reason)
+            record.leave_out(reason, ledger)
     return kept
 
 
 def read_records(
-    layout: Layout, calendar: Calendar, mark: str, options: Options, ledger: Ledger
+    layout: Layout,
+    sections: Sections,
+    calendar: Calendar,
+    mark: str,
+    only_expiry: Expiry | None,
+    ledger: Ledger,
 ) -> list[QuoteRecord]:
-    """Return a record for each usable quote in the table. `mark` is the decimal mark."""
+    """Return a record for each usable quote in the table.
+
+    `mark` is the decimal mark, and `only_expiry` is that of a table with no column for it.
+    """
     table = layout.table
-    rows = table.body
+    rows = sections.rows
     require_size(len(rows), len(rows) * len(table.titles))
-    parser = _QuoteParser(table, calendar, mark, options.expiry)
+    parser = _QuoteParser(layout, calendar, mark, only_expiry, ledger.file)
     records = []
-    for line, row in zip(table.body_lines, rows, strict=True):
-        for side in layout.sides:
+    for line, row, headings in rows:
+        for side, heading in zip(layout.sides, headings, strict=True):
+            if len(layout.sides) > 1 and _is_blank(row, side):
+                continue
             try:
-                records.append(parser.parse(line, row, side))
+                records.append(parser.parse(line, row, side, heading))
             except _UnusableQuote as fault:
                 ledger.leave_out(line, _kind_of_row(row, table) or str(fault))
     lost_expiries = parser.expiries_seen - {record.expiry for record in records}
@@ -105,9 +129,14 @@ def read_records(
     return records
 
 
+def _is_blank(row: Row, side: Side) -> bool:
+    """Of tables side by side, one may end before the other."""
+    return "symbol" in side.columns and all(cell_at(row, i) == "" for i in side.columns.values())
+
+
 def _kind_of_row(row: Row, table: Table) -> str | None:
     """Name a row that was never meant as a quote."""
-    if row == table.titles:
+    if row == table.sheet.rows[table.header]:
         return "a repeated header"
     if is_total(row):
         return "a total"
@@ -122,35 +151,42 @@ class _QuoteParser:
     """Makes records from the rows of one table. Each method reads or checks one field."""
 
     def __init__(
-        self, table: Table, calendar: Calendar, mark: str, given_expiry: Expiry | None
+        self, layout: Layout, calendar: Calendar, mark: str, only_expiry: Expiry | None, file: str
     ) -> None:
+        table = layout.table
         self.expiries_seen: set[Expiry] = set()
         self._calendar = calendar
-        self._given_expiry = given_expiry
+        self._mark = mark
+        self._file = file
+        self._only_expiry = only_expiry
+        self._is_grid = table.is_grid
+        self._holds_volatilities = layout.holds_volatilities
         self._to_number = lru_cache(_NUMBER_CACHE_SIZE)(lambda cell: to_number(cell, mark))
         self._is_delimited = table.sheet.separator is not None
         self._header_length = len(table.titles)
         self._header_width = filled_width(table.titles)
-        self._usual_length, _ = Counter(map(len, table.body)).most_common(1)[0]
+        lengths = Counter(len(row) for row in table.body if len(row) > 1)
+        self._usual_length = max(lengths, key=lengths.__getitem__, default=1)
 
-    def parse(self, line: int, row: Row, side: Side) -> QuoteRecord:
+    def parse(self, line: int, row: Row, side: Side, heading: Heading) -> QuoteRecord:
         if self._is_delimited:
             self._check_length(row)
         if len(row) < self._header_length:
             row = row + [""] * (self._header_length - len(row))
-        cells = {role: row[index] for role, index in side.columns.items()}
+        cells = heading.cells | {role: row[index] for role, index in side.columns.items()}
         symbol = to_symbol(cells.get("symbol", ""))
         strike = self._strike(cells, symbol)
-        expiry = self._expiry(cells, symbol)
+        expiry = self._expiry(cells, symbol, heading)
         self.expiries_seen.add(expiry)
-        is_call = self._is_call(cells, symbol, side)
+        is_call = self._is_call(cells, symbol, side, heading)
         prices = self._prices(cells)
         price_kind = self._price_kind(cells)
         bid, ask = self._bid_and_ask(prices, price_kind)
         quote_date = self._quote_date(cells)
         root = self._root(cells, symbol)
         return QuoteRecord(
-            line, expiry, strike, is_call, bid, ask, price_kind, root, quote_date, symbol, row, side
+            *(line, expiry, strike, is_call, bid, ask, price_kind, root, quote_date, symbol),
+            *(row, side, heading, self._mark, self._file),
         )
 
     def _check_length(self, row: Row) -> None:
@@ -163,7 +199,9 @@ class _QuoteParser:
             raise _UnusableQuote("fewer cells than the header")
 
     def _strike(self, cells: dict[str, Cell], symbol: Symbol | None) -> float:
-        cell = cells.get("strike", "")
+        cell, _ = split_type_suffix(cells.get("strike", ""))
+        if self._is_grid and isinstance(cell, str):
+            cell = cell.removesuffix("%")  # `volatility` makes a strike of this moneyness
         strike = symbol.strike if symbol and is_missing(cell) else self._to_number(cell)
         if strike is None:
             if "strike" not in cells:
@@ -179,7 +217,7 @@ class _QuoteParser:
             raise _UnusableQuote("a strike that contradicts the symbol")
         return strike
 
-    def _expiry(self, cells: dict[str, Cell], symbol: Symbol | None) -> Expiry:
+    def _expiry(self, cells: dict[str, Cell], symbol: Symbol | None, heading: Heading) -> Expiry:
         cell = next((cells[role] for role in EXPIRY_ROLES if role in cells), None)
         expiry = None if cell is None else self._calendar.expiries.get(cell)
         if symbol:
@@ -193,15 +231,18 @@ class _QuoteParser:
             if isinstance(expiry, float):
                 expiry = None
         elif cell is None:
-            expiry = self._given_expiry
+            expiry = self._only_expiry or heading.expiry
         if expiry is not None:
             return expiry
         if is_missing(cell or ""):
             raise _UnusableQuote("no expiry")
         raise _UnusableQuote("an expiry that cannot be read")
 
-    def _is_call(self, cells: dict[str, Cell], symbol: Symbol | None, side: Side) -> bool | None:
-        claims = {side.is_call, to_is_call(cells.get("type", ""))}
+    def _is_call(
+        self, cells: dict[str, Cell], symbol: Symbol | None, side: Side, heading: Heading
+    ) -> bool | None:
+        _, suffix = split_type_suffix(cells.get("strike", ""))
+        claims = {side.is_call, to_is_call(cells.get("type", "")), suffix}
         if symbol:
             claims.add(symbol.is_call)
         claims.discard(None)
@@ -211,7 +252,7 @@ class _QuoteParser:
             return claims.pop()
         if "type" in cells or "symbol" in cells:
             raise _UnusableQuote("neither a call nor a put")
-        return None
+        return heading.is_call
 
     def _prices(self, cells: dict[str, Cell]) -> dict[str, float]:
         """Return the prices that are present, by role."""
@@ -219,13 +260,19 @@ class _QuoteParser:
         for role in PRICE_ROLES:
             if role not in cells or is_missing(cells[role]):
                 continue
-            price = self._to_number(cells[role])
+            price = self._price(cells[role])
             if price is None or price > MAX_AMOUNT:
                 raise _UnusableQuote("a price that is not a number")
             if price < 0:
                 raise _UnusableQuote("a negative price")
             prices[role] = abs(price)  # which makes -0.0 into 0.0
         return prices
+
+    def _price(self, cell: Cell) -> float | None:
+        if self._holds_volatilities and isinstance(cell, str) and cell.endswith("%"):
+            percent = self._to_number(cell[:-1])
+            return None if percent is None else percent / _PER_CENT
+        return self._to_number(cell)
 
     def _price_kind(self, cells: dict[str, Cell]) -> str | None:
         if "quote" not in cells:

@@ -7,6 +7,7 @@ from sparsemc._market.expiries import show_expiry
 from sparsemc._market.reading.ledger import Ledger, short_list
 from sparsemc._market.reading.records import QuoteRecord, keep
 
+DISPUTED = "one contract with different prices"  # a reason to leave quotes out
 _CLOCK_TIME = re.compile(
     r"(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d(?:\.\d+)?))? ?(?P<half>[ap]m)?",
     re.IGNORECASE,
@@ -54,10 +55,10 @@ def _resolve(quotes: list[QuoteRecord], ledger: Ledger) -> QuoteRecord | None:
     )
     if len({(record.bid, record.ask) for record in latest}) > 1:
         for record in latest:
-            ledger.leave_out(record.line, "one contract with different prices")
+            record.leave_out(DISPUTED, ledger)
         return None
     for record in latest[1:]:
-        ledger.leave_out(record.line, "a repeat")
+        record.leave_out("a repeat", ledger)
     return latest[0]
 
 

@@ -4,19 +4,20 @@ A *root* names a contract, such as SPX or SPXW. Several roots may share an under
 """
 
 import datetime
-import re
 from collections import defaultdict
 from typing import NamedTuple
 
 from sparsemc._base.errors import InputError
+from sparsemc._files.numbers import is_missing
 from sparsemc._market.expiries import Expiry, show_expiry
+from sparsemc._market.reading.families import bare_ticker, unadjusted_root, underlying_of
 from sparsemc._market.reading.ledger import Ledger, short_list
 from sparsemc._market.reading.options import Options
 from sparsemc._market.reading.records import QuoteRecord, group_by_expiry, keep
+from sparsemc._market.reading.symbols import US_STYLES
 
 MAX_EXPIRIES = 2_000  # with more, the wrong column was probably taken for the expiry
-_ROOT_WITH_SUFFIX = re.compile(r"(?P<stem>.+?)(?:W|Q|P|PM|AM|\d)")  # SPXW, SPXPM, NDXP, AAPL1
-_INDEX_FAMILIES = ("SPX", "NDX", "RUT", "VIX")  # stems even in a file that has only SPXW, say
+_NO_MARK = ("", "0", "N", "NO", "FALSE")  # in a column that marks adjusted contracts
 
 
 class Selection(NamedTuple):
@@ -31,6 +32,7 @@ def select_chain(
     records: list[QuoteRecord], title_date: datetime.date | None, options: Options, ledger: Ledger
 ) -> Selection:
     """Keep the live options of one chain. `title_date` serves if nothing else gives the day."""
+    records = _drop_adjusted(records, options, ledger)
     records, underlying = _select_underlying(records, options, ledger)
     records, today = _select_day(records, options, ledger)
     if today is None and title_date is not None:
@@ -51,12 +53,52 @@ def require_records(records: list[QuoteRecord], ledger: Ledger) -> None:
         raise InputError(f"no quote can be used ({ledger.describe_left_out()})")
 
 
+def _drop_adjusted(
+    records: list[QuoteRecord], options: Options, ledger: Ledger
+) -> list[QuoteRecord]:
+    """Leave out contracts that deliver something else, unless they are wanted or are all there is."""
+    names = {record.root for record in records} | set(map(_ticker, records))
+    wanted = {options.root, options.underlying}
+    adjusted = {root for root in {record.root for record in records} if unadjusted_root(root)}
+    kept = []
+    left_out = []
+    for record in records:
+        is_listed_in_us = record.symbol is not None and record.symbol.style in US_STYLES
+        by_root = record.root in adjusted and (
+            is_listed_in_us or unadjusted_root(record.root) in names
+        )
+        mark = record.text("adjusted").upper()
+        by_mark = record.heading.is_adjusted or not (mark in _NO_MARK or is_missing(mark))
+        if (by_root or by_mark) and not (by_root and record.root in wanted):
+            left_out.append(record)
+        else:
+            kept.append(record)
+    if not left_out:
+        return records
+    roots = short_list(_roots(left_out)) or "marked in the file"
+    if not kept:
+        ledger.note(
+            f"all the contracts are adjusted ({roots}), so the forwards are those of what they "
+            "deliver, and not of the share"
+        )
+        return records
+    for record in left_out:
+        record.leave_out("an adjusted contract", ledger)
+    ledger.note(
+        f"adjusted contracts ({roots}) deliver something other than the underlying, and are "
+        "left out"
+    )
+    return kept
+
+
 def _select_underlying(
     records: list[QuoteRecord], options: Options, ledger: Ledger
 ) -> tuple[list[QuoteRecord], str | None]:
     underlyings = _Underlyings(records)
     present = sorted({underlyings.of(record) for record in records} - {""})
     wanted = options.underlying or None
+    if wanted not in present:  # the user may write SPX for ^SPX
+        wanted = next((name for name in present if bare_ticker(name) == wanted), wanted)
     if wanted is None and len(present) > 1:
         wanted = underlyings.by_name.get(options.root or "")
         if wanted is None:
@@ -83,28 +125,19 @@ class _Underlyings:
         roots = {record.root for record in records} - {"AM", "PM", ""}
         tickers = {_ticker(record) for record in records} - {""}
         names = roots | tickers
-        self.by_name = {name: _underlying_of_name(name, names) for name in names}
+        self.by_name = {name: underlying_of(name) for name in names}
         self._has_several_tickers = len(tickers) > 1
 
     def of(self, record: QuoteRecord) -> str:
         """Return the record's underlying, or "". Its root decides, unless the tickers differ."""
         by_ticker = self.by_name.get(_ticker(record), "")
-        if self._has_several_tickers:
+        if self._has_several_tickers and by_ticker and not unadjusted_root(record.root):
             return by_ticker
         return self.by_name.get(record.root, by_ticker)
 
 
 def _ticker(record: QuoteRecord) -> str:
     return record.text("underlying").upper()
-
-
-def _underlying_of_name(name: str, names: set[str]) -> str:
-    """Remove the suffix of a series, if what is left is among `names` or is a known index."""
-    match = _ROOT_WITH_SUFFIX.fullmatch(name)
-    if match is None or name.isdecimal():
-        return name
-    stem = match["stem"]
-    return stem if stem in names or stem in _INDEX_FAMILIES else name
 
 
 def _select_day(

@@ -7,7 +7,7 @@ from sparsemc._market.reading.layout import PRICE_ROLES, Layout, Side, Table
 from sparsemc._market.reading.names import ColumnName
 
 # Two columns of one of these roles belong to two sides, even if their titles differ.
-_PER_SIDE_ROLES = (*PRICE_ROLES, "symbol", "type")
+_PER_SIDE_ROLES = (*PRICE_ROLES, "symbol", "type", "type_code")
 # Two columns of one of these roles that do not belong to sides must have the same cells.
 _MUST_AGREE_ROLES = ("strike", "expiry")
 
@@ -50,7 +50,11 @@ def _side_types(table: Table, names: list[ColumnName], columns: ColumnsByRole) -
     groups = [columns[role] for role in PRICE_ROLES if role in columns]
     side_count = len(groups[0])
     for indices in groups:
-        if len(indices) != side_count or not _is_single_or_pair([names[i] for i in indices]):
+        # Any number of tables may stand side by side, if each has its own symbols.
+        has_own_symbols = len(columns.get("symbol", [])) == side_count
+        is_repeated = has_own_symbols and len({names[index].key for index in indices}) == 1
+        is_clear = is_repeated or _is_single_or_pair([names[index] for index in indices])
+        if len(indices) != side_count or not is_clear:
             titles = table.list_titles([index for group in groups for index in group])
             raise InputError(
                 f"it is not clear which of {titles} are the prices; name them with columns= "

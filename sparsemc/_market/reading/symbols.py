@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from sparsemc._files.cells import Cell, as_text
 from sparsemc._files.dates import to_date
+from sparsemc._market.reading.families import weekly_root
 
 
 class SymbolStyle(Enum):
@@ -17,8 +18,12 @@ class SymbolStyle(Enum):
     OCC = auto()  # the Options Clearing Corporation's, with the strike times 1000 in eight digits
     OCC_SHORT = auto()  # the same without padding, so that the strike may or may not be times 1000
     CBOE = auto()  # Cboe's older form
+    BARCHART = auto()
     CRYPTO = auto()
     OTHER = auto()
+
+
+US_STYLES = (SymbolStyle.OCC, SymbolStyle.OCC_SHORT, SymbolStyle.CBOE, SymbolStyle.BARCHART)
 
 
 class Symbol(NamedTuple):
@@ -37,8 +42,8 @@ _MONTHS = 12
 _SYMBOL_LENGTHS = range(8, 81)  # text of another length is not matched at all
 
 _IS_CALL = {
-    **dict.fromkeys(["c", "call", "calls", "ce", "ca", "call option"], True),
-    **dict.fromkeys(["p", "put", "puts", "pe", "pa", "put option"], False),
+    **dict.fromkeys(["c", "call", "calls", "ce", "ca", "call option", "认购", "看涨"], True),
+    **dict.fromkeys(["p", "put", "puts", "pe", "pa", "put option", "认沽", "看跌"], False),
 }
 _PRICE_KINDS = {"bid": "bid", "ask": "ask", "offer": "ask", "mid": "mid"}
 
@@ -48,6 +53,13 @@ _cached_date = lru_cache(maxsize=1024)(to_date)  # a file repeats a few expiries
 def to_is_call(cell: Cell) -> bool | None:
     """Return True for a word for a call, False for one for a put, and None for anything else."""
     return _IS_CALL.get(cell.lower().rstrip(".")) if isinstance(cell, str) else None
+
+
+def split_type_suffix(cell: Cell) -> tuple[Cell, bool | None]:
+    """Split a strike such as 85.00C into its number and whether it is of a call."""
+    if isinstance(cell, str) and cell[-1:] in ("C", "P") and cell[:1].isdecimal():
+        return cell[:-1].rstrip(), cell[-1] == "C"
+    return cell, None
 
 
 def to_price_kind(cell: Cell) -> str | None:
@@ -73,7 +85,7 @@ def _decode(match: re.Match[str], style: SymbolStyle, order: str | None = None) 
     expiry = _cached_date(match["day"], order)
     if expiry is None:
         return None
-    strike = float(match["strike"].replace("D", "."))
+    strike = float(match["strike"].replace("D", ".").replace(",", ""))
     return Symbol(match["root"], expiry, match["type"] == "C", strike, style)
 
 
@@ -99,6 +111,13 @@ def _decode_cboe(match: re.Match[str]) -> Symbol | None:
     return Symbol(match["root"], expiry, is_call, float(match["strike"]), SymbolStyle.CBOE)
 
 
+def _decode_barchart(match: re.Match[str]) -> Symbol | None:
+    symbol = _decode(match, SymbolStyle.BARCHART)
+    if symbol and match["weekly"]:
+        return symbol._replace(root=weekly_root(symbol.root) or symbol.root)
+    return symbol
+
+
 class _SymbolFormat(NamedTuple):
     pattern: re.Pattern[str]
     decode: Callable[[re.Match[str]], Symbol | None]
@@ -113,15 +132,21 @@ _STRIKE = r"(?P<strike>\d{1,9}(?:\.\d+)?)"
 
 # The forms of symbol, tried in turn on upper-case text. Add a new one here.
 _FORMATS = (
-    # SPXW220110C01200000, SPX 201218C100000, .SPXW220110C1200
+    # SPXW220110C01200000, SPX 201218C100000, .SPXW220110C1200, US.SPY220110C470000
     _format(
-        rf"(?:O:|[-.^$])?{_ROOT}[ _]*(?P<day>\d{{6}})(?P<type>[CP]){_STRIKE}(?:-\w)?",
+        rf"(?:O:|US\.|[-.^$])?{_ROOT}[ _]*(?P<day>\d{{6}})(?P<type>[CP]){_STRIKE}(?:-\w)?",
         _decode_occ,
     ),
     # SPXW1128A1075-E
     _format(
         rf"{_ROOT}(?P<year>\d\d)(?P<day>\d\d)(?P<type>[A-X]){_STRIKE}(?:-\w{{1,2}})?",
         _decode_cboe,
+    ),
+    # Barchart: AAPL|20240405|150.00P, $SPX|20240405|5,000.00WP. W marks a weekly option.
+    _format(
+        rf"\$?{_ROOT}\|(?P<day>\d{{8}})\|(?P<strike>\d[\d,]{{0,11}}(?:\.\d+)?)"
+        r"(?P<weekly>W?)(?P<type>[CP])",
+        _decode_barchart,
     ),
     # BTC-5APR24-50000-C, BTC-USD-240405-50000-C, XRP_USDC-5APR24-0d625-P
     _format(
