@@ -57,6 +57,7 @@ def _bound_data(bound: QuoteBound) -> Answer:
         "value": bound.value,
         "gap": bound.gap,
         "proved": hedge.proved,
+        "estimated": hedge.estimated,
         "depends_on_range": bound.depends_on_range,
         "range_effect": json_numbers(bound.range_effect),
         "expiries": [json_expiry(expiry) for expiry in bound.expiries],
@@ -72,6 +73,8 @@ def _bound_data(bound: QuoteBound) -> Answer:
 
 def print_bounds(report: Answer, hedge_folder: Path | None) -> None:
     printer = Printer()
+    for warning in report["warnings"]:
+        printer.line(f"Warning: {warning}.", "bold")
     lower = report["lower"]["value"]
     upper = report["upper"]["value"]
     printer.line(f"{report['payoff']} is worth from {lower:.6g} to {upper:.6g}", "bold")
@@ -125,6 +128,8 @@ def _widening_row(quote: Answer) -> list[str]:
 
 def _print_bound(printer: Printer, side: str, bound: Answer, expiries: int) -> None:
     status = "proved" if bound["proved"] else "sampled"
+    if bound["estimated"]:
+        status = "estimated"
     evidence = f"{status}; a model comes within {bound['gap']:.2g}"
     printer.line(f"{side.capitalize()} bound {bound['value']:.6g} ({evidence})", "bold")
     if side == "upper":

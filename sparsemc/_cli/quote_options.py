@@ -70,10 +70,11 @@ _OPTIONS = {
     "option_type": _choice("--option-type", "For a file that does not say.", "call", "put"),
     "prices": _choice(
         "--prices",
-        "Today's money, units of the underlying, or money at expiry.",
+        "Today's money, units of the underlying, money at expiry, or implied volatilities.",
         "cash",
         "coin",
         "undiscounted",
+        "volatility",
     ),
     "strike_divisor": _option("--strike-divisor", "1000 for strikes times 1000.", type=float),
     "expiry_unit": _choice(
@@ -84,7 +85,16 @@ _OPTIONS = {
     "separator": _option(
         "--separator", "A comma, a semicolon, a bar, tab or space.", callback=_parse_separator
     ),
-    "sheet": _option("--sheet", "The sheet of a workbook."),
+    "sheet": _option("--sheet", "The sheet of a workbook, or the table in a zip or JSON file."),
+    "exercise": _choice(
+        "--exercise", "The style, if it is not told rightly.", "american", "european"
+    ),
+    "early_exercise": _choice(
+        "--early-exercise",
+        "Take a bound on its value off bids, or a model's estimate off quotes.",
+        "bound",
+        "estimate",
+    ),
 }
 
 

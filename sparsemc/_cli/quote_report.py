@@ -2,6 +2,7 @@
 
 from sparsemc._cli.answers import Answer
 from sparsemc._cli.printer import Printer
+from sparsemc._market.cautions import PROBABLY_MISREAD
 from sparsemc._market.expiries import Expiry
 from sparsemc._market.quotes import Quotes, all_slices
 
@@ -29,6 +30,7 @@ def quotes_data(quotes: Quotes) -> Answer:
             {"reason": reason, "count": len(lines), "lines": sorted(set(lines))}
             for reason, lines in quotes.left_out.items()
         ],
+        "implausible": list(quotes.implausible),
         "notes": list(quotes.notes),
     }
 
@@ -47,6 +49,7 @@ def _expiries_data(quotes: Quotes) -> list[Answer]:
             "forward_source": quoted.forward_source,
             "discount": quoted.discount,
             "discount_source": quoted.discount_source,
+            "early_exercise": quoted.early_exercise,
         }
         for quoted in all_slices(quotes)
     ]
@@ -55,6 +58,8 @@ def _expiries_data(quotes: Quotes) -> list[Answer]:
 def print_quotes(report: Answer) -> None:
     printer = Printer()
     printer.line(_title(report), "bold")
+    if report["implausible"]:
+        printer.line(f"Warning: {PROBABLY_MISREAD}. The first note says why.", "bold")
     columns = ", ".join(f"{role}={name}" for role, name in report["columns"].items())
     printer.line(f"Columns: {columns}")
     printer.table(_EXPIRY_HEADERS, [_expiry_row(entry) for entry in report["expiries"]])
@@ -75,6 +80,8 @@ def _title(report: Answer) -> str:
         title += f" of {report['date']}"
     if report["spot"]:
         title += f", spot {report['spot']:.8g}"
+    if any(entry["early_exercise"] for entry in report["expiries"]):
+        title += ", American"
     return title
 
 

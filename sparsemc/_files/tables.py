@@ -72,7 +72,7 @@ def errors_prefixed_with(name: str) -> Iterator[None]:
 
 @contextmanager
 def unsaved_formulas_explained(sheets: list[Sheet]) -> Iterator[None]:
-    """Blame formulas without values, if there are any, for an `InputError` that is raised inside."""
+    """Blame any formulas without values for an `InputError` that is raised inside."""
     try:
         yield
     except InputError as error:

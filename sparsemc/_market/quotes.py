@@ -9,6 +9,7 @@ from sparsemc._base import checks
 from sparsemc._base.errors import InputError
 from sparsemc._laws.measure import Measure
 from sparsemc._market.arbitrage import Arbitrage, find_arbitrage
+from sparsemc._market.cautions import log_cautions
 from sparsemc._market.expiries import Expiry, ExpiryLike, find_expiry, show_expiry
 from sparsemc._market.slices import Slice
 
@@ -30,8 +31,8 @@ class Quotes:
     spot : float or None
         As given or as stated in the file. It is used only where a forward is otherwise unknown.
     american : bool
-        Whether the options are American, or probably so. The slices then hold European bids
-        and asks that were derived from theirs.
+        Whether the options are American, or probably so. Each slice's ``early_exercise`` says
+        how its bids and asks were made European.
     columns : dict
         From each role to the name of the column that was taken for it.
     left_out : dict
@@ -140,7 +141,9 @@ class Quotes:
         strict : bool
             Raise `ArbitrageError` if there is any.
         """
-        return find_arbitrage(self.slices(expiries), top, strict)
+        arbitrage = find_arbitrage(self.slices(expiries), top, strict)
+        log_cautions(self.implausible, arbitrage)
+        return arbitrage
 
     def marginals(
         self, expiries: ExpiryChoice = None, *, top: float | None = None, strict: bool = False

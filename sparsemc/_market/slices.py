@@ -53,6 +53,11 @@ class Slice:
         for array in (self.strike, self.is_call, self.bid, self.ask, self.line):
             array.setflags(write=False)
 
+    @property
+    def is_estimate(self) -> bool:
+        """Whether a model made these quotes from American ones, so that they prove nothing."""
+        return self.early_exercise == "estimate"
+
     def __len__(self) -> int:
         return len(self.strike)
 

@@ -12,6 +12,7 @@ from sparsemc._market.reading.calendar import read_calendar
 from sparsemc._market.reading.carry import settle_carry
 from sparsemc._market.reading.drafts import make_drafts
 from sparsemc._market.reading.header import find_layout
+from sparsemc._market.reading.headings import read_sections
 from sparsemc._market.reading.ledger import Ledger
 from sparsemc._market.reading.names import parse_column_name
 from sparsemc._market.reading.option_types import settle_types
@@ -28,7 +29,7 @@ def layout_of(text, **options):
 
 def records_of(layout):
     calendar = read_calendar(layout, ".", Options(), Ledger())
-    return read_records(layout, calendar, ".", Options(), Ledger())
+    return read_records(layout, read_sections(layout, None, None), calendar, ".", None, Ledger())
 
 
 def drafts_of(text, spot=None):
@@ -38,7 +39,7 @@ def drafts_of(text, spot=None):
         today=None,
         spot=spot,
         price_unit=CASH,
-        stated=StatedColumns(".", underlying_is_future=False),
+        stated=StatedColumns(underlying_is_future=False),
         options=Options(),
         ledger=Ledger(),
     )

@@ -32,7 +32,9 @@ class _BoundsCommand(click.Command):
 
 
 @click.command(cls=_BoundsCommand)
-@click.argument("file", type=click.Path(path_type=Path), metavar="QUOTES")
+@click.argument(
+    "files", nargs=-1, required=True, type=click.Path(path_type=Path), metavar="QUOTES..."
+)
 @click.option(
     "--expiries",
     multiple=True,
@@ -73,7 +75,7 @@ class _BoundsCommand(click.Command):
 @scheduler_option
 @quote_options
 def bounds(
-    file: Path,
+    files: tuple[Path, ...],
     expiries: tuple[str, ...],
     payoff: str,
     cash_flow: str | None,
@@ -94,12 +96,13 @@ def bounds(
     from sparsemc._cli.bounds_report import bounds_data, print_bounds
     from sparsemc._cli.picture_folder import PictureFolder
     from sparsemc._cli.quote_payoff import quote_payoff
+    from sparsemc._market.cautions import cautions
     from sparsemc._market.hedging.bounds import quote_bounds
     from sparsemc._market.reading.read import read_quotes
 
     try:
         contract = quote_payoff(len(expiries), payoff, cash_flow, ends)
-        quotes = read_quotes(file, **reading)
+        quotes = read_quotes(files, **reading)
         quotes.slices(expiries)  # This refuses unknown expiries before any folder is made.
         pictures = None if plots is None else PictureFolder(plots)
         if hedges is not None:
@@ -115,6 +118,7 @@ def bounds(
     except MemoryError:
         raise click.ClickException("out of memory; use fewer expiries or cells") from None
     report = bounds_data(result, payoff, cash_flow, ends)
+    report["warnings"] = cautions(quotes.implausible, result.arbitrage)
     if as_json:
         print_json(report)
     else:

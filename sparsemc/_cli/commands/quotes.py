@@ -13,14 +13,16 @@ from sparsemc._cli.quote_options import quote_options
 
 
 @click.command()
-@click.argument("file", type=click.Path(path_type=Path), metavar="QUOTES")
+@click.argument(
+    "files", nargs=-1, required=True, type=click.Path(path_type=Path), metavar="QUOTES..."
+)
 @json_option
 @quote_options
-def quotes(file: Path, as_json: bool, reading: dict[str, Any]) -> None:
-    """Show what is understood from a file of option quotes, CSV or xlsx.
+def quotes(files: tuple[Path, ...], as_json: bool, reading: dict[str, Any]) -> None:
+    """Show what is understood from files of option quotes: CSV, xlsx, JSON or Parquet.
 
-    That is its columns, its expiries with their forwards and discounts, and the quotes that are
-    left out, by reason. The exit status is 1 if the file cannot be used.
+    That is the columns, the expiries with their forwards and discounts, and the quotes that are
+    left out, by reason. Several files make one chain. The exit status is 1 if one cannot be used.
     """
     from sparsemc._cli.quote_report import print_quotes, quotes_data
     from sparsemc._market.reading.read import read_quotes
@@ -29,7 +31,7 @@ def quotes(file: Path, as_json: bool, reading: dict[str, Any]) -> None:
     reader_log = logging.getLogger(read_quotes.__module__)
     reader_log.disabled = True
     try:
-        report = quotes_data(read_quotes(file, **reading))
+        report = quotes_data(read_quotes(files, **reading))
     except SparsemcError as error:
         raise click.ClickException(printable(str(error))) from None
     finally:

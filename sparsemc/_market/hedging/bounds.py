@@ -66,6 +66,8 @@ class QuoteBound:
 
     def __repr__(self) -> str:
         notes = "proved" if self.hedge.proved else "sampled"
+        if self.hedge.estimated:
+            notes = "estimated"
         if self.depends_on_range:
             notes += ", depends on the range"
         return f"QuoteBound({self.side} {self.value:.8g}, gap {self.gap:.1e}, {notes})"

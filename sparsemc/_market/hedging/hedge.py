@@ -62,6 +62,8 @@ class QuoteHedge(Tabular):
         The prices at each expiry for which it holds.
     proved : bool
         Whether that was proved, or only sampled.
+    estimated : bool
+        Whether the quotes are a model's estimates from American ones. Then nothing is proved.
     """
 
     def __init__(
@@ -80,7 +82,8 @@ class QuoteHedge(Tabular):
         self.cost = self._cost_at(widened)
         self.quoted_cost = self._cost_at(quoted)
         self.cash = sign * positions.cash + 0.0  # adding 0 turns -0.0 into 0.0
-        self.proved = positions.proved
+        self.estimated = any(quotes.is_estimate for quotes in quoted)
+        self.proved = positions.proved and not self.estimated
         ranges = [self._forward_map.prices(k, np.array(span)) for k in range(len(widened))]
         self.ranges = tuple((float(low), float(high)) for low, high in ranges)
         options: list[Trade] = []

@@ -8,6 +8,7 @@ import numpy as np
 from sparsemc._base import checks
 from sparsemc._base.errors import InputError
 from sparsemc._market.arbitrage import find_arbitrage, strike_grid
+from sparsemc._market.cautions import log_cautions
 from sparsemc._market.hedging.butterfly_basis import ButterflyBasis, expiry_quotes
 from sparsemc._market.hedging.cells import default_cell_count
 from sparsemc._market.hedging.claim import Claim
@@ -69,6 +70,7 @@ class QuoteProblem:
         require_sides(self.claim.automaton, sides)
 
         self.arbitrage = find_arbitrage(self.quoted, top, checks.flag(strict, "strict"))
+        log_cautions(quotes.implausible, self.arbitrage)
         self.arbitrage._warn()
         self.widened = self.arbitrage.slices
         self._expiries = _expiries_to_hedge_with(self.claim)

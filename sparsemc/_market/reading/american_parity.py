@@ -5,8 +5,8 @@ With e the premium for early exercise, F the forward and D the discount,
     (call - e_call) - (put - e_put) = D * (F - K).
 
 Fitted without the premiums, this gives discounts above 1. Here each premium comes from a binomial
-tree at its strike's own implied volatility. It depends on D and F, so for each rate of a grid, F and
-the premiums are found by fixed-point iteration. The rate that leaves the least misfit is taken.
+tree at its strike's own implied volatility. It depends on D and F, so for each rate of a grid, F
+and the premiums are found by fixed-point iteration. The rate with the least misfit is taken.
 American prices say little about it, so each expiry's rate is drawn towards the one that suits all.
 
 The same misfit, with the premiums and without, shows whether the prices are American at all.
@@ -86,7 +86,7 @@ def evidence_of_early_exercise(drafts: list[SliceDraft], spot: float | None) -> 
 def fit_american_carry(
     drafts: list[SliceDraft], spot: float | None
 ) -> dict[SliceDraft, tuple[float, float]]:
-    """Return the forward and the discount of each expiry that has a pair. A known discount stays."""
+    """Return the forward and the discount of each expiry that has a pair of options."""
     markets = _markets(drafts)
     if not markets:
         return {}

@@ -1,8 +1,11 @@
 """From the records of one or more files to one chain of European quotes in today's money."""
 
 import datetime
+from contextlib import nullcontext
 
 from sparsemc._base.errors import InputError
+from sparsemc._files.tables import errors_prefixed_with
+from sparsemc._market.cautions import PROBABLY_MISREAD
 from sparsemc._market.quotes import Quotes
 from sparsemc._market.reading import volatility
 from sparsemc._market.reading.carry import settle_carry
@@ -59,7 +62,7 @@ def assemble_chain(name: str, files: list[QuoteFile], options: Options, ledger: 
     slices = [draft.to_slice(price_unit) for draft in drafts]
     implausible = find_implausible(slices, underlying, spot, ledger)
     if implausible:
-        ledger.notes.insert(0, f"the file is probably misread: {'; '.join(implausible)}")
+        ledger.notes.insert(0, f"{PROBABLY_MISREAD}: {'; '.join(implausible)}")
     return Quotes(
         slices,
         source=name,
@@ -104,7 +107,10 @@ def _keep_selected(files: list[QuoteFile], selected: list[QuoteRecord]) -> list[
 
 def _settle_conventions(files: list[QuoteFile], spot: float | None, options: Options) -> str:
     """Settle the types and the units of each file, and return the unit of the prices."""
-    units = {_settle_file(file, spot, options) for file in files}
+    units = set()
+    for file in files:
+        with errors_prefixed_with(file.ledger.file) if len(files) > 1 else nullcontext():
+            units.add(_settle_file(file, spot, options))
     if len(units) > 1:
         raise InputError(
             f"the files' prices are in different units ({short_list(sorted(units))}); read "

@@ -57,7 +57,7 @@ def make_european(
 
 
 def _highest_spot(drafts: list[SliceDraft], lowest_spot: float) -> float:
-    """A call can be bought and exercised at once, so the spot is at most its strike plus its ask."""
+    """A call can be exercised at once, so the spot is at most its strike plus its ask."""
     limits = np.concatenate([(draft.strike + draft.ask)[draft.is_call] for draft in drafts])
     # A limit that is below a discounted forward is from a stale quote.
     limits = limits[np.isfinite(limits) & (limits >= lowest_spot)]

@@ -55,10 +55,10 @@ def settle_exercise(
         return Exercise()
     if style is None and looks_european:
         ledger.note(
-            f"{reason}, but these prices obey put-call parity as only European ones do, and are "
-            'used as they are; exercise="american" (--exercise) overrides that'
+            f"{reason}, but these prices obey put-call parity with no premium for early exercise, "
+            "so they are used as they are; exercise= (--exercise) states the style"
         )
-        return Exercise()
+        return Exercise(is_american=True)
     ledger.note(reason if style else f'{reason}; say exercise="european" (--exercise) if not')
     return Exercise(True, needs_conversion=price_unit == CASH, biases_parity=not looks_european)
 

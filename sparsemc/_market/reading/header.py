@@ -30,7 +30,7 @@ _CLOSE_SUFFIX = "eod"
 
 def find_layout(sheets: list[Sheet], options: Options, ledger: Ledger) -> Layout:
     """Return the layout of the first sheet that holds quotes."""
-    layouts = []
+    layouts: list[Layout] = []
     errors = []
     for sheet in sheets:
         try:

@@ -31,7 +31,8 @@ _PUTS = re.compile(r"(?<![a-z])puts?(?![a-z])|认沽|看跌", re.IGNORECASE)
 _EXPIRY_LABEL = re.compile(r"(?:\bexp|matur|verfall|到期)[\w.]*(?: date| on| day)?\W*$", re.I)
 _OTHER_LABEL = re.compile(r"(?:\bon|\bof|\bat|date|time|updated|downloaded|exported)\W*$", re.I)
 _DAYS_LEFT = re.compile(
-    r"\((\d{1,4}) ?(?:d|days?|dte)?\)|(\d{1,4}) (?:days? to exp|dte\b)|剩余(\d{1,4})个?(?:自然日|天)",
+    r"\((\d{1,4}) ?(?:d|days?|dte)?\)|(\d{1,4}) (?:days? to exp|dte\b)"
+    r"|剩余(\d{1,4})个?(?:自然日|天)",
     re.IGNORECASE,
 )
 _FORWARD = re.compile(r"\b(?:i?fwd|forward)[:= ]+(?P<number>\d[\d.,]*\d|\d)", re.IGNORECASE)

@@ -4,6 +4,8 @@ Time enters only through the discount D, the forward F and the *deviation* v, wh
 volatility times the square root of the years. All the arguments broadcast against each other.
 """
 
+from typing import Any
+
 import numpy as np
 from scipy.special import ndtr
 
@@ -37,7 +39,8 @@ def implied_deviation(
         is_too_low = black(forward, strike, middle, is_call) < price
         low = np.where(is_too_low, middle, low)
         high = np.where(is_too_low, high, middle)
-    return np.sqrt(low * high)
+    deviation: Floats = np.sqrt(low * high)
+    return deviation
 
 
 def exercise_premium(
@@ -53,7 +56,7 @@ def exercise_premium(
     This is the binomial tree with Black's formula in its last step and Richardson's extrapolation,
     which Broadie and Detemple (1996) call BBSR.
     """
-    terms = [
+    terms: list[Any] = [
         np.asarray(term)[..., None]
         for term in (spot, forward, discount, strike, deviation, is_call)
     ]

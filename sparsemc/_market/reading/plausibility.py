@@ -117,7 +117,8 @@ def _steps(quotes: Slice, is_call: bool) -> Floats:
     """Return the changes in the middle price from strike to strike, other than 0."""
     chosen = (quotes.is_call == is_call) & (quotes.bid > 0) & np.isfinite(quotes.ask)
     steps = np.diff(quotes.bid[chosen] + quotes.ask[chosen])
-    return steps[steps != 0]
+    changes: Floats = steps[steps != 0]
+    return changes
 
 
 def _rising_calls(quotes: Slice) -> Bools:

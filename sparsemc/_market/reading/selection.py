@@ -56,7 +56,7 @@ def require_records(records: list[QuoteRecord], ledger: Ledger) -> None:
 def _drop_adjusted(
     records: list[QuoteRecord], options: Options, ledger: Ledger
 ) -> list[QuoteRecord]:
-    """Leave out contracts that deliver something else, unless they are wanted or are all there is."""
+    """Leave out contracts that deliver something else, unless they are wanted or are alone."""
     names = {record.root for record in records} | set(map(_ticker, records))
     wanted = {options.root, options.underlying}
     adjusted = {root for root in {record.root for record in records} if unadjusted_root(root)}

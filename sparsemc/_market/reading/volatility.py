@@ -1,4 +1,4 @@
-"""Implied volatilities in the place of prices: noticing them, and converting them by Black's formula.
+"""Implied volatilities in the place of prices: noticing them, and converting them.
 
 Titles often say only "Bid" and "Ask", so the numbers must tell. Prices die away out of the money,
 and in the money they move almost one for one with the strike. Volatilities do neither.
@@ -189,9 +189,7 @@ def convert_to_prices(drafts: list[SliceDraft]) -> None:
     """Replace the volatilities of each draft by prices in today's money."""
     for draft in drafts:
         if draft.years is None:
-            raise InputError(
-                "implied volatilities need the day of the quotes, which it lacks; give date= (--date)"
-            )
+            raise InputError("implied volatilities need the day of the quotes; give date= (--date)")
         if not draft.forward.is_known:
             raise InputError(
                 f"implied volatilities need a forward, and nothing gives that at "
