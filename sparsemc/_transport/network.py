@@ -15,6 +15,7 @@ holding of the assets in each state (Beiglboeck, Henry-Labordere and Penkner, "M
 bounds for option prices: a mass transport approach", 2013).
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, TypeAlias
@@ -30,6 +31,9 @@ _USUAL_MEMORY_QUANTILE = 0.6
 _USUAL_MEMORY_DIVISOR = 4
 _LEAST_RELATIVE_SCALE = 1e-9
 
+# A larger table is worked on in blocks of about this many entries, which bounds the temporaries.
+BLOCK_ENTRIES = 2**22
+
 # Some arcs of each step. An arc's key is ``state * M + move``.
 Arcs: TypeAlias = list[Ints]
 
@@ -37,6 +41,12 @@ Arcs: TypeAlias = list[Ints]
 def joined_arcs(first: Arcs, second: Arcs) -> Arcs:
     """Both sets of arcs, with any repeats left in."""
     return [np.append(a, b) for a, b in zip(first, second, strict=True)]
+
+
+def row_blocks(rows: int, columns: int) -> list[slice]:
+    """Consecutive rows of a table, in blocks of about `BLOCK_ENTRIES`."""
+    height = max(BLOCK_ENTRIES // columns, 1)
+    return [slice(start, start + height) for start in range(0, rows, height)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,6 +119,17 @@ class ArcLayer:
     def rows(self, table: Floats | Ints, states: Ints) -> np.ndarray:
         """A table's rows for some states, or its only row, which broadcasts against them."""
         return table[self.memory[states]] if len(table) > 1 else table
+
+    def blocks(self) -> Iterator[tuple[slice, "ArcLayer"]]:
+        """Runs of states, each as a layer of its own. Only a last step with a large table splits."""
+        has_own_rows = np.array_equal(self.memory, np.arange(len(self.reward)))
+        if self.after is not None or self.exotics or not has_own_rows:
+            yield slice(0, len(self.x)), self
+            return
+        for states in row_blocks(*self.reward.shape):
+            x = self.x[states]
+            part = replace(self, x=x, node=self.node[states], memory=np.arange(len(x)))
+            yield states, replace(part, reward=self.reward[states], least=self.least[states])
 
     def is_open(self, states: Ints, moves: Ints) -> Bools:
         """Which of these arcs may carry mass in the program."""
@@ -227,18 +248,27 @@ class Network:
             centre = float(np.einsum("r,rm,m", row_masses, step.reward, weights))
             centres.append(centre)
 
-            deviations = np.abs(step.reward - centre)
-            row_sizes = np.einsum("rm,m->r", deviations, weights)
+            row_sizes, row_largest = _deviations(step, centre, weights)
             # A memory that independent dates seldom reach, such as that of an untouched barrier,
             # may be the usual one in a martingale. So the rows also count without their masses.
             usual = 0.0
             if row_masses.any():
                 usual = np.quantile(row_sizes[reached], _USUAL_MEMORY_QUANTILE, method="higher")
             typical += float(max(row_masses @ row_sizes, usual / _USUAL_MEMORY_DIVISOR))
-            largest = max(largest, deviations[reached].max(where=step.spare < 0, initial=0))
+            largest = max(largest, row_largest[reached].max(initial=0))
 
         floor = _LEAST_RELATIVE_SCALE * max(largest, sum(map(abs, centres)))
         return RewardLevels(centres, max(typical, floor) or 1.0)
+
+
+def _deviations(step: ArcLayer, centre: float, weights: Floats) -> tuple[Floats, Floats]:
+    """Each row's mean distance from the centre, and its largest over the moves in the program."""
+    means, largest = np.empty((2, len(step.reward)))
+    for rows in row_blocks(*step.reward.shape):
+        deviations = np.abs(step.reward[rows] - centre)
+        means[rows] = np.einsum("rm,m->r", deviations, weights)
+        largest[rows] = deviations.max(axis=1, where=step.spare < 0, initial=0)
+    return means, largest
 
 
 def _row_masses(step: ArcLayer, table: Floats | Ints, state_masses: Floats) -> Floats:

@@ -37,10 +37,11 @@ from sparsemc._transport.solvers.solve import (
     certify,
     maximise,
 )
+from sparsemc._transport.solvers.stepwise import has_one_state_per_price, solve_stepwise
 from sparsemc._transport.static_hedges import Setting, hedges_of_convexity, hedges_on_network
 from sparsemc._transport.superhedge import Superhedge, recheck
 
-# A solution that is joined from irreducible components is kept if its flow misses the constraints
+# A solution that is joined from smaller problems is kept if its flow misses the constraints
 # by less than the first, and is final if its gap is within the second, as a share of the rewards'
 # scale. Both are empirical.
 _JOINED_DEFECT = 1e-13
@@ -141,6 +142,8 @@ class _TransportProblem:
         self._components = None
         if two_laws_on_a_line and unrestricted:
             self._components = IrreducibleComponents(network)
+        many_laws_on_a_line = len(dates) > 2 and self._couplings is not None
+        self._stepwise = many_laws_on_a_line and unrestricted and has_one_state_per_price(network)
 
     def network(self, side: str) -> Network:
         """The network whose maximum is the upper bound, or minus the lower one."""
@@ -204,7 +207,7 @@ class _TransportProblem:
     def _maximise(self, network: Network, deadline: Deadline) -> TransportSolution:
         if self._whole:
             return maximise(network, None, deadline, whole=True)
-        joined = self._by_components(network, deadline)
+        joined = self._by_parts(network, deadline)
         if joined is not None:
             tolerance = _JOINED_GAP * network.levels.scale + GAP_ROUNDINGS * joined.hedge.rounding
             if joined.gap <= tolerance:
@@ -212,12 +215,16 @@ class _TransportProblem:
         whole = maximise(network, self._couplings, deadline)
         return whole if joined is None or whole.gap < joined.gap else joined
 
-    def _by_components(self, network: Network, deadline: Deadline) -> TransportSolution | None:
+    def _by_parts(self, network: Network, deadline: Deadline) -> TransportSolution | None:
         """None unless the problem splits cleanly, as laws that touch only to rounding may not."""
-        if self._components is None or not self._components.splits:
+        if self._stepwise and not self._assembled.graph.merged:
+            solve = solve_stepwise
+        elif self._components is not None and self._components.splits:
+            solve = self._components.solve
+        else:
             return None
         with contextlib.suppress(NumericalError):
-            hedge, flow = self._components.solve(network, deadline)
+            hedge, flow = solve(network, deadline)
             if audit(network, flow).defect < _JOINED_DEFECT:
                 return certify(network, hedge, flow)
         return None

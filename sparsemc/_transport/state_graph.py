@@ -18,7 +18,7 @@ from sparsemc._base.arrays import Bools, Floats, Function, Ints, Sparse, show
 from sparsemc._base.errors import InputError
 from sparsemc._base.memory import require_memory
 from sparsemc._transport.interval_automaton import IntervalAutomaton, IntervalOutcome, PaymentRange
-from sparsemc._transport.network import ArcLayer
+from sparsemc._transport.network import BLOCK_ENTRIES, ArcLayer, row_blocks
 from sparsemc._transport.states import merge_close_values, rank_rows
 
 # Unless the user gives `max_states`, memories are exact up to this many states over all dates.
@@ -31,6 +31,7 @@ MAX_ARCS = 2_000_000_000  # into one date
 # Empirical sizes, for refusing a problem before it exhausts the memory.
 _BYTES_PER_STATE = 12_000  # its rows and columns in the restricted program
 _BYTES_PER_TABLE_ENTRY = 72  # with the temporaries of a payoff
+_BLOCKWISE_WEIGHT = 1 / 3  # of that, for a table of two dates that is worked on in blocks
 _BYTES_PER_TESTED_MOVE = 48.0  # for each asset, with the temporaries of `allowed`
 _LARGEST_COUNT = 10**300  # a count of paths must still convert to a float
 
@@ -99,7 +100,27 @@ class _ContractMemory(NamedTuple):
         if self.finished.any():
             live = self.finished.argmin()
             columns = [np.where(self.finished, column[live], column) for column in columns]
+        if _settles_in_blocks(automaton, k, len(self.finished) * len(grid)) and columns:
+            paid = np.empty((len(self.finished), len(grid)))
+            for rows in row_blocks(*paid.shape):
+                block = automaton.advance(k, [column[rows] for column in columns], grid).paid
+                assert block is not None  # the last date pays the contract's value
+                paid[rows] = block[0]
+            return IntervalOutcome([], (paid, paid), None)
         return automaton.advance(k, columns, grid)
+
+
+def _settles_in_blocks(automaton: IntervalAutomaton, k: int, entries: float) -> bool:
+    """Whether date k is the last of an exact memory, and its table is large enough to split."""
+    is_last = k == automaton.automaton.steps[-1]
+    return is_last and automaton.loose is None and entries > BLOCK_ENTRIES
+
+
+def _table_weight(automata: list[IntervalAutomaton], k: int, entries: float, columns: int) -> float:
+    """The memory for one entry of the tables of date k, in units of `_BYTES_PER_TABLE_ENTRY`."""
+    if k == 1 and len(automata) == 1 and _settles_in_blocks(automata[0], k, entries):
+        return _BLOCKWISE_WEIGHT
+    return 1 + columns / 2
 
 
 def _sort_keys(contracts: list[_ContractMemory]) -> list[Floats]:
@@ -186,7 +207,8 @@ class _GraphBuilder:
     def _require_room(self, k: int, states: _States) -> None:
         nodes = len(self._layers[k].grid)
         columns = sum(len(contract.columns) for contract in states.contracts)
-        self._table_entries += float(len(states.mass)) * nodes * (1 + columns / 2)
+        entries = float(len(states.mass)) * nodes
+        self._table_entries += entries * _table_weight(self._automata, k, entries, columns)
         state_count = sum(len(step.x) for step in self._steps) + len(states.x)
         _require_room(self._table_entries, state_count, len(states.x) * nodes, k)
 
@@ -401,7 +423,8 @@ def _require_room_for_paths(layers: list[NodeLayer], automata: list[IntervalAuto
             sizes = [len(layers[k].grid) for k in dates]
             paths = min(math.prod(sizes), _LARGEST_COUNT)
             columns = assets * (len(sizes) - 1)
-            _require_room(paths * (1 + columns / 2), paths // sizes[-1], paths, dates[-1])
+            weight = _table_weight(automata, dates[-1], paths, columns)
+            _require_room(paths * weight, paths // sizes[-1], paths, dates[-1])
 
 
 def _require_room(table_entries: float, states: int, arcs: int, date: int) -> None:

@@ -87,13 +87,17 @@ def build_superhedge(network: Network, positions: Floats, cap: float) -> Superhe
             positions[step.budget] = max(positions[step.budget], 0)
             caps = np.full(len(caps), positions[step.budget] / network.unit.mean())
 
-        owed = owed_table(step, positions, values[k + 1] if k + 1 < count else None)
+        later_values = values[k + 1] if k + 1 < count else None
         spare_moves = np.flatnonzero(step.spare >= 0)
-        owed_on_spare = owed[:, spare_moves]
-        owed[:, spare_moves] = -np.inf
         if k:
-            values[k], holdings[k], support[k] = _envelopes(step, owed, caps)
+            blocks = []
+            for _, part in step.blocks():
+                owed, owed_on_spare = _split_owed(part, positions, later_values)
+                blocks.append((*_envelopes(part, owed, caps), owed_on_spare))
+            joined = map(np.concatenate, zip(*blocks, strict=True))
+            values[k], holdings[k], support[k], owed_on_spare = joined
         else:
+            owed, owed_on_spare = _split_owed(step, positions, later_values)
             support[0] = owed.argmax(axis=1)[:, None]
             cash = np.nan_to_num(owed.max(), neginf=0)
             positions[CASH] = cash + ROUNDING * abs(cash)
@@ -134,6 +138,17 @@ def owed_table(step: ArcLayer, positions: Floats, later_values: Floats | None) -
         paid = positions[instrument] * table
         owed = owed - paid + ROUNDING * np.abs(paid)
     return np.asarray(owed)
+
+
+def _split_owed(
+    step: ArcLayer, positions: Floats, later_values: Floats | None
+) -> tuple[Floats, Floats]:
+    """The table of w without the moves that the program leaves out, and the columns of those."""
+    owed = owed_table(step, positions, later_values)
+    spare_moves = np.flatnonzero(step.spare >= 0)
+    owed_on_spare = owed[:, spare_moves]
+    owed[:, spare_moves] = -np.inf
+    return owed, owed_on_spare
 
 
 class KernelInputs(NamedTuple):

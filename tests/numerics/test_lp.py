@@ -37,3 +37,24 @@ def test_a_program_stops_at_its_deadline():
     program = Program(np.ones(1), csc_array(np.eye(1)), np.ones(1), deadline=Deadline(0))
     with pytest.raises(OutOfTime):
         program.solve()
+
+
+@pytest.mark.parametrize("targets", [1500, 1536])
+def test_normal_equations_along_curves_are_factored_by_tiles(targets):
+    rng = np.random.default_rng(0)
+    blocks = targets // 2
+    source = np.arange(blocks).repeat(12)
+    near = 2 * source + np.tile([0, 1, 2, 3, 4, 5, *range(700, 706)], blocks)
+    columns = np.arange(len(source))
+    rows = np.concatenate([2 * source, 2 * source + 1, 2 * blocks + near % targets])
+    entries = np.concatenate([np.ones(len(source)), rng.normal(size=2 * len(source))])
+    matrix = csc_array((entries, (rows, np.tile(columns, 3))))
+    normal = NormalEquations(matrix, blocks, 2, [0, targets])
+    assert normal.operations < targets**3 / 10
+
+    for _ in range(2):  # the second factorisation reuses the first one's room
+        weights = rng.uniform(0.1, 1, len(source))
+        solution = rng.normal(size=matrix.shape[0])
+        rhs = matrix @ (weights * (solution @ matrix))
+        assert normal.factor(weights)
+        assert normal.solve(rhs) == pytest.approx(solution, abs=1e-7)

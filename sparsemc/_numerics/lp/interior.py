@@ -20,7 +20,6 @@ from typing import NamedTuple
 import numpy as np
 
 from sparsemc._base.arrays import Floats, Sparse
-from sparsemc._numerics.lp.arrow import operations
 from sparsemc._numerics.lp.deadline import Deadline
 from sparsemc._numerics.lp.normal import NormalEquations
 
@@ -127,7 +126,7 @@ def follow_central_path(
     system = _NewtonSystem(program)
     weights = weights / weights.sum()
     # A further corrector is worth its price where the factorisation is most of an iteration.
-    affordable = operations(program.cuts) / (_OPERATIONS_PER_CORRECTOR * len(program.cost))
+    affordable = system.operations / (_OPERATIONS_PER_CORRECTOR * len(program.cost))
     correctors = min(int(affordable), _MAX_CORRECTORS)
     x, y, z, _ = start
     history = [start]
@@ -170,6 +169,7 @@ class _NewtonSystem:
         self._program = program
         self._transposed = program.matrix.T
         self._normal = _normal_equations(program)
+        self.operations = self._normal.operations
         self._bounded = np.count_nonzero(np.isfinite(program.upper))
 
     def linearise(self, x: Floats, y: Floats, z: Floats) -> None:

@@ -6,20 +6,36 @@ are S (*shared*). So ``L D L'`` is block diagonal, and eliminating it leaves the
 
     K = S D S' - S D L' (L D L')^-1 L D S',
 
-which is dense enough for LAPACK. The rows of each block are made orthonormal under D, as
+which is factored as a block arrow, or by tiles if it is large and sparse.
+ The rows of each block are made orthonormal under D, as
 ``Q = T L`` with T lower triangular. Then ``(L D L')^-1 = T' T``, and the block takes ``W' W`` from
 K, where ``W = Q D S'``. Gram-Schmidt keeps twice the digits that a Cholesky factor of the block
 would.
 """
 
+import logging
+
 import numpy as np
+from scipy.sparse import csc_array
 
 from sparsemc._base.arrays import Floats, Ints, Sparse
 from sparsemc._base.jit import fused, kernel, lanewise
-from sparsemc._numerics.lp.arrow import BlockArrowCholesky
+from sparsemc._numerics.lp.arrow import BlockArrowCholesky, operations
+from sparsemc._numerics.lp.tiles import (
+    TILE,
+    TILE_BITS,
+    LowerTriangle,
+    TileCholesky,
+    TileOrder,
+    locate_columns,
+    order_tiles,
+)
+
+log = logging.getLogger(__name__)
 
 # K's diagonal is raised by these shares in turn, until its factorisation succeeds. Empirical.
 _SHIFTS = (1e-15, 1e-13, 1e-11, 1e-9, 1e-6)
+_LEAST_TILED_ROWS = 1200  # a smaller K is quickest to factor whole; empirical
 _LEAST_NORM2 = 1e-280  # a row with a smaller squared norm counts as zero, and is left out
 
 
@@ -27,15 +43,18 @@ class NormalEquations:
     """`matrix` is A in CSC form, and its first rows are `blocks` blocks of `width` rows.
 
     `cuts` divide the shared rows so that K has the pattern of a `BlockArrowCholesky`.
+
+    Attributes
+    ----------
+    operations : float
+        The work of one factorisation, as `arrow.operations` counts it.
     """
 
     def __init__(self, matrix: Sparse, blocks: int, width: int, cuts: list[int]) -> None:
         self._local_rows = blocks * width
         self._local = matrix[: self._local_rows]
         self._shared = matrix[self._local_rows :]
-        self._shared.sort_indices()
         self._local_transposed = self._local.T
-        self._shared_transposed = self._shared.T
 
         # Each column's block, and its entries there. A column with none comes after every block.
         count = matrix.shape[1]
@@ -49,13 +68,38 @@ class NormalEquations:
         starts = np.searchsorted(block_of_column[columns], np.arange(blocks + 1))
         self._block_columns = (starts, columns)
 
+        self._choose_factor(cuts, block_of_column, blocks)
+        self._shared.sort_indices()
+        self._shared_transposed = self._shared.T
         pointers = self._shared.indptr.astype(np.int64)
         rows = self._shared.indices.astype(np.int64)
         self._shared_arrays = (pointers, rows, self._shared.data)
         self._touched = _touched_rows(starts, columns, pointers, rows, self._shared.shape[0])
         self._triangles = np.empty((blocks, width, width))  # T, for each block
-        self._schur = BlockArrowCholesky(cuts)
         self._shift_index = 0
+
+    def _choose_factor(self, cuts: list[int], block_of_column: Ints, blocks: int) -> None:
+        """Make room for K. To factor it by tiles, renumber the shared rows and pad them."""
+        rows, columns = self._shared.shape
+        self.operations = operations(cuts)
+        self._places = np.arange(rows)  # of the shared rows in K
+        self._schur: BlockArrowCholesky | TileCholesky
+        order = None
+        if len(cuts) == 2 and rows >= _LEAST_TILED_ROWS:
+            order = _tile_order(self._shared, block_of_column, blocks)
+            log.debug("tiles: %.3f of the dense work", order.operations / self.operations)
+        if order is None or order.operations >= self.operations:
+            self._schur = BlockArrowCholesky(cuts)
+            self._triangle = LowerTriangle.of_dense(self._schur.matrix)
+            return
+
+        self.operations = order.operations
+        self._places = TILE * order.tiles.argsort()[self._places // TILE] + self._places % TILE
+        shared = self._shared
+        renumbered = shared.data, self._places[shared.indices], shared.indptr
+        self._shared = csc_array(renumbered, shape=(TILE * len(order.tiles), columns))
+        self._schur = TileCholesky(order)
+        self._triangle = self._schur.triangle
 
     def factor(self, weights: Floats) -> bool:
         """Take a new diagonal of D. Returns False if K is too ill-conditioned to be of use.
@@ -66,7 +110,7 @@ class NormalEquations:
         for index in range(self._shift_index, len(_SHIFTS)):
             self._shift_index = index
             self._schur.clear()
-            _add_shared_product(weights, *self._shared_arrays, _SHIFTS[index], self._schur.matrix)
+            _add_shared_product(weights, *self._shared_arrays, _SHIFTS[index], *self._triangle)
             _eliminate_blocks(
                 weights,
                 self._local_entries,
@@ -74,7 +118,7 @@ class NormalEquations:
                 *self._shared_arrays,
                 *self._touched,
                 self._triangles,
-                self._schur.matrix,
+                *self._triangle,
             )
             if self._schur.factor():
                 return True
@@ -83,19 +127,30 @@ class NormalEquations:
     def solve(self, rhs: Floats) -> Floats:
         """The solution y, for the weights that were last factored."""
         local = rhs[: self._local_rows]
-        shared = rhs[self._local_rows :]
+        shared = np.zeros(self._shared.shape[0])
+        shared[self._places] = rhs[self._local_rows :]
         if len(shared):
             from_local = self._weights * (self._local_transposed @ self._solve_blocks(local))
             shared = self._schur.solve(shared - self._shared @ from_local)
             from_shared = self._weights * (self._shared_transposed @ shared)
             local = local - self._local @ from_shared
-        return np.concatenate([self._solve_blocks(local), shared])
+        return np.concatenate([self._solve_blocks(local), shared[self._places]])
 
     def _solve_blocks(self, rhs: Floats) -> Floats:
         """``(L D L')^-1 rhs``."""
         solution = np.empty(len(rhs))
         _apply_triangles(self._triangles, rhs, solution)
         return solution
+
+
+def _tile_order(shared: Sparse, block_of_column: Ints, blocks: int) -> TileOrder:
+    """Two tiles of K touch if one block has entries in both, or one column that is in no block."""
+    rows, columns = shared.shape
+    groups = np.where(block_of_column < blocks, block_of_column, blocks + np.arange(columns))
+    places = groups.repeat(np.diff(shared.indptr)), shared.indices >> TILE_BITS
+    shape = blocks + columns, -(-rows // TILE)
+    incidence = csc_array((np.ones(shared.nnz), places), shape=shape)
+    return order_tiles((incidence.T @ incidence).toarray() > 0)
 
 
 @kernel
@@ -128,15 +183,25 @@ def _touched_rows(
 
 @kernel
 def _add_shared_product(
-    weights: Floats, pointers: Ints, rows: Ints, values: Floats, shift: float, schur: Floats
+    weights: Floats,
+    pointers: Ints,
+    rows: Ints,
+    values: Floats,
+    shift: float,
+    schur: Floats,
+    row_starts: Ints,
+    tile_shifts: Ints,
+    bits: int,
 ) -> None:
     """Add ``S D S'`` to the lower triangle and shift its diagonal. An empty row gets a 1 there."""
     for column in range(len(weights)):
         for a in range(pointers[column], pointers[column + 1]):
             for b in range(pointers[column], a + 1):
-                schur[rows[a], rows[b]] += weights[column] * values[a] * values[b]
-    for row in range(len(schur)):
-        schur[row, row] = schur[row, row] * (1 + shift) if schur[row, row] > 0 else 1.0
+                at = row_starts[rows[a]] + rows[b] + tile_shifts[rows[a] >> bits, rows[b] >> bits]
+                schur[at] += weights[column] * values[a] * values[b]
+    for row in range(len(row_starts)):
+        at = row_starts[row] + row + tile_shifts[row >> bits, row >> bits]
+        schur[at] = schur[at] * (1 + shift) if schur[at] > 0 else 1.0
 
 
 @kernel
@@ -152,6 +217,9 @@ def _eliminate_blocks(
     touched: Ints,
     triangles: Floats,
     schur: Floats,
+    row_starts: Ints,
+    tile_shifts: Ints,
+    bits: int,
 ) -> None:
     """Write each block's T in `triangles`, and take its ``W' W`` from the lower triangle of K."""
     width = local_entries.shape[1]
@@ -161,9 +229,10 @@ def _eliminate_blocks(
     # Q and the weights are kept on the block's own columns, and W on the rows that it touches.
     q = np.empty((width, most_columns))
     own_weights = np.empty(most_columns)
-    w = np.empty((width, len(schur)))
-    position_in_w = np.empty(len(schur), np.int64)
-    products = np.empty(len(schur))
+    w = np.empty((width, len(row_starts)))
+    position_in_w = np.empty(len(row_starts), np.int64)
+    products = np.empty(len(row_starts))
+    places = np.empty(len(row_starts), np.int64)
     for block in range(len(triangles)):
         first = starts[block]
         count = starts[block + 1] - first
@@ -182,7 +251,7 @@ def _eliminate_blocks(
                 column = columns[first + c]
                 for at in range(pointers[column], pointers[column + 1]):
                     w[a, position_in_w[rows[at]]] += own_weights[c] * q[a, c] * values[at]
-        _subtract_gram(w, own_rows, products, schur)
+        _subtract_gram(w, own_rows, products, places, schur, row_starts, tile_shifts, bits)
 
 
 @lanewise
@@ -217,18 +286,30 @@ def _weighted_dot(q: Floats, a: int, b: int, weights: Floats, count: int) -> flo
 
 
 @fused
-def _subtract_gram(w: Floats, touched: Ints, products: Floats, schur: Floats) -> None:
+def _subtract_gram(
+    w: Floats,
+    touched: Ints,
+    products: Floats,
+    places: Ints,
+    schur: Floats,
+    row_starts: Ints,
+    tile_shifts: Ints,
+    bits: int,
+) -> None:
     """Take ``w' w`` from the lower triangle, on the touched rows and columns.
 
     The unsigned indices spare Numba's test for negative ones.
     """
+    located = 0
     for i in range(len(touched)):
-        row = schur[touched[i]]
+        if i == located:
+            located = locate_columns(touched, i, tile_shifts, bits, places)
+        row = schur[row_starts[touched[i]] :]
         first = w[0, i]
         second = w[1, i]
         if len(w) == 2:  # the common width takes one pass
             for j in range(i + 1):
-                row[np.uint64(touched[j])] -= first * w[0, j] + second * w[1, j]
+                row[np.uint64(places[j])] -= first * w[0, j] + second * w[1, j]
             continue
         for j in range(i + 1):
             products[j] = first * w[0, j]
@@ -237,7 +318,7 @@ def _subtract_gram(w: Floats, touched: Ints, products: Floats, schur: Floats) ->
             for j in range(i + 1):
                 products[j] += factor * w[a, j]
         for j in range(i + 1):
-            row[np.uint64(touched[j])] -= products[j]
+            row[np.uint64(places[j])] -= products[j]
 
 
 @kernel

@@ -2,5 +2,6 @@
 
 `solve.maximise` is the entry point. It runs `column_generation` on the restricted programs of
 `master`, with `tight_arcs` to price the arcs and `ordering` to arrange the rows. `two_marginals`
-and `irreducible` are faster ways for two known laws on a line.
+and `irreducible` are faster ways for two known laws on a line, and `stepwise` for a sum of such
+problems. They make their smaller problems with `tabulated`. `penalties` tames huge costs.
 """

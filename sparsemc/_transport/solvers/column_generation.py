@@ -24,11 +24,13 @@ from sparsemc._numerics.lp.interior import (
     follow_central_path,
     restore_feasibility,
 )
+from sparsemc._transport.flow import markov_flow
 from sparsemc._transport.network import ArcLayer, Arcs, joined_arcs
 from sparsemc._transport.solvers.master import FIRST_PENALTY, MasterProgram, for_highs
+from sparsemc._transport.solvers.tabulated import tabulated_network, target_options
 from sparsemc._transport.solvers.tight_arcs import tight_arcs
 from sparsemc._transport.solvers.two_marginals import TwoMarginalProblem, WarmStart
-from sparsemc._transport.superhedge import Superhedge
+from sparsemc._transport.superhedge import Superhedge, build_superhedge
 
 log = logging.getLogger(__name__)
 
@@ -43,6 +45,7 @@ _GOAL_FACTOR = 30  # the excess to reach, over the accuracy that is asked for
 _LOOSEST_GOAL = 3e-7
 _POOR_START = 1e-3  # an excess after a coarse start, from which every arc at once is quicker
 _DENSE_GOAL = 1e-6  # an excess after every arc at once, from which no rounds are needed
+_COARSE_ACCURACY = 3e-8  # of a coarse problem that is itself solved in rounds
 _CAP_LEEWAYS = (1, 1e3, 1e6)  # the dense method's duals know no cap, and are steep in light tails
 
 # How well a round is solved: to ``excess ** power / divisor``, within these limits.
@@ -67,6 +70,7 @@ _FIRST_ARCS = 12  # for each state and asset
 _GOLDEN_SECTION = 0.6180339887  # its multiples modulo 1 are evenly spread
 _PRICING = ((1, 3), (4, 2), (16, 2))  # among one in so many moves, take the tightest so many
 _DENSE_ROWS_PER_BATCH = 400  # arcs are cheap beside a large factorisation, so it gets more
+_MAX_BATCHES = 5  # on a line, since more arcs would fill in a sparse factor
 _BEFORE_ROUNDS = -1  # the number of the pricing that follows a warm start
 
 # The arcs that are handed to the simplex method.
@@ -181,7 +185,9 @@ class ColumnGeneration:
     def _run_two_marginals(self, problem: TwoMarginalProblem) -> None:
         """Try a coarse start if the problem is large, then every arc at once, then more rounds."""
         if problem.starts_coarse:
-            arcs = self._with_start(self._seeds, problem.coarse_start(self._deadline))
+            # The seeds would add one more curve of arcs, which fills in the factor.
+            start = problem.coarse_start(self._solve_coarse, self._deadline)
+            arcs = self._with_start([self._seeds[0], start.arcs[1]], start)
             if self._run_rounds(arcs, 0.0, give_up_above=_POOR_START if problem.fits else np.inf):
                 return
 
@@ -197,6 +203,25 @@ class ColumnGeneration:
 
         start = WarmStart(dense.positions, self.optimal_arcs(0))
         self._run_rounds(self._with_start(self._seeds, start), 0.0)
+
+    def _solve_coarse(
+        self, cost: Floats, x: Floats, p: Floats, y: Floats, q: Floats
+    ) -> tuple[Floats, Floats]:
+        """A `CoarseSolver`, which runs a search of its own."""
+        network, couplings = tabulated_network(x, p, y, q, -cost)
+        assert couplings is not None
+        _, seeds = markov_flow(network, couplings)
+
+        def make_hedge(positions: Floats, leeway: float = 1) -> Superhedge:
+            cap = leeway * FIRST_PENALTY * network.levels.scale
+            return build_superhedge(network, positions, cap)
+
+        master = MasterProgram(network)
+        coarse = ColumnGeneration(master, seeds, make_hedge, self._deadline, _COARSE_ACCURACY)
+        coarse.run(None)
+        flow = np.zeros(cost.shape)
+        flow.flat[coarse._arcs[1]] = coarse._masses[1]
+        return flow, -target_options(network, coarse._hedge.positions)
 
     def _run_rounds(
         self, arcs: Arcs, excess: float, *, every_arc: bool = False, give_up_above: float = np.inf
@@ -277,10 +302,15 @@ class ColumnGeneration:
         """
         for thinning, count in _PRICING:
             if thinning == 1 and turn != _BEFORE_ROUNDS:
-                count *= max(self._master.dense_rows // _DENSE_ROWS_PER_BATCH, 1)
+                count *= self._batches()
             tight = tight_arcs(self._network, self._hedge, count, count, thinning, seed=turn)
             arcs = joined_arcs(arcs, tight)
         return arcs
+
+    def _batches(self) -> int:
+        """How many times the usual number of tightest arcs a round adds."""
+        batches = max(self._master.dense_rows // _DENSE_ROWS_PER_BATCH, 1)
+        return min(batches, _MAX_BATCHES) if self._master.has_sparse_factor else batches
 
     def _guessed_flow(self, k: int) -> Floats:
         """The flow on the latest arcs of step k, if each state or move shared its mass evenly."""

@@ -17,15 +17,11 @@ from typing import NamedTuple
 import numpy as np
 
 from sparsemc._base.arrays import EPS, Bools, Floats, Ints
-from sparsemc._contracts.payoff import Memory, Payoff
-from sparsemc._laws.measure import Measure
 from sparsemc._numerics.lp.deadline import Deadline
-from sparsemc._transport.assemble import Restrictions, assemble
-from sparsemc._transport.dates import checked_dates, first_couplings
 from sparsemc._transport.flow import Flow
-from sparsemc._transport.interval_automaton import IntervalAutomaton
 from sparsemc._transport.network import Network
 from sparsemc._transport.solvers.solve import maximise
+from sparsemc._transport.solvers.tabulated import tabulated_network, target_options
 from sparsemc._transport.superhedge import (
     ROUNDING,
     Superhedge,
@@ -210,17 +206,15 @@ def _solve_irreducible(
         source = np.zeros(len(y), np.int64)
         return _ComponentSolution(source, np.arange(len(y)), q, rewards[0], zeros, zeros)
 
-    dates = checked_dates([Measure(x, p / p.sum()), Measure(y, q / q.sum())])
-    automaton = IntervalAutomaton(_TabulatedPayoff(x, y, rewards), np.arange(2.0), (), False)
-    problem = assemble(dates, [automaton], Restrictions([None], np.empty((0, 2)), 0, None))
-    hedge, flow, _ = maximise(problem.network, first_couplings(dates), deadline)
+    network, couplings = tabulated_network(x, p, y, q, rewards)
+    hedge, flow, _ = maximise(network, couplings, deadline)
     assert flow is not None  # the first couplings are a model
-    sources, targets = problem.network.steps[1].split(flow.arcs[1])
+    sources, targets = network.steps[1].split(flow.arcs[1])
     return _ComponentSolution(
         sources=sources,
         targets=targets,
         masses=flow.masses[1] * p.sum(),
-        static=hedge.positions[problem.instruments.atoms[1][0]],
+        static=target_options(network, hedge.positions),
         values=hedge.values[1],
         holdings=hedge.holdings[1][:, 0],
     )
@@ -243,21 +237,3 @@ def _puts_agree(x: Floats, p: Floats, y: Floats, q: Floats) -> Bools:
     difference = np.append(q, -p)[order].cumsum()
     strike_rounding = 4 * EPS * np.abs(y) * second[at_targets]
     return np.asarray(integral(difference) <= _TOUCH * integral(second) + strike_rounding)
-
-
-class _TabulatedPayoff(Payoff):
-    """A payoff of two dates, which pays ``table[i, j]`` on the path from x_i to y_j."""
-
-    initial = (0.0,)
-
-    def __init__(self, x: Floats, y: Floats, table: Floats) -> None:
-        self._x = x
-        self._y = y
-        self._table = table
-
-    def update(self, i: int, n: int, memory: Memory, s: Floats) -> Memory:
-        return memory if i else (s,)
-
-    def value(self, n: int, memory: Memory, s: Floats) -> Floats:
-        rows = np.searchsorted(self._x, memory[0])
-        return np.asarray(self._table[rows, np.searchsorted(self._y, s)])

@@ -108,7 +108,13 @@ class MasterProgram:
         """If not, HiGHS's sparse interior-point method takes the place of ours."""
         worthwhile = _FREE_DENSE_ROWS + _DENSE_ROWS_PER_BLOCK * self._order.blocks
         few_rows = self.dense_rows <= min(_MAX_DENSE_ROWS, worthwhile)
-        return few_rows and operations(self._order.cuts) < _MAX_DENSE_OPERATIONS
+        affordable = operations(self._order.cuts) < _MAX_DENSE_OPERATIONS
+        return few_rows and (affordable or self.has_sparse_factor)
+
+    @property
+    def has_sparse_factor(self) -> bool:
+        """For two dates on a line the arcs in use lie along a few curves, so little fills in."""
+        return len(self.network.steps) == 2 and len(self.network.unit) == 1
 
     def usable(self, arcs: Arcs) -> Arcs:
         """Those of the arcs that belong in the program, each once and in order."""

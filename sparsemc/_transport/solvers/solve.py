@@ -40,6 +40,9 @@ log = logging.getLogger(__name__)
 MAX_DEFECT = 1e-10
 # The gap that is sought, as a share of the payoff's size.
 _ACCURACY = 1e-10
+# Past this many arcs into the second of two dates, each further digit takes a round of seconds.
+_VAST_ARCS = 2e7
+_VAST_ACCURACY = 2e-9
 
 # The other constants are empirical. They affect the time and the gap, and never the validity of a
 # bound. After changing one, run benchmarks/transport.py.
@@ -108,6 +111,8 @@ def maximise(
     `couplings`, of consecutive dates, are a first guess at a model. `start` has the positions and
     the arcs of a problem that is nearly this one.
     """
+    if _is_vast(network):
+        accuracy = max(accuracy, _VAST_ACCURACY)
     solution = _maximise(network, couplings, deadline, accuracy, start, whole)
     for floor in reward_floors(network):
         if solution.gap <= _FLOORED_GAP * abs(solution.hedge.cost) or deadline.left <= 0:
@@ -120,6 +125,10 @@ def maximise(
             if flow is not None and audit(network, flow).defect <= MAX_DEFECT:
                 solution = min(solution, certify(network, hedge, flow), key=lambda one: one.gap)
     return solution
+
+
+def _is_vast(network: Network) -> bool:
+    return len(network.steps) == 2 and network.steps[1].arc_count > _VAST_ARCS
 
 
 def _maximise(
@@ -275,9 +284,9 @@ class _Search:
             self._offer_flow(self._flow([arcs], x))
             if self._is_closed(_CORRECTED_LEEWAY):
                 return True
-        # Over several dates, the simplex method would take minutes for the last two digits.
+        # Over several dates or vast ones, the simplex method would take minutes for the last two digits.
         slow = len(self._network.steps) > 2 and master.rows > _SLOW_SIMPLEX_FACTOR * _SMALL_ROWS
-        return slow and self._is_closed(_SLOW_SIMPLEX_LEEWAY)
+        return (slow or _is_vast(self._network)) and self._is_closed(_SLOW_SIMPLEX_LEEWAY)
 
     def _finish_by_simplex(self, arcs_at_turn: Callable[[int], Arcs]) -> None:
         """Run the simplex method on the arcs found, and on any more that its duals call for.

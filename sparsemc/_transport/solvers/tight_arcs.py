@@ -28,12 +28,9 @@ def tight_arcs(
     """
     arcs = [np.arange(len(network.steps[0].y))]
     for k, step in enumerate(network.steps[1:], start=1):
-        later_values = None if step.after is None else hedge.values[k + 1]
-        owed = owed_table(step, hedge.positions, later_values)
-        owed[:, step.spare >= 0] = -np.inf
         values = np.where(network.masses[k] > 0, hedge.values[k], np.inf)
         best_moves, best_states = _tightest(
-            step, owed, hedge.holdings[k], values, per_state, per_move, thinning, seed
+            step, k, hedge, values, per_state, per_move, thinning, seed
         )
 
         best_moves = np.hstack([best_moves, hedge.support[k]])
@@ -46,8 +43,8 @@ def tight_arcs(
 
 def _tightest(
     step: ArcLayer,
-    owed: Floats,
-    holdings: Floats,
+    k: int,
+    hedge: Superhedge,
     values: Floats,
     per_state: int,
     per_move: int,
@@ -55,18 +52,25 @@ def _tightest(
     seed: int,
 ) -> tuple[Ints, Ints]:
     """The moves ``(S, per_state)`` and the states ``(per_move, M)``, padded with -1."""
-    inputs = kernel_inputs(step, owed)
+    later_values = None if step.after is None else hedge.values[k + 1]
     moves = np.full((len(step.x), per_state), -1)
 
-    def work(start: int, stop: int) -> tuple[Ints, Floats]:
-        states = np.full((per_move, len(step.y)), -1)
-        slacks = np.full((per_move, len(step.y)), np.inf)
-        envelope.tightest(
-            *inputs, start, stop, holdings, values, thinning, seed, moves, states, slacks
-        )
-        return states, slacks
+    def proposals(own: slice, part: ArcLayer) -> list[tuple[Ints, Floats]]:
+        owed = owed_table(part, hedge.positions, later_values)
+        owed[:, part.spare >= 0] = -np.inf
+        inputs = kernel_inputs(part, owed)
+        settings = hedge.holdings[k][own], values[own], thinning, seed + own.start
+
+        def work(start: int, stop: int) -> tuple[Ints, Floats]:
+            states = np.full((per_move, len(step.y)), -1)
+            slacks = np.full((per_move, len(step.y)), np.inf)
+            envelope.tightest(*inputs, start, stop, *settings, moves[own], states, slacks)
+            return np.where(states < 0, states, states + own.start), slacks
+
+        return list(map_blocks(work, len(part.x), block_count(part)))
 
     # Each block of states proposes its own for each move, and the best of all are kept.
-    block_states, block_slacks = zip(*map_blocks(work, len(moves), block_count(step)), strict=True)
+    proposed = [proposal for block in step.blocks() for proposal in proposals(*block)]
+    block_states, block_slacks = zip(*proposed, strict=True)
     best = np.vstack(block_slacks).argsort(axis=0, kind="stable")[:per_move]
     return moves, np.take_along_axis(np.vstack(block_states), best, axis=0)

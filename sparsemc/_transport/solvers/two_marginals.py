@@ -2,9 +2,11 @@
 
 That takes about ``n m^2`` operations an iteration, for n sources and m targets. With many points it
 is quicker to solve a coarser problem, and to start column generation from the arcs near its flow.
+The coarse problem may itself start from a coarser one.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy.ndimage import maximum_filter
@@ -25,6 +27,7 @@ _DUST = 1e-5  # an arc with less than this share of an even flow is taken to be 
 
 # The coarse problem, and when it is used.
 _COARSE_POINTS = 512
+_REFINEMENT = 4  # the most points for each coarse point, unless that is about `_COARSE_POINTS`
 _COARSE_TOLERANCE = 1e-6
 _COARSENING = 1.5  # the least ratio of the points to the coarse points that pays
 _LIGHT_MASS = 1e-3  # of the mean mass of a target
@@ -38,6 +41,10 @@ _USED_SHARE = 1e-3
 _HEAVY_SHARE = 0.03
 _NEIGHBOURHOOD = 3  # coarse arcs across, so that each brings its neighbours
 _SAMPLED_ARCS = 48  # that an atom keeps, if its coarse flow is spread over more than twice as many
+
+
+# Takes the cost, x, p, y and q of a problem on a scale of order one. Gives its flow and its dual v.
+CoarseSolver: TypeAlias = Callable[[Floats, Floats, Floats, Floats, Floats], tuple[Floats, Floats]]
 
 
 class WarmStart(NamedTuple):
@@ -112,29 +119,36 @@ class TwoMarginalProblem(NamedTuple):
             masses=[np.empty(0), flow[sources, targets]],
         )
 
-    def coarse_start(self, deadline: Deadline) -> WarmStart:
+    def coarse_start(self, solve_large: CoarseSolver, deadline: Deadline) -> WarmStart:
         """Solve a coarser problem, whose laws are still in convex order.
 
         Runs of sources are merged at their means, which narrows the first law. Each target is split
         between the two kept targets around it, which widens the second.
         """
         _, _, x, p, _, y, q = self
-        runs = _runs_of_neighbours(x)
+        points = max(len(x), len(y)) // _REFINEMENT
+        is_large = points > _COARSENING * _COARSE_POINTS
+        if not is_large:
+            points = _COARSE_POINTS
+        runs = _runs_of_neighbours(x, points)
         coarse_p = np.bincount(runs, p).astype(float)
         coarse_x = np.bincount(runs, p * x) / coarse_p
 
-        kept = np.unique([*_run_starts(_runs_of_neighbours(y)), len(y) - 1])
+        kept = np.unique([*_run_starts(_runs_of_neighbours(y, points)), len(y) - 1])
         coarse_y = y[kept]
         below = np.searchsorted(coarse_y[1:-1], y, side="right")
         upward = (y - coarse_y[below]) / np.diff(coarse_y)[below]
         split_masses = np.append(q * (1 - upward), q * upward)
         coarse_q = np.bincount(np.append(below, below + 1), split_masses).astype(float)
 
-        weighted_cost = self._cost(self.moves[kept]) * p[:, None]
-        cost = np.add.reduceat(weighted_cost, _run_starts(runs)) / coarse_p[:, None]
-        flow, v = central_flow(
-            cost, coarse_x, coarse_p, coarse_y, coarse_q, _COARSE_TOLERANCE, deadline
-        )
+        cost = self._cost(self.moves[kept])
+        cost *= p[:, None]
+        cost = np.add.reduceat(cost, _run_starts(runs)) / coarse_p[:, None]
+        coarse = cost, coarse_x, coarse_p, coarse_y, coarse_q
+        if is_large:
+            flow, v = solve_large(*coarse)
+        else:
+            flow, v = central_flow(*coarse, _COARSE_TOLERANCE, deadline)
 
         lighter_end = np.minimum.outer(coarse_p, coarse_q)
         used = maximum_filter(flow > _USED_SHARE * lighter_end, _NEIGHBOURHOOD)
@@ -149,7 +163,10 @@ class TwoMarginalProblem(NamedTuple):
         step = self.network.steps[1]
         centres, scale = self.network.levels
         rows = step.memory[self.states] % len(step.reward)
-        return np.ascontiguousarray((centres[1] - step.reward[np.ix_(rows, moves)]) / scale)
+        cost = np.ascontiguousarray(step.reward[np.ix_(rows, moves)])
+        cost -= centres[1]
+        cost /= -scale
+        return cost
 
     def _positions(self, v: Floats) -> Floats:
         """The positions in the targets' atoms that the dual v stands for."""
@@ -170,8 +187,8 @@ def _sample_of_arcs(sources: Ints, targets: Ints) -> np.ndarray:
     return np.asarray((rivals < 2 * _SAMPLED_ARCS) | (draws * rivals < _SAMPLED_ARCS))
 
 
-def _runs_of_neighbours(points: Floats) -> Ints:
-    """Number about `_COARSE_POINTS` runs, which are short where the points are far apart.
+def _runs_of_neighbours(points: Floats, count: int) -> Ints:
+    """Number about `count` runs, which are short where the points are far apart.
 
     Each point takes a share of a run, in proportion to its `room` but at most 1. Bisection finds
     the proportion.
@@ -182,7 +199,7 @@ def _runs_of_neighbours(points: Floats) -> Ints:
     high = 1.0
     for _ in range(_BISECTIONS):
         middle = (low + high) / 2
-        if np.minimum(middle * room, 1).sum() < _COARSE_POINTS:
+        if np.minimum(middle * room, 1).sum() < count:
             low = middle
         else:
             high = middle
