@@ -1,8 +1,11 @@
 """Transport bounds beside the full linear program in HiGHS, by interior point and crossover.
 
-With ``--growth``, only our own times from 128 to 4,096 points.
+With ``--growth``, only our own times from 128 to 4,096 points. ``--cash-flows`` has a variance
+swap and a worst-of note, and ``--large`` has two dates of 8,192 points, or with ``--quick`` one side
+of one payoff. Their unit of time is the full program for the straddle's upper bound at 512 points.
 """
 
+import resource
 import sys
 import tracemalloc
 
@@ -10,6 +13,7 @@ import highspy
 import numpy as np
 from scipy import sparse
 from scipy.special import ndtr, ndtri
+from scipy.stats import lognorm
 from timing import seconds
 
 import sparsemc as sm
@@ -108,6 +112,73 @@ def main():
         compare("two assets", laws, lambda x, y: np.maximum(y.sum(axis=-1), 0), side, 3)
 
 
+class VarianceSwap(sm.payoffs.Payoff):
+    initial = (100.0,)
+
+    def cash_flow(self, i, n, memory, s):
+        return np.log(s / memory[0]) ** 2
+
+    def update(self, i, n, memory, s):
+        return (s,)
+
+    def value(self, n, memory, s):
+        return 0.0
+
+
+class WorstOfNote(sm.payoffs.Payoff):
+    """A coupon of 2 above 80, repaid early above 100, and the loss of the worst asset below 70."""
+
+    def cash_flow(self, i, n, memory, s):
+        return 2.0 * (s.min(axis=-1) >= 80) + 100.0 * self.ends(i, n, memory, s)
+
+    def ends(self, i, n, memory, s):
+        return s.min(axis=-1) >= 100
+
+    def value(self, n, memory, s):
+        return np.where(s.min(axis=-1) >= 70, 100, s.min(axis=-1))
+
+
+def quantized_year(vol, dates, size):
+    spreads = vol * np.sqrt(np.arange(1, dates + 1) / dates)
+    return sm.quantize_in_order([lognorm(s, scale=100 * np.exp(-s * s / 2)) for s in spreads], size)
+
+
+def unit_of_time():
+    seconds_taken, _ = full_program(lognormals(512), PAYOFFS["straddle"], "upper")
+    print(f"one unit: {seconds_taken:.1f} s", flush=True)
+    return seconds_taken
+
+
+def in_units(name, marginals, payoff, side, unit, most_units, widest_gap):
+    took, bound = ours(marginals, payoff, side, 1)
+    print(
+        f"{name}, {side}: {took / unit:.2f} units (at most {most_units}); {bound.value:.8g}, "
+        f"with a gap of {bound.gap / abs(bound.value):.0e} of that (at most {widest_gap:.0e})",
+        flush=True,
+    )
+
+
+def cash_flows():
+    pairs = list(zip(quantized_year(0.2, 4, 15), quantized_year(0.3, 4, 15), strict=True))
+    sm.mot_bound(pairs[:2], WorstOfNote())  # compile
+    unit = unit_of_time()
+    for side in SIDES:
+        laws = quantized_year(0.2, 12, 100)
+        in_units("variance swap, 12 x 100", laws, VarianceSwap(), side, unit, 0.25, 1e-7)
+        in_units("worst-of note, 4 x 15 x 15", pairs, WorstOfNote(), side, unit, 2, 1e-6)
+
+
+def large():
+    sm.mot_bound(lognormals(1300), PAYOFFS["straddle"])  # compile
+    unit = unit_of_time()
+    laws = quantized_year(0.3, 2, 8192)
+    cases = [(name, side) for name in PAYOFFS for side in SIDES]
+    for name, side in [("straddle", "upper")] if "--quick" in sys.argv else cases:
+        in_units(f"8,192, {name}", laws, PAYOFFS[name], side, unit, 3, 1e-7)
+    kilobytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    print(f"8,192: the process peaked at {kilobytes / 1e3:.0f} MB (under 2,000)")
+
+
 def growth():
     for count in 128, 256, 512, 1024, 2048, 4096:
         times = [ours(lognormals(count), PAYOFFS["straddle"], side, 1)[0] for side in SIDES]
@@ -116,4 +187,6 @@ def growth():
 
 if __name__ == "__main__":
     sm.mot_bounds(lognormals(700), PAYOFFS["straddle"])  # compile
-    growth() if "--growth" in sys.argv else main()
+    parts = {"--growth": growth, "--cash-flows": cash_flows, "--large": large}
+    for part in [parts[flag] for flag in sys.argv if flag in parts] or [main]:
+        part()
