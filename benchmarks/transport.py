@@ -1,8 +1,8 @@
 """Transport bounds beside the full linear program in HiGHS, by interior point and crossover.
 
 With ``--growth``, only our own times from 128 to 4,096 points. ``--cash-flows`` has a variance
-swap and a worst-of note, and ``--large`` has two dates of 8,192 points, or with ``--quick`` one side
-of one payoff. Their unit of time is the full program for the straddle's upper bound at 512 points.
+swap and a worst-of note, and ``--large`` has two dates of 8,192 points, or with ``--quick`` one
+case. Their unit of time is the full program for the straddle's upper bound at 512 points.
 """
 
 import resource

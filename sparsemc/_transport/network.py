@@ -121,7 +121,7 @@ class ArcLayer:
         return table[self.memory[states]] if len(table) > 1 else table
 
     def blocks(self) -> Iterator[tuple[slice, "ArcLayer"]]:
-        """Runs of states, each as a layer of its own. Only a last step with a large table splits."""
+        """Runs of states, each as a layer of its own. Only a large last step splits."""
         has_own_rows = np.array_equal(self.memory, np.arange(len(self.reward)))
         if self.after is not None or self.exotics or not has_own_rows:
             yield slice(0, len(self.x)), self
@@ -254,8 +254,8 @@ class Network:
             usual = 0.0
             if row_masses.any():
                 usual = np.quantile(row_sizes[reached], _USUAL_MEMORY_QUANTILE, method="higher")
-            typical += float(max(row_masses @ row_sizes, usual / _USUAL_MEMORY_DIVISOR))
-            largest = max(largest, row_largest[reached].max(initial=0))
+            typical += max(float(row_masses @ row_sizes), float(usual) / _USUAL_MEMORY_DIVISOR)
+            largest = float(row_largest[reached].max(initial=largest))
 
         floor = _LEAST_RELATIVE_SCALE * max(largest, sum(map(abs, centres)))
         return RewardLevels(centres, max(typical, floor) or 1.0)

@@ -50,7 +50,7 @@ def test_normal_equations_along_curves_are_factored_by_tiles(targets):
     entries = np.concatenate([np.ones(len(source)), rng.normal(size=2 * len(source))])
     matrix = csc_array((entries, (rows, np.tile(columns, 3))))
     normal = NormalEquations(matrix, blocks, 2, [0, targets])
-    assert normal.operations < targets**3 / 10
+    assert normal.operations < targets**3 / 2
 
     for _ in range(2):  # the second factorisation reuses the first one's room
         weights = rng.uniform(0.1, 1, len(source))

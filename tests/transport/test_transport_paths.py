@@ -265,6 +265,7 @@ def test_families_of_states_are_factored_apart(name, monkeypatch):
     def by_family(network):
         return ordering._order_by_labels(network, ordering._family_labels(network), 4)
 
+    monkeypatch.setattr("sparsemc._transport.problem.has_one_state_per_price", lambda _: False)
     monkeypatch.setattr("sparsemc._transport.solvers.master.order_rows", by_family)
     monkeypatch.setattr("sparsemc._transport.solvers.solve._SMALL_ROWS", 0)
     monkeypatch.setattr(

@@ -110,7 +110,7 @@ class NormalEquations:
         for index in range(self._shift_index, len(_SHIFTS)):
             self._shift_index = index
             self._schur.clear()
-            _add_shared_product(weights, *self._shared_arrays, _SHIFTS[index], *self._triangle)
+            _add_shared_product(weights, *self._shared_arrays, _SHIFTS[index], self._triangle)
             _eliminate_blocks(
                 weights,
                 self._local_entries,
@@ -118,7 +118,7 @@ class NormalEquations:
                 *self._shared_arrays,
                 *self._touched,
                 self._triangles,
-                *self._triangle,
+                self._triangle,
             )
             if self._schur.factor():
                 return True
@@ -188,12 +188,10 @@ def _add_shared_product(
     rows: Ints,
     values: Floats,
     shift: float,
-    schur: Floats,
-    row_starts: Ints,
-    tile_shifts: Ints,
-    bits: int,
+    triangle: LowerTriangle,
 ) -> None:
     """Add ``S D S'`` to the lower triangle and shift its diagonal. An empty row gets a 1 there."""
+    schur, row_starts, tile_shifts, bits = triangle
     for column in range(len(weights)):
         for a in range(pointers[column], pointers[column + 1]):
             for b in range(pointers[column], a + 1):
@@ -216,12 +214,10 @@ def _eliminate_blocks(
     touched_starts: Ints,
     touched: Ints,
     triangles: Floats,
-    schur: Floats,
-    row_starts: Ints,
-    tile_shifts: Ints,
-    bits: int,
+    triangle: LowerTriangle,
 ) -> None:
     """Write each block's T in `triangles`, and take its ``W' W`` from the lower triangle of K."""
+    row_starts = triangle.starts
     width = local_entries.shape[1]
     most_columns = 0
     for block in range(len(triangles)):
@@ -251,7 +247,7 @@ def _eliminate_blocks(
                 column = columns[first + c]
                 for at in range(pointers[column], pointers[column + 1]):
                     w[a, position_in_w[rows[at]]] += own_weights[c] * q[a, c] * values[at]
-        _subtract_gram(w, own_rows, products, places, schur, row_starts, tile_shifts, bits)
+        _subtract_gram(w, own_rows, products, places, triangle)
 
 
 @lanewise
@@ -287,19 +283,13 @@ def _weighted_dot(q: Floats, a: int, b: int, weights: Floats, count: int) -> flo
 
 @fused
 def _subtract_gram(
-    w: Floats,
-    touched: Ints,
-    products: Floats,
-    places: Ints,
-    schur: Floats,
-    row_starts: Ints,
-    tile_shifts: Ints,
-    bits: int,
+    w: Floats, touched: Ints, products: Floats, places: Ints, triangle: LowerTriangle
 ) -> None:
     """Take ``w' w`` from the lower triangle, on the touched rows and columns.
 
     The unsigned indices spare Numba's test for negative ones.
     """
+    schur, row_starts, tile_shifts, bits = triangle
     located = 0
     for i in range(len(touched)):
         if i == located:

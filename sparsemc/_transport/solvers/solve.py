@@ -284,7 +284,7 @@ class _Search:
             self._offer_flow(self._flow([arcs], x))
             if self._is_closed(_CORRECTED_LEEWAY):
                 return True
-        # Over several dates or vast ones, the simplex method would take minutes for the last two digits.
+        # In these, the simplex method would take minutes for the last two digits.
         slow = len(self._network.steps) > 2 and master.rows > _SLOW_SIMPLEX_FACTOR * _SMALL_ROWS
         return (slow or _is_vast(self._network)) and self._is_closed(_SLOW_SIMPLEX_LEEWAY)
 
