@@ -17,7 +17,13 @@ from sparsemc._files.cells import Cell, Sheet, is_total
 from sparsemc._files.numbers import infer_decimal_mark, is_number, to_number
 from sparsemc._files.point_columns import choose_columns, guess_weight_column
 from sparsemc._files.point_header import PointTable, find_point_table
-from sparsemc._files.tables import TableSource, errors_prefixed_with, read_sheets, source_name
+from sparsemc._files.tables import (
+    TableSource,
+    errors_prefixed_with,
+    read_sheets,
+    source_name,
+    unsaved_formulas_explained,
+)
 from sparsemc._laws.measure import Measure
 
 log = logging.getLogger(__name__)
@@ -75,6 +81,7 @@ def read_measure(
     name = source_name(source)
     with errors_prefixed_with(name):
         sheets = read_sheets(source, sheet, separator, decimal)
+    with errors_prefixed_with(name), unsaved_formulas_explained(sheets):
         _convert_percentages(sheets)
         table = find_point_table(_only_sheet_with_numbers(sheets), header)
         _drop_total_row(table)

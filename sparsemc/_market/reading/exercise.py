@@ -9,10 +9,12 @@ from sparsemc._market.reading.layout import Layout
 from sparsemc._market.reading.ledger import Ledger
 from sparsemc._market.reading.options import AMERICAN, CASH, EUROPEAN, VOLATILITY, Options
 from sparsemc._market.reading.records import QuoteRecord
-from sparsemc._market.reading.symbols import US_STYLES
+from sparsemc._market.reading.symbols import US_STYLES, SymbolStyle
 
-# Evidence from the prices beyond this is decisive, either way. It is a likelihood ratio of 150.
-_DECISIVE = 10
+# Twice the log of a likelihood ratio. To take European quotes for American ones only widens them,
+# so less evidence is asked for that than for the converse.
+_SHOWS_AMERICAN = 5
+_SHOWS_EUROPEAN = -10
 
 
 class Exercise(NamedTuple):
@@ -47,11 +49,20 @@ def settle_exercise(
     if price_unit != CASH and style is None:
         return Exercise()
 
-    evidence = evidence_of_early_exercise(drafts, spot) if price_unit == CASH else -_DECISIVE
-    looks_european = evidence <= -_DECISIVE
-    if style is None and evidence >= _DECISIVE:
-        reason = "the prices show a premium for early exercise, so the options are American"
+    evidence = evidence_of_early_exercise(drafts, spot) if price_unit == CASH else _SHOWS_EUROPEAN
+    looks_european = evidence <= _SHOWS_EUROPEAN
+    if style is None and evidence >= _SHOWS_AMERICAN:
+        reason = (
+            "the prices show a premium for early exercise, so the options are taken for American"
+        )
     if reason is None:
+        is_crypto = any(r.symbol and r.symbol.style is SymbolStyle.CRYPTO for r in records)
+        if ticker and not looks_european and not is_crypto:
+            ledger.note(
+                f"nothing shows whether options on {ticker:.40} are American, so they are taken "
+                'for European; if they are on a share, they probably need exercise="american" '
+                "(--exercise)"
+            )
         return Exercise()
     if style is None and looks_european:
         ledger.note(
