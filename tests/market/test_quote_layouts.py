@@ -4,7 +4,6 @@ import json
 from datetime import timedelta
 
 import openpyxl
-import pandas as pd
 import pytest
 import vendor_files as market
 from click.testing import CliRunner

@@ -1,6 +1,6 @@
 """A small Black-Scholes market, with European or American prices, and ways to write it down.
 
-The American prices come from a plain Cox-Ross-Rubinstein tree, which shares nothing with the reader.
+The American prices come from a plain Cox-Ross-Rubinstein tree, independent of the reader.
 """
 
 import math
