@@ -24,6 +24,7 @@ from sparsemc._pricing.payoff_batch import AverageStrip, PayoffBatch
 
 # These are empirical. After editing, run benchmarks/error_coverage.py.
 _DENSITIES = (1.2, 1.6, 2.1, 2.8)  # the nodes to a step's deviation, on each level
+LEVELS = len(_DENSITIES)
 _FIRST_RADIUS = 7.5  # the deviations that a grid covers; each level adds a half
 _WIDEST_DEVIATION = 0.5  # a wider step counts as this, so that the grid resolves log(1 + e^x)
 _MOST_NODES = 20_000
@@ -39,25 +40,50 @@ class Convolved(NamedTuple):
     states: int
 
 
-def convolution_jets(batch: PayoffBatch, hierarchy: GridHierarchy) -> Convolved | None:
-    """None for other payoffs or models, or if this chain does not reach the tolerance."""
-    if not (isinstance(batch, AverageStrip) and batch.piecewise_linear and len(batch.times) > 2):
-        return None
+class LogSum(NamedTuple):
+    """The mean and the deviation of the log return over each step."""
+
+    drifts: Floats
+    deviations: Floats
+
+    def inner_law(self, level: int) -> tuple[Floats, Floats]:
+        """The nodes and masses of ``log(R_2 (1 + ...))``; both empty if there are too many."""
+        return _inner_law(self.drifts, self.deviations, _DENSITIES[level], _radius(level))
+
+    def widest_range(self) -> tuple[float, float]:
+        """That of the log of the sum over the spot, on the last level."""
+        return _log_sum_range(self.drifts, self.deviations, _radius(LEVELS - 1))
+
+
+def _radius(level: int) -> float:
+    return _FIRST_RADIUS + level / 2
+
+
+def log_sum_of(hierarchy: GridHierarchy) -> LogSum | None:
+    """None unless there is one lognormal asset, and more than two dates."""
     if not (isinstance(hierarchy, DiffusionHierarchy) and hierarchy.exact):
         return None
     vol = abs(float(hierarchy.factor[0, 0]))
-    if len(hierarchy.spot) > 1 or hierarchy.spot[0] <= 0 or vol == 0:
+    if len(hierarchy.spot) > 1 or hierarchy.spot[0] <= 0 or len(hierarchy.times) <= 2:
         return None
-    if vol**2 * hierarchy.times[-1] > MOST_VARIANCE:
+    if not 0 < vol**2 * hierarchy.times[-1] <= MOST_VARIANCE:
         return None
-    return _jets(batch, hierarchy, vol)
+    deviations = vol * np.sqrt(np.diff(hierarchy.times, prepend=0.0))
+    growth = hierarchy.forward.asset(0).growth
+    return LogSum(np.diff(np.log(growth), prepend=0.0) - deviations**2 / 2, deviations)
 
 
-def _jets(batch: AverageStrip, hierarchy: DiffusionHierarchy, vol: float) -> Convolved | None:
+def convolution_jets(batch: PayoffBatch, hierarchy: GridHierarchy) -> Convolved | None:
+    """None for other payoffs or models, or if this chain does not reach the tolerance."""
+    if not (isinstance(batch, AverageStrip) and batch.piecewise_linear):
+        return None
+    log_sum = log_sum_of(hierarchy)
+    if log_sum is None:
+        return None
+    assert isinstance(hierarchy, DiffusionHierarchy)
     spot = float(hierarchy.spot[0])
     forward = hierarchy.forward.asset(0)
-    deviations = vol * np.sqrt(np.diff(hierarchy.times, prepend=0.0))
-    drifts = np.diff(np.log(forward.growth), prepend=0.0) - deviations**2 / 2
+    drifts, deviations = log_sum
     strikes = -batch.initial[0] - batch.first * spot  # on the sum of the prices after today
     sign = batch.sign
     scale = hierarchy.discounts[-1] / batch.count
@@ -65,8 +91,8 @@ def _jets(batch: AverageStrip, hierarchy: DiffusionHierarchy, vol: float) -> Con
 
     levels = []
     by_level = []
-    for level, density in enumerate(_DENSITIES):
-        nodes, masses = _inner_law(drifts, deviations, density, _FIRST_RADIUS + level / 2)
+    for level in range(LEVELS):
+        nodes, masses = log_sum.inner_law(level)
         if not len(nodes):
             return None
         forwards = forward.prices(0, hierarchy.spot) * (1 + np.exp(nodes))

@@ -14,6 +14,7 @@ from sparsemc._pricing.asian_convolution import convolution_jets
 from sparsemc._pricing.differences import Estimate
 from sparsemc._pricing.discretisations.hierarchy import GridHierarchy
 from sparsemc._pricing.finite_memory.solve import lattice_jets
+from sparsemc._pricing.function_of_mean import function_of_mean_jets
 from sparsemc._pricing.payoff_batch import PayoffBatch
 from sparsemc._pricing.refine import Refinement
 from sparsemc._pricing.result import Price, price_from_jet, with_greek
@@ -70,7 +71,7 @@ def _solve(
         jets.errors[:, 0] = 0
         return _Solution(jets, None, np.empty((batch.size, 0)), 1)
 
-    convolved = convolution_jets(batch, hierarchy)
+    convolved = convolution_jets(batch, hierarchy) or function_of_mean_jets(batch, hierarchy)
     if convolved is not None:
         return _Solution(*convolved)
 

@@ -21,7 +21,7 @@ from sparsemc._pricing.discretisations.stencils import PANEL, SPARE, scatter, sc
 # From rows of the table, their starts, a step and a count, to the values at those places.
 Sampler: TypeAlias = Callable[[Ints, Floats, float, int], Floats]
 
-_BATCH = 1 << 16  # the points that are sampled at once, few enough to stay in the cache
+_BATCH = 15_000  # the points that are sampled at once, few enough to stay in the cache
 _FINEST_STEP = 1e-12  # in cells; a finer one is lost in the rounding of a place
 
 # These are empirical, and affect the work more than the result.

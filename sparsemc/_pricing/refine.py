@@ -37,6 +37,7 @@ _PANEL_REFINEMENT = 1.25
 _DELTA_WEIGHT_EXACT = 0.3
 _GAMMA_WEIGHT_EXACT = 0.05
 _DELTA_WEIGHT_EXTRAPOLATED = 0.15
+_TWO_LEVEL_SAFETY = 20  # on the only change, where three levels would be needed for less
 _GREEK_SAFETY = 2  # on a Greek's own changes, which are less regular than the value's
 _DIFFERENCING = 1e-6  # the relative error of Greeks that a chain takes from three nearby spots
 _LEAST_SHRINKING = 1e-6  # of the tolerance, for a narrow first step
@@ -224,12 +225,14 @@ class Refinement:
         level = len(self.results) - 1
         convergence = self._convergence()
         needed = 1 if convergence is Convergence.HIGH_ORDER else 2
-        if level < needed and not self._is_standalone(level):
-            return np.full(self.batch.size, math.inf)
-        if level:
+        if level >= needed or (level and self._is_standalone(level)):
             of_grids = discretisation_error(self._changes, convergence)
-        else:
+        elif self._is_standalone(level):
             of_grids = np.zeros(self.batch.size)
+        elif level and convergence is Convergence.ONE_FACTOR and self._resolves_memory():
+            of_grids = _TWO_LEVEL_SAFETY * self._changes[-1]
+        else:
+            return np.full(self.batch.size, math.inf)
         weights = self._weights(level)
         used = zip(weights, self.results[-len(weights) :], strict=True)
         adaptive = sum(abs(weight) * result.error for weight, result in used)
@@ -237,6 +240,10 @@ class Refinement:
         if self.batch.piecewise_linear and len(self.hierarchy.times) == 1:
             tails *= self._shrinking()  # a call or a put varies little over a narrow grid
         return np.asarray(of_grids + adaptive + self._rounding() + tails)
+
+    def _resolves_memory(self) -> bool:
+        """Whether even the first levels are far from the irregular start of their convergence."""
+        return self.hierarchy.exact and self.hierarchy.small_steps
 
     def _rounding(self) -> Floats:
         """The value is rounded, and so are the prices, which moves it by spot times delta."""

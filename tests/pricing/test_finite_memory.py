@@ -128,6 +128,27 @@ def test_a_narrow_smooth_payment_is_not_missed(width):
     assert abs(price.value - value) <= price.error
 
 
+@pytest.mark.parametrize("dates", [MONTHS[:4], [0, 0.1, 0.5, 0.6]])
+@pytest.mark.parametrize(
+    "f", [lambda s, mean: np.clip(mean - 98, 0, 9), lambda s, mean: mean > 101]
+)
+def test_a_function_of_the_mean_needs_no_memory(monkeypatch, f, dates):
+    payoff = P.Asian(f, dates, fixings=[97])
+    with monkeypatch.context() as patch:
+        patch.setattr(from_spot, "_by_general_induction", None)
+        quick = sm.price(MODEL, payoff, 1e-7, greeks=["theta"])
+    monkeypatch.setattr(from_spot, "function_of_mean_jets", lambda *_: None)
+    assert_agree(quick, sm.price(MODEL, payoff, 1e-4, greeks=["theta"]))
+
+
+def test_an_asian_that_looks_at_the_last_price_only_far_out():
+    far = P.Asian(lambda s, mean: mean + 1e3 * (s > 170), MONTHS[:6])
+    forwards = 100 * np.exp(0.05 * MONTHS[:6])
+    value = forwards.mean() + 1e3 * known.above(forwards[-1], 170, 0.2 * math.sqrt(0.5))
+    price = sm.price(MODEL, far, 1e-3)
+    assert abs(price.value - math.exp(-0.025) * value) <= price.error
+
+
 def test_a_seasoned_daily_lookback():
     """Its minimum moves only in the tail at first. 14.017 ± 0.004 is by simulation."""
     dates = np.arange(1, 51) / 250

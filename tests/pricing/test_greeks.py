@@ -140,7 +140,8 @@ def test_no_variance(vol, expiry):
     assert np.isnan([at_the_kink.delta, at_the_kink.gamma]).all()
 
 
-def test_an_asian_has_the_same_greeks_on_both_chains():
+def test_an_asian_has_the_same_greeks_on_both_chains(monkeypatch):
+    monkeypatch.setattr("sparsemc._pricing.from_spot.function_of_mean_jets", lambda *_: None)
     dates = np.arange(5) / 4
     quick = sm.price(MODEL, P.Asian(P.call(100), dates), 1e-8, greeks=ALL)
     own = P.Asian(lambda s, mean: np.maximum(mean - 100, 0), dates)

@@ -76,7 +76,8 @@ class Run(NamedTuple):
 class ContractSampler:
     """Describes a batch for y from `low` to `high`, to within `allowance` at each date.
 
-    `deviation` is that of the shortest step of y.
+    `deviation` is that of the shortest step of y. A function that we cannot see into gets at least
+    `last_samples` samples at the last date.
     """
 
     def __init__(
@@ -87,9 +88,11 @@ class ContractSampler:
         high: float,
         deviation: float,
         allowance: float,
+        last_samples: int = _SAMPLES_AT_LAST_DATE,
     ) -> None:
         self._batch = batch
         self._spot = spot
+        self._last_samples = last_samples
         self._allowance = allowance
         self._width = min(_WIDEST_PANEL, _PANEL_DEVIATIONS * deviation)
         known = (math.log(level / spot) for level in batch.known_breaks if level > 0)
@@ -131,7 +134,7 @@ class ContractSampler:
         if self._batch.piecewise_linear:
             return DEGREE
         is_last = i == len(self._batch.times) - 1
-        samples = _SAMPLES_AT_LAST_DATE if is_last else _SAMPLES_AT_OTHER_DATES
+        samples = self._last_samples if is_last else _SAMPLES_AT_OTHER_DATES
         log2 = (samples // (rows * len(self._edges) * DEGREE)).bit_length()
         return DEGREE << max(log2, _FEWEST_SAMPLES_LOG2)
 

@@ -23,7 +23,7 @@ from sparsemc._pricing.payoff_batch import PayoffBatch
 
 # These are empirical. After editing, run benchmarks/error_coverage.py.
 # With n nodes to a deviation, the stencils err by about this share of a step's move over n^STENCIL.
-_STENCIL_ERROR = 6e-3
+_STENCIL_ERROR = 0.05
 _LEAST_DENSITY = 1.5
 _REFINEMENT = 1.4  # which cuts that error by a factor of 57
 _LEVELS = 4

@@ -1,0 +1,162 @@
+"""Any function g of the mean of one lognormal asset, on the chain of `asian_convolution`.
+
+That chain gives the law of ``y = log(sum of the later prices / spot)`` as a mixture of Gaussians,
+with the density p. The price is the integral of ``g p``. It is taken by Gauss's rule, on panels
+that are cut at the kinks and jumps of g. Delta and gamma move the derivatives onto p.
+
+An Asian's function also gets the last price. Whether it uses that is found by sampling, and if it
+does, the contract is left to the general induction.
+"""
+
+import math
+from functools import cache, partial
+
+import numpy as np
+
+from sparsemc._base.arrays import Floats
+from sparsemc._base.errors import InputError
+from sparsemc._base.jit import kernel
+from sparsemc._contracts.builtin import European
+from sparsemc._pricing.asian_convolution import LEVELS, Convolved, LogSum, log_sum_of
+from sparsemc._pricing.budget import TooLarge
+from sparsemc._pricing.differences import Estimate
+from sparsemc._pricing.discretisations.hierarchy import NARROW_STEP, GridHierarchy
+from sparsemc._pricing.error_estimate import jet_errors
+from sparsemc._pricing.finite_memory.kernels import DEGREE
+from sparsemc._pricing.finite_memory.pieces import ContractSampler, NotPiecewise, Pieces
+from sparsemc._pricing.payoff_batch import PayoffBatch, SinglePayoff
+
+# These are empirical. After editing, run benchmarks/error_coverage.py.
+_SAMPLES = 1 << 12  # of g, at the least
+_PROBES = 1 << 13  # of the plane of the sum and the last price
+_PROBE_RADIUS = 7.0  # the deviations that the last price covers among them
+_SAME_PAYMENT = 1e-12  # relative; the two sums of a probe differ by rounding
+_FIRST_GAUSS_POINTS = 7  # in a panel; each level adds one
+_CHANGE_SAFETY = 2
+_MARGIN = 100  # the tolerance over this is allowed for the polynomials of g
+_ROUNDING = 1e-13  # the relative rounding of one step
+_GAUSSIAN_REACH = 9.0  # beyond so many deviations a density is lost in rounding
+
+# A Kronecker sequence in the unit square, from the plastic number: even, and with no pattern.
+_SQUARE = np.outer(1.324717957244746 ** -np.array([1.0, 2]), np.arange(_PROBES)) % 1
+
+
+def function_of_mean_jets(batch: PayoffBatch, hierarchy: GridHierarchy) -> Convolved | None:
+    """None for other payoffs or models, or if this chain does not reach the tolerance."""
+    if not (isinstance(batch, SinglePayoff) and batch.smooth_sum and batch.summarises_price):
+        return None
+    log_sum = log_sum_of(hierarchy)
+    if log_sum is None or hierarchy.narrowest_step < NARROW_STEP:
+        return None
+    try:
+        pieces = _describe(batch, hierarchy, log_sum)
+    except (NotPiecewise, TooLarge, InputError):  # the general induction reports a bad function
+        return None
+    return None if pieces is None else _integrate(pieces, batch, hierarchy, log_sum)
+
+
+def _describe(batch: PayoffBatch, hierarchy: GridHierarchy, log_sum: LogSum) -> Pieces | None:
+    """g as piecewise polynomials in y, or None if the payment depends on the last price too."""
+    spot = float(hierarchy.spot[0])
+    payment = partial(_payment, batch, float(batch.initial[0][0]) + batch.first * spot)
+    low, high = log_sum.widest_range()
+    dates = len(batch.times)
+
+    # The last price's share of the sum lies near its share of the forwards.
+    growth = np.exp(np.cumsum(log_sum.drifts + log_sum.deviations**2 / 2))
+    variance = float(log_sum.deviations @ log_sum.deviations)
+    reach = _PROBE_RADIUS * math.sqrt(variance) + variance
+    usual = math.log(growth[-1] / growth.sum())
+    least = usual - reach
+    shares = np.exp(least + (min(usual + reach, 0) - least) * _SQUARE[1])
+    sums = spot * np.exp(low + (high - low) * _SQUARE[0])
+    plain = payment(1 / dates, sums)
+    noise = _SAME_PAYMENT * (np.abs(plain) + sums / dates)
+    if (np.abs(payment(shares, sums) - plain) > np.minimum(noise, hierarchy.tol / _MARGIN)).any():
+        return None
+
+    of_sum = SinglePayoff(European(partial(payment, 1 / dates), 1), ())
+    allowance = hierarchy.tol / (_MARGIN * max(float(hierarchy.discounts[-1]), 1))
+    deviation = float(log_sum.deviations[0])
+    sampler = ContractSampler(of_sum, spot, low, high, deviation, allowance, _SAMPLES)
+    return sampler.runs(())[0].pieces
+
+
+def _payment(batch: PayoffBatch, past: float, share: Floats | float, sums: Floats) -> Floats:
+    """What is paid if the later prices have these sums, of which the last price is this share."""
+    last = share * sums
+    outcome = batch.step(batch.n - 1, ((past + (sums - last))[None],), last[None, :, None])
+    return np.broadcast_to(outcome.worth(None), (1, len(sums)))[0]
+
+
+def _integrate(
+    pieces: Pieces, batch: PayoffBatch, hierarchy: GridHierarchy, log_sum: LogSum
+) -> Convolved | None:
+    spot = float(hierarchy.spot[0])
+    halves = np.diff(pieces.edges)[:, None] / 2
+    by_level: list[Floats] = []
+    for level in range(LEVELS):
+        nodes, masses = log_sum.inner_law(level)
+        if not len(nodes):
+            return None
+        places, weights, powers = _gauss_rule(_FIRST_GAUSS_POINTS + level)
+        y = (pieces.edges[:-1, None] + halves * (1 + places)).ravel()
+        paid = (pieces.polynomials[0, 0] @ powers * halves * weights).ravel()
+        paid *= hierarchy.discounts[-1]
+        centres = np.logaddexp(0, nodes) + log_sum.drifts[0]
+        density = _mixture_density(centres, masses, log_sum.deviations[0], y)
+        held = _jet_weights(density, 0.0, spot) @ paid
+        following = _jet_weights(density, np.exp(-y), spot) @ paid if batch.first else held
+        by_level.append(np.array([following, held])[:, None])
+        if not level:
+            continue
+        changes = _CHANGE_SAFETY * np.abs(by_level[-1] - by_level[-2])
+        size = np.abs(paid) @ density[0] + abs(held[1]) * spot
+        rounding = _ROUNDING * math.sqrt(len(batch.times)) * size
+        errors = changes[0, :, 0] + rounding + hierarchy.tol / _MARGIN
+        if errors[0] <= hierarchy.tol:
+            figures = jet_errors(errors, hierarchy.moves) + changes
+            figures[..., 0] = errors
+            jets, held_jets = map(Estimate, by_level[-1], figures)
+            return Convolved(jets, held_jets, np.array(by_level)[:, 0, :, 0].T, len(nodes))
+    return None
+
+
+def _jet_weights(density: Floats, fixing: Floats | float, spot: float) -> Floats:
+    """The density of y, and the weights that give delta and gamma.
+
+    For the spot x, the chance that the whole sum is below T is P(l), where P' = p and
+    ``l = log(T - today's fixing) - log(x)``. The weights are the derivatives in y of those of P(l)
+    in x. `fixing` is ``exp(-y)`` if today's fixing follows the spot, and otherwise 0.
+    """
+    p, slope, curvature = density
+    speed = 1 + fixing  # -x dl/dx
+    delta = p * fixing - slope * speed
+    gamma = curvature * speed**2 + slope * (1 - fixing**2 - 2 * speed * fixing) + 2 * p * fixing**2
+    return np.array([p, delta / spot, gamma / spot**2])
+
+
+@cache
+def _gauss_rule(points: int) -> tuple[Floats, Floats, Floats]:
+    """The places and weights on [-1, 1], and the powers of the places."""
+    places, weights = np.polynomial.legendre.leggauss(points)
+    return places, weights, places ** np.arange(DEGREE + 1)[:, None]
+
+
+@kernel
+def _mixture_density(centres: Floats, masses: Floats, deviation: float, places: Floats) -> Floats:
+    """The density and its two derivatives, ``(3, places)``. The centres and places are sorted."""
+    out = np.zeros((3, len(places)))
+    first = 0
+    for j in range(len(places)):
+        while first < len(centres) and centres[first] < places[j] - _GAUSSIAN_REACH * deviation:
+            first += 1
+        for k in range(first, len(centres)):
+            z = (places[j] - centres[k]) / deviation
+            if z < -_GAUSSIAN_REACH:
+                break
+            term = masses[k] * math.exp(-z * z / 2) / (deviation * math.sqrt(2 * math.pi))
+            out[0, j] += term
+            out[1, j] -= term * z / deviation
+            out[2, j] += term * (z * z - 1) / deviation**2
+    return out
