@@ -9,7 +9,7 @@ does, the contract is left to the general induction.
 """
 
 import math
-from functools import cache, partial
+from functools import cache
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from sparsemc._base.arrays import Floats
 from sparsemc._base.errors import InputError
 from sparsemc._base.jit import kernel
 from sparsemc._contracts.builtin import European
+from sparsemc._contracts.payoff import Memory
 from sparsemc._pricing.asian_convolution import LEVELS, Convolved, LogSum, log_sum_of
 from sparsemc._pricing.budget import TooLarge
 from sparsemc._pricing.differences import Estimate
@@ -27,8 +28,8 @@ from sparsemc._pricing.finite_memory.pieces import ContractSampler, NotPiecewise
 from sparsemc._pricing.payoff_batch import PayoffBatch, SinglePayoff
 
 # These are empirical. After editing, run benchmarks/error_coverage.py.
-_SAMPLES = 1 << 12  # of g, at the least
-_PROBES = 1 << 13  # of the plane of the sum and the last price
+_SAMPLES = 1 << 11  # of g, at the least
+_PROBES = 1 << 12  # of the plane of the sum and the last price
 _PROBE_RADIUS = 7.0  # the deviations that the last price covers among them
 _SAME_PAYMENT = 1e-12  # relative; the two sums of a probe differ by rounding
 _FIRST_GAUSS_POINTS = 7  # in a panel; each level adds one
@@ -37,6 +38,7 @@ _MARGIN = 100  # the tolerance over this is allowed for the polynomials of g
 _ROUNDING = 1e-13  # the relative rounding of one step
 _GAUSSIAN_REACH = 9.0  # beyond so many deviations a density is lost in rounding
 
+_ONE_DATE = European(lambda total: total, 1)  # only its date is used
 # A Kronecker sequence in the unit square, from the plastic number: even, and with no pattern.
 _SQUARE = np.outer(1.324717957244746 ** -np.array([1.0, 2]), np.arange(_PROBES)) % 1
 
@@ -58,7 +60,7 @@ def function_of_mean_jets(batch: PayoffBatch, hierarchy: GridHierarchy) -> Convo
 def _describe(batch: PayoffBatch, hierarchy: GridHierarchy, log_sum: LogSum) -> Pieces | None:
     """g as piecewise polynomials in y, or None if the payment depends on the last price too."""
     spot = float(hierarchy.spot[0])
-    payment = partial(_payment, batch, float(batch.initial[0][0]) + batch.first * spot)
+    of_sum = _LastPayment(batch, spot)
     low, high = log_sum.widest_range()
     dates = len(batch.times)
 
@@ -70,23 +72,42 @@ def _describe(batch: PayoffBatch, hierarchy: GridHierarchy, log_sum: LogSum) -> 
     least = usual - reach
     shares = np.exp(least + (min(usual + reach, 0) - least) * _SQUARE[1])
     sums = spot * np.exp(low + (high - low) * _SQUARE[0])
-    plain = payment(1 / dates, sums)
+    plain = of_sum.payment(sums, 1 / dates)
     noise = _SAME_PAYMENT * (np.abs(plain) + sums / dates)
-    if (np.abs(payment(shares, sums) - plain) > np.minimum(noise, hierarchy.tol / _MARGIN)).any():
+    change = np.abs(of_sum.payment(sums, shares) - plain)
+    if (change > np.minimum(noise, hierarchy.tol / _MARGIN)).any():
         return None
 
-    of_sum = SinglePayoff(European(partial(payment, 1 / dates), 1), ())
     allowance = hierarchy.tol / (_MARGIN * max(float(hierarchy.discounts[-1]), 1))
     deviation = float(log_sum.deviations[0])
     sampler = ContractSampler(of_sum, spot, low, high, deviation, allowance, _SAMPLES)
     return sampler.runs(())[0].pieces
 
 
-def _payment(batch: PayoffBatch, past: float, share: Floats | float, sums: Floats) -> Floats:
-    """What is paid if the later prices have these sums, of which the last price is this share."""
-    last = share * sums
-    outcome = batch.step(batch.n - 1, ((past + (sums - last))[None],), last[None, :, None])
-    return np.broadcast_to(outcome.worth(None), (1, len(sums)))[0]
+class _LastPayment(PayoffBatch):
+    """An Asian as a contract with one date, whose "price" is the sum of the prices after today."""
+
+    initial = ()
+
+    def __init__(self, asian: PayoffBatch, spot: float) -> None:
+        super().__init__(_ONE_DATE, (), None)
+        self._asian = asian
+        self._past = float(asian.initial[0][0]) + asian.first * spot
+
+    def payment(self, sums: Floats, share: Floats | float) -> Floats:
+        """What is paid if the last price is this share of each sum."""
+        last = (share * sums).reshape(1, -1)
+        memory = (self._past + (sums - last),)
+        return self._asian.step(self._asian.n - 1, memory, last[..., None]).worth(None)
+
+    def update(self, i: int, memory: Memory, s: Floats) -> Memory:
+        return memory
+
+    def exercise(self, i: int, memory: Memory, s: Floats) -> None:
+        return None
+
+    def value(self, memory: Memory, s: Floats) -> Floats:
+        return self.payment(s.ravel(), 1 / len(self._asian.times))
 
 
 def _integrate(

@@ -46,7 +46,7 @@ _FEWEST_SAMPLES_LOG2 = 2
 _SCREENING_SIZE = 2000  # in a larger table, it pays to look for the rough cells first
 # The first panels of such a function's only interpolated entry are narrower by these factors.
 _NARROWING = 4
-_NARROWING_OF_SUM = (3, 16)  # at the first dates, and at the last
+_NARROWING_OF_SUM = (1.5, 16)  # at the first dates, and at the last
 # The work of reading one coefficient is the inverse of these, and a copied price costs more.
 _READS_BETWEEN_NODES = 8
 _READS_AT_NODES = 64

@@ -345,7 +345,8 @@ def test_refusals(model, payoff, tol, message):
 
 
 @pytest.mark.parametrize("seed", range(8))
-def test_the_chain_without_memory_agrees_with_the_general_one(seed):
+def test_the_chain_without_memory_agrees_with_the_general_one(seed, monkeypatch):
+    monkeypatch.setattr("sparsemc._pricing.from_spot.function_of_mean_jets", lambda *_: None)
     rng = np.random.default_rng(seed)
     dates = np.cumsum(rng.uniform(0.05, 0.5, 5))
     dates[0] *= seed % 2  # today's price counts, in half of the cases
