@@ -19,6 +19,9 @@ from sparsemc._base.jit import inline, kernel, reduction, subroutine
 from sparsemc._base.lanes import WIDTH, fma, load_run, splat, store_run
 
 ENDED = -1  # the target of a contract that pays nothing more
+# How a row can be rough at an edge: in its exercise alone, or in what it pays or where it goes.
+_IN_EXERCISE = 1
+_IN_HOLDING = 2
 DEGREE = 8  # of a panel's polynomials
 STENCIL = 12
 _BEHIND = STENCIL // 2 - 1  # the nodes of a stencil before the left node of its middle cell
@@ -34,6 +37,7 @@ _EDGE_ROUNDING = 1e-10  # of a payment, with the magnification of that extension
 
 _TO_POWERS = np.linalg.inv(np.vander(np.linspace(-1, 1, DEGREE + 1), increasing=True))
 _EIGHTH = np.array([(-1.0) ** j * math.comb(DEGREE, j) for j in range(DEGREE + 1)])
+_SIXTH = np.array([(-1.0) ** j * math.comb(6, j) for j in range(7)])
 # One over the denominator of each Lagrange polynomial.
 _SCALES = np.array(
     [
@@ -52,11 +56,13 @@ _GAUSS_STENCILS = _SCALES * [
 # What the worth of one row at one date is made of: the panels' edges, the row's targets, its
 # polynomials (parts, panels, DEGREE + 1), the continuation values, and the discount.
 _Row: TypeAlias = tuple[Floats, Ints, Floats, Floats, float]
+# A cell, and the first and the last panel of a stretch of it in which the contract has no break.
+_Stretch: TypeAlias = tuple[int, int, int]
 
 
 @kernel
 def fit_panels(
-    table: Floats, powers: Floats, allowance: float, rounding: float, width: float
+    table: Floats, allowance: float, rounding: float, width: float
 ) -> tuple[Floats, Bools]:
     """The polynomials of the payments in a table ``(1 + parts, rows, panels, samples)``.
 
@@ -86,7 +92,7 @@ def fit_panels(
                 limit = allowance + rounding * size
                 if _EIGHTH_SHARE * abs(eighth) > limit:
                     fits[p] = False
-                if stride > 1 and _misses(values, polynomial, powers, limit):
+                if stride > 1 and _misses(values, polynomial, limit):
                     fits[p] = False
     return polynomials, fits
 
@@ -100,14 +106,38 @@ def _varies(values: Floats) -> bool:
 
 
 @subroutine
-def _misses(values: Floats, polynomial: Floats, powers: Floats, limit: float) -> bool:
+def _misses(values: Floats, polynomial: Floats, limit: float) -> bool:
+    step = 2 / (len(values) - 1)
     count = 0
     for k in range(len(values)):
         total = 0.0
-        for j in range(DEGREE + 1):
-            total += polynomial[j] * powers[j, k]
+        for j in range(DEGREE, -1, -1):
+            total = total * (k * step - 1) + polynomial[j]
         count += abs(total - values[k]) > limit
     return count > 0
+
+
+@kernel
+def narrow_in(table: Floats, places: Floats, rounding: float) -> tuple[Floats, Floats, Floats]:
+    """The ends of the roughest stretch of each interval, and its sixth difference.
+
+    The table is ``(parts, rows, intervals, samples)``. An interval with nothing above the rounding
+    is returned whole, with a roughness of 0.
+    """
+    lefts = places[:, 0].copy()
+    rights = places[:, -1].copy()
+    roughness = np.zeros(len(places))
+    for part, row, p in np.ndindex(table.shape[:3]):
+        values = table[part, row, p]
+        for k in range(len(values) - len(_SIXTH) + 1):
+            sixth = 0.0
+            for j in range(len(_SIXTH)):
+                sixth += _SIXTH[j] * values[k + j]
+            if abs(sixth) > max(roughness[p], rounding * abs(values[k])):
+                roughness[p] = abs(sixth)
+                lefts[p] = places[p, k]
+                rights[p] = places[p, k + len(_SIXTH) - 1]
+    return lefts, rights, roughness
 
 
 @inline
@@ -119,28 +149,37 @@ def _horner(polynomials: Floats, part: int, p: int, t: float) -> float:
 
 
 @kernel
-def rough_edges(edges: Floats, targets: Ints, polynomials: Floats, allowance: float) -> Bools:
-    """Whether each row does anything in a panel but continue what it does in the one before."""
-    rough = np.zeros(targets.shape, np.bool_)
+def rough_edges(edges: Floats, targets: Ints, polynomials: Floats, allowance: float) -> Ints:
+    """How each row is rough at each panel's left edge; 0 if it continues the panel before."""
+    rough = np.zeros(targets.shape, np.int64)
     for row in range(len(targets)):
         own = polynomials[:, row]
         for p in range(1, targets.shape[1]):
-            rough[row, p] = targets[row, p] != targets[row, p - 1]
+            rough[row, p] = _IN_HOLDING * (targets[row, p] != targets[row, p - 1])
             ratio = (edges[p + 1] - edges[p]) / (edges[p] - edges[p - 1])
             for part in range(len(own)):
                 for t in _EDGE_PROBES:
                     here = _horner(own, part, p, t)
                     extended = _horner(own, part, p - 1, 1 + (t + 1) * ratio)
                     if not abs(here - extended) <= allowance + _EDGE_ROUNDING * abs(here):
-                        rough[row, p] = True
+                        rough[row, p] = max(rough[row, p], _IN_EXERCISE if part else _IN_HOLDING)
     return rough
 
 
 @inline
 def _payment(edges: Floats, polynomials: Floats, part: int, p: int, place: float) -> float:
-    """Beyond the outer panels a payment is continued as a constant."""
+    """At a place in panel p. Beyond the outer panels a payment is continued as a constant."""
     t = (2 * place - edges[p] - edges[p + 1]) / (edges[p + 1] - edges[p])
     return _horner(polynomials, part, p, min(max(t, -1.0), 1.0))
+
+
+@inline
+def _panel_at(edges: Floats, first: int, last: int, place: float) -> int:
+    """The panel that holds a place, among those from `first` to `last`."""
+    p = first
+    while p < last and place >= edges[p + 1]:
+        p += 1
+    return p
 
 
 @inline
@@ -167,19 +206,20 @@ def _interpolate(values: Floats, cell: int, stencil: Floats) -> float:
 
 
 @subroutine
-def _gain(row: _Row, p: int, cell: int, place: float, stencil: Floats) -> float:
+def _gain(row: _Row, stretch: _Stretch, place: float, stencil: Floats) -> float:
     """What exercise pays above the worth of going on."""
     edges, targets, polynomials, later, discount = row
+    cell, first, last = stretch
     _set_stencil(place - cell, stencil)
-    holding = _interpolate(later[targets[p]], cell, stencil)
+    holding = _interpolate(later[targets[first]], cell, stencil)
+    p = _panel_at(edges, first, last, place)
     return discount * _payment(edges, polynomials, 1, p, place) - holding
 
 
 @subroutine
 def _add_smooth_part(
     row: _Row,
-    p: int,
-    cell: int,
+    stretch: _Stretch,
     left: float,
     right: float,
     nodal: Floats,
@@ -188,9 +228,11 @@ def _add_smooth_part(
 ) -> None:
     """Add the integrals of V less its interpolant, over a part of a cell where V is smooth."""
     edges, targets, polynomials, later, discount = row
+    cell, first, last = stretch
     near = out[cell - _BEHIND :]
     for g in range(len(_GAUSS_PLACES)):
         place = left + (right - left) * _GAUSS_PLACES[g]
+        p = _panel_at(edges, first, last, place)
         if right - left == 1:
             for j in range(STENCIL):
                 work[j] = _GAUSS_STENCILS[g, j]
@@ -208,13 +250,13 @@ def _add_smooth_part(
 
 
 @subroutine
-def _boundary(row: _Row, p: int, cell: int, low: float, high: float, work: Floats) -> float:
+def _boundary(row: _Row, stretch: _Stretch, low: float, high: float, work: Floats) -> float:
     """Where the gain from exercise is 0, between two places at which its signs differ."""
-    at_low = _gain(row, p, cell, low, work)
-    at_high = _gain(row, p, cell, high, work)
+    at_low = _gain(row, stretch, low, work)
+    at_high = _gain(row, stretch, high, work)
     for _ in range(_BISECTIONS):
         middle = (low + high) / 2
-        at_middle = _gain(row, p, cell, middle, work)
+        at_middle = _gain(row, stretch, middle, work)
         if (at_middle > 0) == (at_low > 0):
             low = middle
             at_low = at_middle
@@ -226,27 +268,61 @@ def _boundary(row: _Row, p: int, cell: int, low: float, high: float, work: Float
 
 @subroutine
 def _project_cell(
-    row: _Row, p: int, cell: int, scan: bool, nodal: Floats, out: Floats, work: Floats
+    row: _Row,
+    rough: Ints,
+    first: int,
+    cell: int,
+    scan: bool,
+    nodal: Floats,
+    out: Floats,
+    work: Floats,
 ) -> None:
-    """Correct `out` for a cell that starts in panel p. With `scan`, exercise may begin in it."""
+    """Correct `out` for a cell that starts in the panel `first`, one smooth stretch at a time.
+
+    With `scan`, exercise may begin to pay in the cell.
+    """
     edges, targets, polynomials, _, _ = row
     left = float(cell)
     while left < cell + 1:
-        right = cell + 1.0 if p == len(targets) - 1 else min(edges[p + 1], cell + 1.0)
-        if scan and len(polynomials) > 1 and targets[p] != ENDED:
+        last = first
+        right = cell + 1.0
+        while last < len(targets) - 1 and edges[last + 1] < right:
+            if rough[last + 1]:
+                right = edges[last + 1]
+            else:
+                last += 1
+        stretch = (cell, first, last)
+        if scan and len(polynomials) > 1 and targets[first] != ENDED:
             low = left
             part = (right - left) / _SCANS
-            pays = _gain(row, p, cell, low, work) > 0
+            pays = _gain(row, stretch, low, work) > 0
             for _ in range(_SCANS):
-                if (_gain(row, p, cell, low + part, work) > 0) != pays:
-                    boundary = _boundary(row, p, cell, low, low + part, work)
-                    _add_smooth_part(row, p, cell, left, boundary, nodal, out, work)
+                if (_gain(row, stretch, low + part, work) > 0) != pays:
+                    boundary = _boundary(row, stretch, low, low + part, work)
+                    _add_smooth_part(row, stretch, left, boundary, nodal, out, work)
                     left = boundary
                     pays = not pays
                 low += part
-        _add_smooth_part(row, p, cell, left, right, nodal, out, work)
+        _add_smooth_part(row, stretch, left, right, nodal, out, work)
         left = right
-        p += 1
+        first = last + 1
+
+
+@subroutine
+def _mark_breaks(row: _Row, rough: Ints, first: int, last: int, marks: Ints, work: Floats) -> None:
+    """Mark the cells with the row's breaks, but not a break of an exercise that does not pay."""
+    edges, targets, _, _, _ = row
+    for p in range(first + 1, last + 1):
+        if not rough[p]:
+            continue
+        cell = math.ceil(edges[p]) - 1
+        if rough[p] == _IN_EXERCISE:
+            if targets[p] == ENDED:
+                continue
+            below = _gain(row, (cell, p - 1, p - 1), edges[p], work)
+            if max(below, _gain(row, (cell, p, p), edges[p], work)) <= 0:
+                continue
+        _mark(cell, marks)
 
 
 @subroutine
@@ -345,7 +421,7 @@ def step_back(
     edges: Floats,
     targets: Ints,
     polynomials: Floats,
-    rough: Bools,
+    rough: Ints,
     steps: Floats,
     spans: Ints,
     radius: float,
@@ -390,9 +466,7 @@ def step_back(
             row = (edges, targets[r], polynomials[:, r], later, discount)
             _at_nodes(row, panels, payments[r], low - STENCIL, high + STENCIL, nodal, gains)
             marks[low - STENCIL : high + STENCIL] = 0
-            for p in range(panels[low] + 1, panels[high] + 1):
-                if rough[r, p]:
-                    _mark(math.ceil(edges[p]) - 1, marks)
+            _mark_breaks(row, rough[r], panels[low], panels[high], marks, work)
             if parts > 1:
                 _mark_exercise(gains, low, high, negligible, marks)
 
@@ -400,7 +474,8 @@ def step_back(
                 out[j] = nodal[j]
             for cell in range(low - _BEHIND, high + _BEHIND):
                 if marks[cell]:
-                    _project_cell(row, panels[cell], cell, marks[cell] > 1, nodal, out, work)
+                    scan = marks[cell] > 1
+                    _project_cell(row, rough[r], panels[cell], cell, scan, nodal, out, work)
             out[first + offset : low - STENCIL] = nodal[low - STENCIL]
             out[high + STENCIL : stop + offset + count] = nodal[high + STENCIL - 1]
             _convolve(projected, weights[:count], offset, first, stop, earlier, r)

@@ -9,16 +9,21 @@ breaks are kept from date to date, since most contracts repeat them.
 
 import math
 from collections.abc import Hashable
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
-from sparsemc._base.arrays import Bools, Floats, Ints
+from sparsemc._base.arrays import Floats, Ints
 from sparsemc._contracts.payoff import Memory
 from sparsemc._contracts.step import Outcome, surviving
 from sparsemc._pricing.budget import check_size
-from sparsemc._pricing.finite_memory.kernels import DEGREE, ENDED, fit_panels, rough_edges
+from sparsemc._pricing.finite_memory.kernels import (
+    DEGREE,
+    ENDED,
+    fit_panels,
+    narrow_in,
+    rough_edges,
+)
 from sparsemc._pricing.payoff_batch import PayoffBatch
 
 _INSET = 2e-13  # samples keep this far from a panel's edges, and jumps are located to within it
@@ -26,12 +31,11 @@ _LEAST_PANEL = 1e-11  # breaks that are closer count as one
 _ROUNDING = 2e-13  # of a payment, with the magnification of an eighth difference
 _WIDEST_PANEL = 0.08  # a polynomial then holds the price itself to rounding
 _PANEL_DEVIATIONS = 2  # of the shortest step, so that what fits a panel is smooth on the chains too
-_SIXTH = 6
 
 # The samples of a function that we cannot see into. These set the narrowest feature that is found.
 _SAMPLES_AT_LAST_DATE = 1 << 16
 _SAMPLES_AT_OTHER_DATES = 1 << 14
-_FEWEST_SAMPLES_LOG2 = 2  # for each of those that a polynomial goes through
+_FEWEST_SAMPLES = 4  # for each of those that a polynomial goes through
 
 # These are empirical, and affect only the work. Beyond the limits the general induction is quicker.
 _SEARCH_STEPS = 512
@@ -56,13 +60,13 @@ class Pieces(NamedTuple):
     targets : ``(rows, panels)``, the row of the new memory at the next date, or `ENDED`.
     polynomials : ``(parts, rows, panels, DEGREE + 1)``, the cash flow, and exercise if there is
         any. At the last date the cash flow is all that is paid.
-    rough : ``(rows, panels)``, whether a row has a kink or a jump at a panel's left edge.
+    rough : ``(rows, panels)``, not 0 where a row has a kink or a jump at a panel's left edge.
     """
 
     edges: Floats
     targets: Ints
     polynomials: Floats
-    rough: Bools
+    rough: Ints
 
 
 class Run(NamedTuple):
@@ -98,6 +102,8 @@ class ContractSampler:
         known = (math.log(level / spot) for level in batch.known_breaks if level > 0)
         self._declared = [low, high, *(y for y in known if low < y < high)]
         self._found: list[float] = []
+        self._densely = True
+        self._cuts = 0
         self._cut()
 
     def runs(self, memory: Memory) -> list[Run]:
@@ -106,9 +112,12 @@ class ContractSampler:
         arriving = tuple(entry[:, None] for entry in memory)
         last_sample: Hashable = None
         entries = 0
-        for i in range(len(self._batch.times)):
+        dates = len(self._batch.times)
+        for i in range(dates):
+            if i in (0, dates - 1) and not self._batch.piecewise_linear:
+                self._find_plain_breaks(i, arriving)
             outcome = self._sample(i, arriving)
-            if _fingerprint(arriving, outcome) == last_sample:
+            if (self._cuts, _fingerprint(arriving, outcome)) == last_sample:
                 runs[-1] = Run(runs[-1].first, i + 1, runs[-1].pieces)
                 continue
             pieces, leaving, outcome = self._describe(i, arriving, outcome)
@@ -117,9 +126,15 @@ class ContractSampler:
             check_size(entries)
             if pieces.targets.max() == ENDED:
                 break
-            last_sample = _fingerprint(arriving, outcome)
+            last_sample = (self._cuts, _fingerprint(arriving, outcome))
             arriving = leaving
         return runs
+
+    def _find_plain_breaks(self, i: int, arriving: Memory) -> None:
+        """Few samples show most breaks, so that the many need be taken only once."""
+        self._densely = False
+        self._describe(i, arriving, self._sample(i, arriving))
+        self._densely = True
 
     def _cut(self) -> None:
         """Lay even panels between the breaks."""
@@ -129,14 +144,14 @@ class ContractSampler:
         check_size(counts[-1] * DEGREE)
         self._edges = np.interp(np.arange(counts[-1] + 1), np.append(0, counts), breaks)
         self._prices: dict[int, Floats] = {}
+        self._cuts += 1
 
     def _steps_per_panel(self, i: int, rows: int) -> int:
-        if self._batch.piecewise_linear:
+        if self._batch.piecewise_linear or not self._densely:
             return DEGREE
         is_last = i == len(self._batch.times) - 1
         samples = self._last_samples if is_last else _SAMPLES_AT_OTHER_DATES
-        log2 = (samples // (rows * len(self._edges) * DEGREE)).bit_length()
-        return DEGREE << max(log2, _FEWEST_SAMPLES_LOG2)
+        return DEGREE * max(samples // (rows * len(self._edges) * DEGREE) + 1, _FEWEST_SAMPLES)
 
     def _sample(self, i: int, arriving: Memory) -> Outcome:
         """The outcome on all the panels."""
@@ -158,9 +173,7 @@ class ContractSampler:
         for search in range(_MOST_SEARCHES):
             shape = (_count(arriving), len(self._edges) - 1, self._steps + 1)
             table, leaving = self._tabulate(arriving, outcome, shape)
-            polynomials, fits = fit_panels(
-                table, _powers(self._steps), self._allowance, _ROUNDING, self._width
-            )
+            polynomials, fits = fit_panels(table, self._allowance, _ROUNDING, self._width)
             if fits.all():
                 targets = table[0, :, :, 0].astype(np.int64)
                 rough = rough_edges(self._edges, targets, polynomials, self._allowance)
@@ -186,15 +199,8 @@ class ContractSampler:
             check_size(_count(arriving) * places.size)
             outcome = self._batch.step(self._batch.first + i, arriving, self._as_prices(places))
             table, _ = self._tabulate(arriving, outcome, (_count(arriving), *places.shape))
-            roughness = np.abs(np.diff(table, _SIXTH)).max(axis=(0, 1))
-            intervals = np.arange(len(places))
-            worst = roughness.argmax(axis=1)
-            # A kink that no longer shows above the rounding is near enough to the middle.
-            noise = _ROUNDING * np.abs(table).max(axis=(0, 1, 3))
-            shows = roughness[intervals, worst] > np.maximum(noise, self._allowance / DEGREE**2)
-            lefts = np.where(shows, places[intervals, worst], lefts)
-            rights = np.where(shows, places[intervals, worst + _SIXTH], rights)
-            if not (shows & (rights - lefts > _INSET)).any():
+            lefts, rights, roughness = narrow_in(table, places, _ROUNDING)
+            if not ((roughness > self._allowance / 2) & (rights - lefts > _INSET)).any():
                 break
             steps = _SEARCH_STEPS
         return (lefts + rights) / 2
@@ -255,9 +261,3 @@ def _count(memory: Memory) -> int:
 
 def _evenly(lefts: Floats, rights: Floats, steps: int) -> Floats:
     return lefts[:, None] + (rights - lefts)[:, None] * (np.arange(steps + 1) / steps)
-
-
-@cache
-def _powers(steps: int) -> Floats:
-    """``(DEGREE + 1, steps + 1)``: each power of a panel's own coordinate, at its samples."""
-    return np.asarray(np.linspace(-1, 1, steps + 1) ** np.arange(DEGREE + 1)[:, None])

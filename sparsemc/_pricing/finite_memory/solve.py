@@ -39,6 +39,7 @@ _ROUNDING = 1e-13  # the relative rounding of one date, with that of its polynom
 _WIDEST_DEVIATION = 0.5  # a wider step counts as this, so that the lattice resolves the exponential
 # These affect only the speed, and the count of work.
 _MOST_UNEVEN = 12  # the ratio of two steps' deviations beyond which one lattice is wasteful
+_MOST_CONTRACTS = 64  # each strike's kink cuts the panels of all, so a longer strip gains nothing
 _PRODUCTS_PER_WORK = 200
 
 
@@ -59,6 +60,8 @@ def lattice_jets(
     if len(hierarchy.spot) > 1 or hierarchy.spot[0] <= 0 or hierarchy.narrowest_step < NARROW_STEP:
         return None
     if len(batch.times) < 2 or batch.traits.summarises or batch.traits.remembers_paths:
+        return None
+    if batch.size > _MOST_CONTRACTS:
         return None
     walk = _LogWalk(hierarchy, opaque=not batch.piecewise_linear)
     if not walk.suits_one_lattice:
