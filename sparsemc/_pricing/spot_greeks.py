@@ -8,8 +8,10 @@ those cases C is taken at nearby spots, and differenced.
 import numpy as np
 
 from sparsemc._base.arrays import Floats
+from sparsemc._models.access import model_shape, volatility_at
 from sparsemc._pricing.budget import Budget, TooLarge
 from sparsemc._pricing.differences import Estimate, NoisyFunction, differentiate, taylor_terms
+from sparsemc._pricing.discretisations.diffusion_hierarchy import DiffusionHierarchy
 from sparsemc._pricing.discretisations.hierarchy import NARROW_STEP, GridHierarchy
 from sparsemc._pricing.refine import Refinement
 from sparsemc._pricing.today import Today, spot_scales
@@ -18,6 +20,9 @@ from sparsemc._pricing.today import Today, spot_scales
 _STEPS_PER_DEVIATION = 16  # of the first step of the chain, for the first step of the differences
 _STEP_RANGE = (1e-3, 0.02)  # of the spot
 _GOOD_ENOUGH = 1e-3  # the relative error of a chain's own Greeks that is not worth improving
+_NUDGE = 1e-9  # of the first step's deviation; sigma is compared across this
+_SOON = 1e-3  # the share of the time to the first date at which that is done
+_LEAST_JUMP = 1e-5  # the relative change of sigma over that nudge which counts as a jump
 _PASSES_PER_LINE = 6  # the fewest that `differentiate` takes
 
 
@@ -32,13 +37,23 @@ def later_greeks(refinement: Refinement, level: int, own: Estimate, today: Today
     else:
         jets = own
     d = len(hierarchy.spot)
-    existing = (1, 1 + d, 1 + d + d * d)[hierarchy.derivatives]
+    existing = (1, 1 + d, 1 + d + d * d)[_derivatives(hierarchy)]
     if existing == jets.numbers.shape[1] and np.isfinite(jets.errors).all():
         return jets
     unknown = ~np.isfinite(jets.errors)
     unknown[:, existing:] = True
     unknown[:, 0] = False
     return Estimate(*(np.where(unknown, np.nan, part) for part in jets))
+
+
+def _derivatives(hierarchy: GridHierarchy) -> int:
+    """How many of delta and gamma the model allows. Where sigma jumps, so does gamma."""
+    if hierarchy.exact or not isinstance(hierarchy, DiffusionHierarchy):
+        return hierarchy.derivatives
+    sides = hierarchy.spot + _NUDGE * np.outer([-1, 1], np.diag(hierarchy.moves))
+    states = sides.reshape(2, *model_shape(hierarchy.model))
+    below, above = volatility_at(hierarchy.model, _SOON * hierarchy.times[0], states)
+    return 1 if np.abs(above - below).max() > _LEAST_JUMP * np.abs(above).max() else 2
 
 
 def _is_blurred(hierarchy: GridHierarchy, own: Estimate) -> bool:

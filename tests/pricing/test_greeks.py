@@ -140,6 +140,13 @@ def test_no_variance(vol, expiry):
     assert np.isnan([at_the_kink.delta, at_the_kink.gamma]).all()
 
 
+def test_gamma_does_not_exist_where_sigma_jumps():
+    model = sm.Diffusion(lambda t, s: np.where(s < 100, 25.0, 20.0), 100)
+    price = sm.price(model, P.European(lambda s: s, 1), 1e-2)
+    covered(price, 0.1, delta=1)
+    assert math.isnan(price.gamma)
+
+
 def test_an_asian_has_the_same_greeks_on_both_chains(monkeypatch):
     monkeypatch.setattr("sparsemc._pricing.from_spot.function_of_mean_jets", lambda *_: None)
     dates = np.arange(5) / 4
