@@ -55,14 +55,15 @@ def assets() -> None:
 
 
 def conic_projection(x: np.ndarray, y: np.ndarray) -> None:
-    """The same quadratic program, given to Clarabel."""
+    """The same quadratic program, given to Clarabel with a like accuracy."""
     import cvxpy
 
     kernel = cvxpy.Variable((len(x), len(y)), nonneg=True)
     moves = cvxpy.Variable(x.shape)
     marginals = [cvxpy.sum(kernel, axis=axis) == 1 for axis in (0, 1)]
     objective = cvxpy.Minimize(cvxpy.sum_squares(moves))
-    cvxpy.Problem(objective, [*marginals, kernel @ y - moves == x]).solve(cvxpy.CLARABEL)
+    problem = cvxpy.Problem(objective, [*marginals, kernel @ y - moves == x])
+    problem.solve(cvxpy.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
 
 
 def projection() -> None:

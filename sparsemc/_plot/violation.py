@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _BAND = (0.01, 0.99)  # the levels of the grey range, which shows where the chain's mass is
+_BAND_STYLE: dict[str, Any] = {"color": GREY, "alpha": 0.2, "linewidth": 0}
 _LEAST_SHARE = 1e-6  # states that cost less than this share of the dearest are not drawn
 
 
@@ -90,7 +91,7 @@ def _draw_states(
 ) -> None:
     laws = [coordinate_law(chain.marginal(k), asset) for k in range(chain.steps + 1)]
     low, high = np.transpose([law.quantiles(_BAND) for law in laws])
-    ax.fill_between(chain.times, low, high, color=GREY, alpha=0.2, linewidth=0)
+    ax.fill_between(chain.times, low, high, **_BAND_STYLE)
     ax.set_ylabel(f"state of {name}", **PLAIN_TEXT)
     if not any(cost.any() for cost in costs):
         return

@@ -162,6 +162,7 @@ def test_default_chains_are_in_order_within_tol(low, high, tol, scheme):
     assert (result.holds, result.evidence) == (True, "within tol")
     assert result.check()
     assert not replace(result, a=b, b=a).check()
+    assert sm.convex_order(a, a, tol=0).evidence == "within tol"
 
 
 def test_two_assets_get_nearer_as_the_grids_grow():

@@ -28,7 +28,9 @@ def chain_order(a: Chain, b: Chain, tol: float | None = None) -> ChainResult:
         result = _ChainComparison(a, b, bounds).decide()
     else:
         result = _ChainComparison(a, b, bounds).decide_within(tol)
-    return replace(result, tol=tol, violation=bounds.violation(result))
+    result = replace(result, tol=tol, violation=bounds.violation(result))
+    is_tolerated = result.holds and tol is not None and result.violation.upper <= tol
+    return replace(result, evidence=WITHIN_TOL) if is_tolerated else result
 
 
 class _ChainComparison:
