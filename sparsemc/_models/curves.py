@@ -42,7 +42,7 @@ _NOISE = 1e-7  # a smaller share of the values may be the user's own rounding, a
 _SMOOTH_DECAY = 5  # near a kink, the change of slope seems to fall by at most 2 as we zoom in
 _TAIL_MARGIN = 300  # two series disagree if they differ by this many times their errors
 _LEAST_KINK = 1e-3  # the change of slope times the horizon, as a share of the values
-_SHORTEST_PIECE = 1e-6  # of the horizon; it ends the halving towards a singularity
+_SHORTEST_PIECE = 1e-9  # of the horizon; it ends the halving towards a singularity
 
 _ORDERS = np.arange(_DEGREE + 1)
 _NODES = -np.cos(np.pi * _ORDERS / _DEGREE)
@@ -51,7 +51,12 @@ _ANTIDERIVATIVE = chebyshev.chebint(np.eye(_DEGREE + 1), lbnd=-1)
 # The values and the slopes of the Chebyshev polynomials at the ends of [-1, 1].
 _AT_END = np.array([np.ones(_DEGREE + 1), _ORDERS**2])
 _AT_START = _AT_END * (-1.0) ** _ORDERS * [[1], [-1]]
-_GAUSS_NODES, _GAUSS_WEIGHTS = legendre.leggauss(4)
+# Gauss's three-point rule on two parts of [0, 1]. They are unequal, so that errors do not cancel
+# by symmetry.
+_PARTS = np.array([0.46, 0.54])
+_GAUSS_NODES, _GAUSS_WEIGHTS = legendre.leggauss(3)
+_RULE_PLACES = (np.outer(_PARTS, _GAUSS_NODES - 1) / 2 + _PARTS.cumsum()[:, None]).ravel()
+_RULE_WEIGHTS = np.outer(_PARTS, _GAUSS_WEIGHTS / 2).ravel()
 
 
 def checked_breaks(breaks: object) -> Floats | None:
@@ -130,9 +135,9 @@ class Panels:
         new_cuts = [cuts]
         while len(starts):
             middles = (starts + ends) / 2
-            radii = (ends - starts)[:, None] / 2
-            values = self.values((middles[:, None] + radii * _GAUSS_NODES).ravel())
-            sampled = radii * (_GAUSS_WEIGHTS @ values.reshape(len(starts), len(_GAUSS_NODES), -1))
+            widths = (ends - starts)[:, None]
+            values = self.values((starts[:, None] + widths * _RULE_PLACES).ravel())
+            sampled = widths * (_RULE_WEIGHTS @ values.reshape(len(starts), len(_RULE_PLACES), -1))
             errors = np.abs(self.integrals(ends) - self.integrals(starts) - sampled).sum(axis=1)
             rough = (errors > tolerance) & (ends - starts > shortest)
             new_cuts.append(middles[rough])

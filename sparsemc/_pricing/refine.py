@@ -123,6 +123,7 @@ class Refinement:
         if level:
             changes = [np.abs(new - old) for old, new in pairwise(self.estimates[: level + 1])]
             figures += _GREEK_SAFETY * discretisation_error(changes, self._convergence())
+        figures[:, 1 + len(hierarchy.spot) :] *= hierarchy.gamma_safety
         figures[:, 0] = errors
         return Estimate(numbers, figures)
 

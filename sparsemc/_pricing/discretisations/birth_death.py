@@ -18,12 +18,12 @@ from sparsemc._base.arrays import Floats, Ints
 Variance: TypeAlias = Callable[[Ints, Floats], Floats]
 
 OFFSETS = np.array([-1, 1])
-# Lobatto's five-point rule, a hair inside the cell. The columns of the weights give the mean, the
+# Lobatto's five-point rule, a hair inside the cell. The rows of the weights give the mean, the
 # first moment, and the difference of the mean from that of Simpson's rule.
 PLACES = 0.5 + np.array([-1, -math.sqrt(3 / 7), 0, math.sqrt(3 / 7), 1]) * (0.5 - 1e-9)
 _LOBATTO = np.array([9, 49, 64, 49, 9]) / 180
 _SIMPSON = np.array([1, 0, 4, 0, 1]) / 6
-_WEIGHTS = np.column_stack([_LOBATTO, _LOBATTO * PLACES, _LOBATTO - _SIMPSON])
+_WEIGHTS = np.array([_LOBATTO, _LOBATTO * PLACES, _LOBATTO - _SIMPSON])
 _LEAST_VARIANCE = 1e-280  # stands for 0 in a division
 
 # These are empirical. After editing, run benchmarks/error_coverage.py.
@@ -47,7 +47,7 @@ def birth_death_rates(
     whole, right = _cell_means(grid, variance, slices, tolerances)
     for side in boundary_sides:
         levels = grid[:-1][-side] + gaps[-side] * _BOUNDARY_PLACES
-        densities = _speed_density(variance, np.arange(slices), np.tile(levels, (slices, 1)))
+        densities = _speed_density(variance, np.arange(slices), _for_all(levels, slices))
         whole[:, -side] = densities.mean(axis=1)
         right[:, -side] = (densities * _BOUNDARY_PLACES).mean(axis=1)
 
@@ -57,6 +57,10 @@ def birth_death_rates(
     rates[:, 0, 1:-1] = 1 / speed / gaps[:-1]
     rates[:, 1, 1:-1] = 1 / speed / gaps[1:]
     return rates
+
+
+def _for_all(levels: Floats, slices: int) -> Floats:
+    return np.broadcast_to(levels, (slices, len(levels)))
 
 
 def _speed_density(variance: Variance, slices: Ints, levels: Floats) -> Floats:
@@ -73,8 +77,8 @@ def _cell_means(
     """
     gaps = np.diff(grid)
     levels = (grid[:-1, None] + gaps[:, None] * PLACES).ravel()
-    densities = _speed_density(variance, np.arange(slices), np.tile(levels, (slices, 1)))
-    means, moments, errors = (densities.reshape(-1, len(PLACES)) @ _WEIGHTS).T
+    densities = _speed_density(variance, np.arange(slices), _for_all(levels, slices))
+    means, moments, errors = _WEIGHTS @ densities.reshape(-1, len(PLACES)).T
     size = len(means)
     tolerances = np.tile(tolerances, slices)
     rough = np.abs(errors) / means > tolerances
@@ -92,7 +96,7 @@ def _cell_means(
         starts = (starts[:, None] + width * np.arange(_PARTS)).ravel()
         in_slice, cells = np.divmod(owners, len(gaps))
         levels = grid[cells, None] + gaps[cells, None] * (starts[:, None] + width * PLACES)
-        means, moments, errors = width * (_speed_density(variance, in_slice, levels) @ _WEIGHTS).T
+        means, moments, errors = width * _WEIGHTS @ _speed_density(variance, in_slice, levels).T
         moments = starts * means + width * moments
 
         totals = whole + np.bincount(owners, means, size)

@@ -34,6 +34,7 @@ class GridHierarchy(ABC):
     small_steps : whether every step is small beside the spot.
     degenerate : whether the grids miss some direction in which the spot can be moved.
     derivatives : how many of delta and gamma, in that order, the model allows at the spot.
+    gamma_safety : a factor on gamma's error figure, where the model makes it converge slowly.
     """
 
     spot: Floats
@@ -47,6 +48,7 @@ class GridHierarchy(ABC):
     small_steps: bool
     degenerate: bool
     derivatives = 2
+    gamma_safety = 1.0
 
     @cached_property
     def narrowest_step(self) -> float:

@@ -147,11 +147,14 @@ class LampertiTransform:
 
 def _smoothed(knots: _Knots) -> Floats:
     """The log slopes under a Gaussian blur, corrected once so that a power law stays one."""
-    from scipy.ndimage import gaussian_filter1d  # it is slow to import
+    width = _BLUR / (knots.u[1] - knots.u[0])
+    radius = round(_BLUR_RADIUS * width)
+    bell = np.exp(-((np.arange(-radius, radius + 1) / width) ** 2) / 2)
+    bell /= bell.sum()
 
     def blur(values: Floats) -> Floats:
-        width = _BLUR / (knots.u[1] - knots.u[0])
-        return np.asarray(gaussian_filter1d(values, width, mode="nearest", truncate=_BLUR_RADIUS))
+        extended = np.concatenate([values[:1].repeat(radius), values, values[-1:].repeat(radius)])
+        return np.convolve(extended, bell, "valid")
 
     return blur(2 * knots.log_slopes - blur(knots.log_slopes))
 

@@ -150,10 +150,11 @@ class TimeSlices:
         prices = (forward.prices(k, levels[first:stop]) for k, (first, stop) in runs)
         sigma = sigma_at_times(self._profile.model, times[slices[firsts]], prices)
         variance: Floats = np.einsum("naq,naq->n", sigma, sigma).reshape(levels.shape)
-        if not np.isfinite(variance).all():
+        if not variance.max() < math.inf:
             row = np.isfinite(variance).all(axis=1).argmin()
             self._profile.covariance(times[slices[row]], levels[row])  # this names the place
-        return variance / forward.growth[slices, None] ** 2
+        variance *= forward.growth[slices, None] ** -2
+        return variance
 
     def _remove_jumps_to_infinity(self, generator: Generator) -> None:
         """The mean that these jumps would carry off is lost, as it is in the diffusion."""
