@@ -8,7 +8,8 @@ by the contract's `step`, and then
 
 C is smooth in the price, and is interpolated (`continuation`). V has the kinks and jumps of that
 date's payments, barriers, ending and exercise. So it is never interpolated: it is sampled through
-the contract, and projected onto the grid (`projection`).
+the contract, and projected onto the grid (`projection`). A step with no variance smooths nothing,
+so there C_{i-1} is V_i itself, and the two dates are sampled together.
 """
 
 import math
@@ -113,13 +114,16 @@ class Induction:
         error = 0.0
         try:
             for i in reversed(range(len(reach))):
+                if self.chain.is_still(i + 1):
+                    date = _Date(self, i, date)
+                    continue
                 continuation = date.continuation_before(reach[i])
                 panel_squares += continuation.error**2
                 error += date.quadrature_error + date.thinning_error
                 date = _Date(self, i, continuation)
             numbers = self.chain.today(date.on_arrival(list(initial)), self.budget)
         except OutOfReach as escape:
-            missed.record((date.i, escape.entry), escape.values, escape.exact)
+            missed.record((date.reader, escape.entry), escape.values, escape.exact)
             return None
         numbers[:, 0] += self.discounts[-1] * np.resize(self.batch.constant, len(numbers))
         error += self.chain.take_row_errors()
@@ -129,10 +133,20 @@ class Induction:
 
 
 class _Date:
-    """Date i after today. `later` is the continuation value from it, or None at the last date."""
+    """Date i after today. `later` is the continuation value from it, or None at the last date.
 
-    def __init__(self, induction: Induction, i: int, later: ContinuationValue | None) -> None:
+    If nothing moves until the next date, `later` is that date itself.
+
+    Attributes
+    ----------
+    reader : the first date from this one that reads a continuation value, or else the last date.
+    """
+
+    def __init__(
+        self, induction: Induction, i: int, later: "ContinuationValue | _Date | None"
+    ) -> None:
         self.i = i
+        self.reader: int = later.reader if isinstance(later, _Date) else i
         self.quadrature_error = 0.0
         self.thinning_error = 0.0
         self._later = later
@@ -142,7 +156,8 @@ class _Date:
         self._budget = induction.budget
         self._discount = induction.discounts[i]
         self._dates = len(induction.discounts)
-        self._interpolates = later is not None and later.coefficients_per_read > 1
+        self.coefficients_per_read: int = 1 if later is None else later.coefficients_per_read
+        self._interpolates = self.coefficients_per_read > 1
 
     def on_arrival(self, memory: list[Floats]) -> Floats:
         """V_i on the grid, with a column for each of these memories."""
@@ -164,17 +179,21 @@ class _Date:
         """V_i at evenly spaced places. Each row of the table is one memory on one line."""
         column, line = np.divmod(rows, lines)
         arriving = tuple(entry[column, None] for entry in memory)
-        prices = self._chain.prices(self.i, line, starts, step, count)
-        outcome = self._batch.step(self._batch.first + self.i, arriving, prices)
+        return self.read(arriving, line, starts, step, count)
+
+    def read(self, memory: Memory, lines: Ints, starts: Floats, step: float, count: int) -> Floats:
+        """V_i, with the arguments and the result of `ContinuationValue.read`."""
+        prices = self._chain.prices(self.i, lines, starts, step, count)
+        outcome = self._batch.step(self._batch.first + self.i, memory, prices)
         later = None
         if self._later is not None:
-            reads = len(rows) * count * self._later.coefficients_per_read
+            reads = len(lines) * count * self.coefficients_per_read
             self._budget.spend(reads / (_READS_BETWEEN_NODES if step < 1 else _READS_AT_NODES))
-            later = self._later.read(outcome.memory, line, starts, step, count)
+            later = self._later.read(outcome.memory, lines, starts, step, count)
         worth = outcome.worth(later, self._discount)
-        if worth.shape == (len(rows), count):
+        if worth.shape == (len(lines), count):
             return np.ascontiguousarray(worth)
-        return np.broadcast_to(worth, (len(rows), count)).copy()
+        return np.broadcast_to(worth, (len(lines), count)).copy()
 
     @cached_property
     def _density(self) -> tuple[Floats, float]:
@@ -203,7 +222,7 @@ class _Date:
             return projection.where_rough(seek_narrow=not linear)
         if linear:
             points = 0
-        elif self._later is None:
+        elif self.reader == self._dates - 1:
             points = _SAMPLES_AT_LAST_DATE
         else:
             points = _SAMPLES_AT_OTHER_DATES

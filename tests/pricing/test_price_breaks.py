@@ -1,5 +1,6 @@
-"""Prices under volatilities and rates that step in time, against Black's formula."""
+"""Prices under steps in time and local volatilities, against independent values."""
 
+import desk_contracts as desk
 import known_local_prices as local
 import known_prices as known
 import numpy as np
@@ -45,11 +46,26 @@ def test_no_variance_at_weekends(days):
     check_call(model, days * DAY, 0.04 * days * DAY * 5 / 7)
 
 
-@pytest.mark.parametrize("local", [False, True])
-def test_a_dividend_that_is_paid_in_a_day(local):
+def test_dates_between_which_nothing_moves():
+    model = sm.Diffusion(lambda t, s: 0.2 * s * (int(365 * t) % 7 < 5), 100)
+    days = np.arange(1, 10) * DAY
+    open_days = days[:7]  # on the clock of the variance
+    barrier = known.knock_out(100, 0.2, 0, open_days, P.call(100), 100, lower=98)
+    lookback = known.beyond_extreme(100, 0.2, 0, open_days, 101, 1)
+    for payoff, value in [
+        (P.Barrier(P.call(100), lower=98, dates=days), barrier),
+        (P.Lookback(P.call(101), days), lookback),
+    ]:
+        price = sm.price(model, payoff, 1e-3)
+        assert abs(price.value - value) <= price.error
+        assert price.states < 1000
+
+
+@pytest.mark.parametrize("as_local", [False, True])
+def test_a_dividend_that_is_paid_in_a_day(as_local):
     dividend = steps([30 * DAY, 31 * DAY], [0, 14.6, 0])
     model = sm.BlackScholes(100, 0.2, 0.03, dividend)
-    if local:
+    if as_local:
         model = sm.Diffusion(model.sigma, 100, 0.03, dividend)
     check_call(model, 1, 0.04, carry=-0.01, interest=0.03)
 
@@ -112,6 +128,21 @@ def test_the_cost_of_a_table_follows_the_tolerance():
     prices = [sm.price(model, P.European(P.put(100), 1), tol) for tol in (1e-2, 1e-4, 1e-6)]
     assert all(abs(price.value - value) <= price.error for price in prices)
     assert prices[0].states < prices[1].states < min(prices[2].states, 400)
+
+
+@pytest.mark.parametrize("family", desk.FAMILIES, ids=lambda family: family.__name__)
+def test_the_figures_cover_the_errors_of_contracts_as_people_write_them(family):
+    case = desk.case(family, 2)
+    price = desk.priced(case)
+    assert price.error <= case.tol
+    assert all(ratio <= 1 for ratio in desk.ratios(case, price).values())
+
+
+def test_a_barrier_on_a_kink_of_the_table():
+    # Successive chains stall here, on nearly the same wrong value.
+    case = desk.case(desk.table_barrier, 31)
+    price = sm.price(case.model, case.payoff, case.tol)
+    assert abs(price.value - case.known["value"][0]) < price.error / 2
 
 
 @pytest.mark.parametrize(

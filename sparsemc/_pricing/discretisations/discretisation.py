@@ -59,6 +59,10 @@ class Discretisation(ABC):
         """The states near an absorbing edge, where the probabilities are not smooth."""
         return None
 
+    def is_still(self, i: int) -> bool:
+        """Whether every state stays in its place from date i - 1 to date i."""
+        return False
+
     @abstractmethod
     def step_back(self, i: int, table: Floats, budget: Budget) -> Floats:
         """The conditional expectation at date i - 1 of a table at date i."""

@@ -42,6 +42,12 @@ _DENSITY_WIDTH = 2.4
 _DENSITY_CELLS = 4
 _MARKOV_MARGIN = 10
 
+# Kinks are measured by differences of this order, scaled to have a norm of 1. The factor on the
+# error from them is empirical. After editing, run benchmarks/error_coverage.py on the tables.
+_KINK_ORDER = 8
+_KINK_DIFFERENCE = np.diff(np.eye(_KINK_ORDER + 1), _KINK_ORDER)[:, 0] / 2**_KINK_ORDER
+_KINK_SAFETY = 0.25
+
 # The cells at the spot are no wider than if the shortest step had this many deviations of the first
 # piece of time. They shrink by at most the second factor, since it multiplies the chain's work.
 # Both are empirical. After editing, run benchmarks/local_volatility.py.
@@ -79,6 +85,7 @@ class LocalVolatilityChain(Discretisation):
         check_size(math.prod(self._sizes) * (1 + most_neighbours))
         self._slices = TimeSlices(profile, self._grids, density, slices)
         self._boundaries = mistimed_boundaries(profile, self._grids)
+        self._kinks: dict[int, Floats] = {}  # the roughness of sigma along the line, by date
         self._absorbed_masses: dict[tuple[AbsorbingBoundary, int, int, float], float] = {}
 
         # Where each state of a table lies: on each asset's grid, and in the flattened tensor.
@@ -159,6 +166,25 @@ class LocalVolatilityChain(Discretisation):
         density = self.relative_density(i)[0][0]
         return float(density @ roughness(values[0]) / density.sum())
 
+    def aliasing(self, i: int, table: Floats) -> float:
+        """The error from a kink of sigma beside a kink or a jump of the table, on one asset.
+
+        The density has a kink wherever sigma has, which projection does not allow for. The error
+        depends on where the two fall between the nodes, so two chains can agree on it by luck.
+        """
+        if len(self._grids) > 1:
+            return 0.0
+        density = self.relative_density(i)[0][0]
+        inner = slice(_KINK_ORDER // 2, -_KINK_ORDER // 2)
+        if i not in self._kinks:
+            log_variances = self._profile.log_variances_before(i, self._grids[0].levels)
+            kinks = np.abs(np.convolve(log_variances, _KINK_DIFFERENCE, "valid"))
+            usable = np.isfinite(kinks) & ~self._boundary_mask[0, inner]
+            self._kinks[i] = np.where(usable, kinks, 0.0)
+        bends = np.abs(np.diff(table[:, 0], _KINK_ORDER)) / 2**_KINK_ORDER
+        errors = bends @ (self._kinks[i] * density[inner]) / density.sum()
+        return _KINK_SAFETY * float(errors.max())
+
     @cached_property
     def _boundary_mask(self) -> Bools:
         """The states within half a stencil, along their line, of an end or of a steep node."""
@@ -229,6 +255,9 @@ class LocalVolatilityChain(Discretisation):
                 inward = from_end(np.moveaxis(values, a + 1, 0), side)
                 inward[0] = inward[1]
         return values
+
+    def is_still(self, i: int) -> bool:
+        return self._profile.still_steps[i]
 
     def step_back(self, i: int, table: Floats, budget: Budget) -> Floats:
         values = self._expected_tensor(i, table, budget).reshape(len(table), -1)

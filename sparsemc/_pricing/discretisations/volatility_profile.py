@@ -39,6 +39,7 @@ _PANEL_TOLERANCE = 1e-10
 _PIECE_TOLERANCE = 2e-7
 _SAME_TIME = 1e-10  # of the horizon
 _ROUNDING = 1e-14
+_STILL_SHARE = 1e-11  # of the variance; misplacing a break by its rounding can leave this much
 
 
 class VolatilityProfile:
@@ -52,6 +53,7 @@ class VolatilityProfile:
     cuts : the times from 0 between which the volatility of X is smooth, the dates included.
     cut_shares : the part of the variance that falls in each interval between cuts.
     step_shares : ``(dates, d)``, the same for each asset, up to each date from the one before.
+    still_steps : for each date, whether no variance accrues up to it at any probe, as on a holiday.
     time_homogeneous : whether the volatility of X is the same at all times.
     corr : the correlation at the spot.
     """
@@ -74,6 +76,8 @@ class VolatilityProfile:
         ticks = _with_new_times(self.cuts, self._horizon * _CLOCK_TICKS)
         clocks = self._variance_clocks(variances, ticks)
         self.step_shares = np.diff(clocks[ticks.searchsorted(np.append(0, times))], axis=0)
+        accrued = np.abs(variances.integrals(np.append(0, times))).sum(axis=1)
+        self.still_steps: list[bool] = (np.diff(accrued) <= _STILL_SHARE * accrued[-1]).tolist()
         clock = clocks.mean(axis=1)
         self.cut_shares = np.diff(clock[ticks.searchsorted(self.cuts)])
         self._averaging_times, self._averaging_spans = _averaging_rule(ticks, clock)
@@ -88,6 +92,13 @@ class VolatilityProfile:
         """That of X, ``(n, d, d)``, for a unit of time. It must be finite."""
         sigma = volatility_at(self.model, float(time), states.reshape(-1, *model_shape(self.model)))
         return np.asarray(np.einsum("naq,nbq->nab", sigma, sigma))
+
+    def log_variances_before(self, i: int, levels: Floats) -> Floats:
+        """``log(sigma^2)`` of the only asset, just before date i. It may be infinite or NaN."""
+        time = self.times[i : i + 1] - _SAME_TIME * self.times[i]
+        sigma = self._sigma(time, self.forward.prices(i, levels[:, None]))[0, :, 0]
+        with np.errstate(all="ignore"):
+            return np.asarray(np.log((sigma**2).sum(axis=1)))
 
     def _sigma(self, times: Floats, prices: Floats) -> Floats:
         """The user's sigma ``(times, n, d, q)``, for prices ``(n, d)`` or ``(times, n, d)``."""
