@@ -24,6 +24,10 @@ from ._laws.quantize.voronoi import baker_quantize as baker_quantize
 from ._laws.quantize.voronoi import voronoi_quantize as voronoi_quantize
 from ._market.arbitrage import Arbitrage as Arbitrage
 from ._market.arbitrage import ArbitrageError as ArbitrageError
+from ._market.calibration.calibrate import calibrate as calibrate
+from ._market.calibration.model import CalibratedModel as CalibratedModel
+from ._market.calibration.model import load_model as load_model
+from ._market.calibration.report import Fit as Fit
 from ._market.hedging.bounds import QuoteBound as QuoteBound
 from ._market.hedging.bounds import QuoteBounds as QuoteBounds
 from ._market.hedging.bounds import quote_bound as quote_bound

@@ -1,4 +1,4 @@
-"""Reading an ``.npz`` file that may be damaged or hostile.
+"""Our versioned ``.npz`` files, and reading one that may be damaged or hostile.
 
 ``numpy.load`` allocates whatever a header claims. Here each claim is first compared with what the
 file holds, and only plain numbers and text are read.
@@ -6,20 +6,24 @@ file holds, and only plain numbers and text are read.
 
 import hashlib
 import math
+import os
 import re
 import sys
 import zipfile
 import zlib
-from collections.abc import Mapping
-from typing import IO, Any, BinaryIO, NamedTuple, TypeAlias
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import IO, Any, BinaryIO, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
+from sparsemc._base.atomic import replacing
 from sparsemc._base.errors import InputError
 from sparsemc._base.memory import require_memory
 
 Arrays: TypeAlias = dict[str, NDArray[Any]]
+T = TypeVar("T")
 
 MOST_INFLATION = 100  # how many times its own size a compressed file may unpack to
 _SLACK_BYTES = 1 << 20  # an excess smaller than this is never called absurd
@@ -107,6 +111,53 @@ class Archive:
             raise
         except (*_DAMAGE, ValueError) as error:
             raise InputError(f"it is damaged: reading {name!r:.60} gives {error!r:.100}") from None
+
+
+class FileFormat(NamedTuple):
+    """A kind of file, which holds its `name`, its version and a checksum beside its arrays."""
+
+    name: str
+    version: int  # the one that is written, and the latest that is read
+    writer: str  # the method that writes it, for messages
+
+    def write(self, path: Path, arrays: Arrays) -> None:
+        """Write the file whole, or not at all."""
+        heading = {"format": np.array(self.name), "version": np.array(self.version, np.int64)}
+        arrays = heading | arrays
+        arrays["sha256"] = np.array(digest(arrays))
+        with replacing(path) as file:
+            np.savez(file, **arrays)  # type: ignore[arg-type]
+
+    def read(self, path: Path, build: Callable[[Arrays, int], T]) -> T:
+        """Verify the file, and return ``build(arrays, version)``. Every fault names the file."""
+        try:
+            if path.exists() and not path.is_file():  # opening a pipe would wait for ever
+                raise InputError("it is not a regular file")
+            with path.open("rb") as file:
+                arrays, version = self._verified(Archive(file, os.fstat(file.fileno()).st_size))
+            return build(arrays, version)
+        except OSError as error:
+            raise InputError(f"{path} cannot be loaded: {error.strerror or error}") from error
+        except InputError as error:
+            raise InputError(f"{path} cannot be loaded: {error}") from None
+
+    def _verified(self, archive: Archive) -> tuple[Arrays, int]:
+        """The version is read first, since a later one may have another checksum."""
+        heading = ("format", "version")
+        arrays = {name: archive.read(name) for name in archive.names if name in heading}
+        if len(arrays) < len(heading) or str(arrays["format"]) != self.name:
+            raise InputError(f"it was not written by {self.writer}, or has been altered")
+        version = int(take(dict(arrays), "version", "i", ()))
+        if version > self.version:
+            raise InputError(
+                f"it is from a newer version of sparsemc: its format is version {version}, and "
+                f"this release reads up to {self.version}; upgrade sparsemc"
+            )
+        arrays |= {name: archive.read(name) for name in archive.names if name not in arrays}
+        if str(arrays.pop("sha256", "")) != digest(arrays) or version < 1:
+            raise InputError("it has been altered since it was saved: its checksum does not match")
+        del arrays["format"], arrays["version"]
+        return arrays, version
 
 
 def _read_npy(stream: IO[bytes], size: int, what: str) -> NDArray[Any]:

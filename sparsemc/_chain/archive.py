@@ -1,6 +1,5 @@
 """The file of a saved chain. docs/saving.md describes it, and a change must raise `VERSION`."""
 
-import os
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -9,16 +8,15 @@ from scipy.sparse import csr_array
 
 from sparsemc._base import checks
 from sparsemc._base.arrays import Floats, Sparse
-from sparsemc._base.atomic import replacing
 from sparsemc._base.errors import InputError
 from sparsemc._base.memory import require_memory
-from sparsemc._base.npz import Archive, Arrays, digest, take
+from sparsemc._base.npz import Arrays, FileFormat, take
 from sparsemc._chain.record import Record, record_arrays, take_record
 from sparsemc._chain.sharing import first_uses
 from sparsemc._models.forward import ForwardMap
 
-FORMAT = "sparsemc.chain"
 VERSION = 2
+FORMAT = FileFormat("sparsemc.chain", VERSION, "Chain.save")
 _TOTAL = 2e-8  # the most by which a row that passed its recheck can miss 1
 
 
@@ -52,48 +50,22 @@ def write_chain(path: Path, chain: Contents) -> None:
         _contents(dict(arrays), VERSION)
     except InputError as error:
         raise InputError(f"{path} is not written, since the chain is not valid: {error}") from None
-    arrays = {"format": np.array(FORMAT), "version": np.array(VERSION, np.int64)} | arrays
-    arrays["sha256"] = np.array(digest(arrays))
-    with replacing(path) as file:
-        np.savez(file, **arrays)  # type: ignore[arg-type]
+    FORMAT.write(path, arrays)
 
 
 def read_chain(path: Path) -> Contents:
+    return FORMAT.read(path, _usable_contents)
+
+
+def _usable_contents(arrays: Arrays, version: int) -> Contents:
     try:
-        if path.exists() and not path.is_file():  # opening a pipe would wait for ever
-            raise InputError("it is not a regular file")
-        with path.open("rb") as file:
-            arrays, version = _verified(Archive(file, os.fstat(file.fileno()).st_size))
-        try:
-            chain = _contents(arrays, version)
-        except InputError as error:
-            raise InputError(f"it is not a valid chain: {error}") from None
-        # A shared grid is small in the file, but a mass and a price are kept for each of its uses.
-        needed = sum(grid.nbytes + grid.itemsize * len(grid) for grid in chain.grids)
-        require_memory(needed, "using it", "load it on a larger machine")
-        return chain
-    except OSError as error:
-        raise InputError(f"{path} cannot be loaded: {error.strerror or error}") from error
+        chain = _contents(arrays, version)
     except InputError as error:
-        raise InputError(f"{path} cannot be loaded: {error}") from None
-
-
-def _verified(archive: Archive) -> tuple[Arrays, int]:
-    """The arrays and the version, which is read first: a later one may have another checksum."""
-    arrays = {name: archive.read(name) for name in archive.names if name in ("format", "version")}
-    if len(arrays) < 2 or str(arrays["format"]) != FORMAT:
-        raise InputError("it was not written by Chain.save, or has been altered")
-    version = int(take(dict(arrays), "version", "i", ()))
-    if version > VERSION:
-        raise InputError(
-            f"it is from a newer version of sparsemc: its format is version {version}, and this "
-            f"release reads up to {VERSION}; upgrade sparsemc"
-        )
-    arrays |= {name: archive.read(name) for name in archive.names if name not in arrays}
-    if str(arrays.pop("sha256", "")) != digest(arrays) or version < 1:
-        raise InputError("it has been altered since it was saved: its checksum does not match")
-    del arrays["format"], arrays["version"]
-    return arrays, version
+        raise InputError(f"it is not a valid chain: {error}") from None
+    # A shared grid is small in the file, but a mass and a price are kept for each of its uses.
+    needed = sum(grid.nbytes + grid.itemsize * len(grid) for grid in chain.grids)
+    require_memory(needed, "using it", "load it on a larger machine")
+    return chain
 
 
 def _contents(arrays: Arrays, version: int) -> Contents:

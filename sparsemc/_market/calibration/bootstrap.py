@@ -31,11 +31,12 @@ _REACH = 8.0  # of the grid, in standard deviations at the last expiry
 _LOG_MARGIN = 0.7  # of the grid beyond the strikes
 _MAX_LOG_X = 14.0
 _KNOT_SPACING = 0.08  # in z
-_WING = 0.5  # how far in z the spline goes on beyond the strikes, while it levels off
+_WING = 0.8  # how far in z the spline goes on beyond the strikes, while it levels off
 
 _CURVATURE_WEIGHT = 3.0
 _SLOPE_WEIGHT = 0.3
-_WING_SLOPE_WEIGHT = 10.0
+_WING_SLOPE_WEIGHT = 3.0  # where the quotes end
+_WING_SLOPE_GROWTH = 300.0  # the factor by which that has grown where the spline ends
 _PERSISTENCE_WEIGHT = 0.5
 _PERSISTENCE_REACH = 2.0  # in z; further out, one expiry says little about the next
 
@@ -45,6 +46,8 @@ _FIRST_PENALTY = 30.0
 _PENALTY_FACTOR = 10.0
 _PENALTY_ROUNDS = 4
 _LEAST_HALF_SPREAD = 3e-4  # in deviations: narrower spreads weigh as if they were this wide
+_LEAST_GROWTH = 0.25  # room is left for time values to grow as this power of time; 0.5 is usual
+_LEAST_SPREAD_KEPT = 0.3  # the share of a spread that is never given up for that
 
 _VOLATILITY_RANGE = (0.05, 100.0)  # as multiples of the implied volatility at the money
 _RANGE_PENALTY = 1e4
@@ -62,14 +65,34 @@ def fit_smiles(targets: Sequence[Target], times: Floats) -> SmoothFit:
     masses = point_mass(grid)
     smiles: list[Smile] = []
     values = []
-    for target, time, duration in zip(targets, times, np.diff(times, prepend=0), strict=True):
+    for t, duration in enumerate(np.diff(times, prepend=0)):
         previous = smiles[-1] if smiles else None
-        smile = _ExpiryFit(grid, masses, target, time, duration).solve(previous)
+        target = _leaving_room(targets[t:], times[t:])
+        smile = _ExpiryFit(grid, masses, target, times[t], duration).solve(previous)
         generator = Generator.of_volatility(grid, smile.volatility(grid[1:-1]), duration)
         masses = generator.flow(masses).masses
         smiles.append(smile)
         values.append(time_values(grid, masses))
     return SmoothFit(grid, smiles, values)
+
+
+def _leaving_room(targets: Sequence[Target], times: Floats) -> Target:
+    """Return the first target, with its asks lowered so that time values can go on growing.
+
+    Beyond its own strikes, the corners of its ceiling count as asks too.
+    """
+    target = targets[0]
+    ceiling = target.ceiling
+    beyond = (ceiling.strike < target.strike[0]) | (ceiling.strike > target.strike[-1])
+    beyond &= ceiling.strike != 1
+    beyond[[0, -1]] = False
+    strike = np.append(target.strike, ceiling.strike[beyond])
+    low = np.append(target.low, np.zeros(beyond.sum()))
+    high = np.append(target.high, ceiling.value[beyond])
+    least = low + _LEAST_SPREAD_KEPT * (high - low)
+    for later, time in zip(targets[1:], times[1:], strict=True):
+        high = np.minimum(high, later.ceiling.at(strike) * (times[0] / time) ** _LEAST_GROWTH)
+    return target._replace(strike=strike, low=low, high=np.maximum(high, least))
 
 
 def _grid(targets: Sequence[Target]) -> Floats:
@@ -101,14 +124,9 @@ class _ExpiryFit:
         self._deviation = target.deviation
         self._earlier_values = time_values(grid, masses)
 
-        # Beyond this expiry's strikes, the corners of its ceiling count as asks.
-        ceiling = target.ceiling
-        beyond = (ceiling.strike < target.strike[0]) | (ceiling.strike > target.strike[-1])
-        beyond &= ceiling.strike != 1
-        beyond[[0, -1]] = False
-        self._strike = np.append(target.strike, ceiling.strike[beyond])
-        self._low = np.append(target.low, np.zeros(beyond.sum()))
-        self._high = np.append(target.high, ceiling.value[beyond])
+        self._strike = target.strike
+        self._low = target.low
+        self._high = target.high
         self._half_spread = np.maximum(
             (self._high - self._low) / 2, _LEAST_HALF_SPREAD * target.deviation
         )
@@ -159,8 +177,9 @@ class _ExpiryFit:
         identity = np.eye(len(z))
         slope = np.diff(identity, axis=0) / spacing
         curvature = np.diff(slope, axis=0) / spacing
-        in_wing = (z[1:] < self._quoted_range[0]) | (z[:-1] > self._quoted_range[1])
-        slope_weights = np.where(in_wing, _WING_SLOPE_WEIGHT, _SLOPE_WEIGHT)
+        into_wing = np.maximum(self._quoted_range[0] - z[1:], z[:-1] - self._quoted_range[1])
+        wing_weights = _WING_SLOPE_WEIGHT * _WING_SLOPE_GROWTH ** (into_wing / _WING).clip(0, 1)
+        slope_weights = np.where(into_wing > 0, wing_weights, _SLOPE_WEIGHT)
         roughness = _CURVATURE_WEIGHT * curvature.T @ curvature + (slope.T * slope_weights) @ slope
         if previous is None:
             return spacing * roughness, np.zeros(len(z))
