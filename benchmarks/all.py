@@ -17,6 +17,7 @@ RUNS = [
     "transport",
     "transport --growth",
     "quotes",
+    "calibration",
     "reading",
     "saving",
     "growth",

@@ -6,6 +6,7 @@ call ``pyplot.show()`` or the figure's ``savefig``. Views leave out tails of tin
 drawn all the same, so you can zoom out.
 """
 
+from sparsemc._plot.calibration import densities, local_volatility, smiles
 from sparsemc._plot.coupling import coupling
 from sparsemc._plot.exercise import exercise
 from sparsemc._plot.hedge import hedge
@@ -14,4 +15,15 @@ from sparsemc._plot.mesh import mesh
 from sparsemc._plot.potentials import potentials
 from sparsemc._plot.violation import violation
 
-__all__ = ["coupling", "exercise", "hedge", "marginals", "mesh", "potentials", "violation"]
+__all__ = [
+    "coupling",
+    "densities",
+    "exercise",
+    "hedge",
+    "local_volatility",
+    "marginals",
+    "mesh",
+    "potentials",
+    "smiles",
+    "violation",
+]

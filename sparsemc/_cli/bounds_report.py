@@ -78,6 +78,8 @@ def print_bounds(report: Answer, hedge_folder: Path | None) -> None:
     lower = report["lower"]["value"]
     upper = report["upper"]["value"]
     printer.line(f"{report['payoff']} is worth from {lower:.6g} to {upper:.6g}", "bold")
+    if "model" in report:
+        _print_model_price(printer, report["model"])
     if "cash_flow" in report:
         printer.line(f"That includes the cash flow {report['cash_flow']} at each expiry.")
     if "ends" in report:
@@ -91,6 +93,13 @@ def print_bounds(report: Answer, hedge_folder: Path | None) -> None:
         _print_trades(printer, side, report[side]["hedge"])
     where = f"are in {hedge_folder}" if hedge_folder else "are written by --hedges DIR, or --json"
     printer.line(f"All the trades, with the forward position at every price, {where}.")
+
+
+def _print_model_price(printer: Printer, price: Answer) -> None:
+    text = f"A local volatility model that fits the same quotes gives {price['value']:.6g}"
+    if price["paths"]:
+        text += f" (standard error {price['standard_error']:.2g}, from {price['paths']:,} paths)"
+    printer.line(text, "bold")
 
 
 def _expiry_row(number: int, entry: Answer) -> list[str]:

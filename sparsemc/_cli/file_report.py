@@ -45,7 +45,7 @@ def _chain_row(name: str, chain: Answer) -> list[str]:
     distinct_noises = dict.fromkeys(chain["noises"])
     return [
         name,
-        chain["scheme"],
+        chain["scheme"] or "calibrated",
         str(len(chain["nonzeros"])),
         f"{max(chain['sizes']):,}",
         f"{chain['stored_nonzeros']:,}",

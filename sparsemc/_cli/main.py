@@ -7,6 +7,7 @@ import click
 
 from sparsemc import __version__
 from sparsemc._cli.commands.bounds import bounds
+from sparsemc._cli.commands.calibrate import calibrate
 from sparsemc._cli.commands.init import init
 from sparsemc._cli.commands.order import order
 from sparsemc._cli.commands.quotes import quotes
@@ -24,5 +25,5 @@ def main() -> None:
         sys.stdout.reconfigure(errors="backslashreplace")
 
 
-for command in (init, run, order, quotes, bounds):
+for command in (init, run, order, quotes, bounds, calibrate):
     main.add_command(command)

@@ -75,10 +75,10 @@ def table_law(
     with located(place):
         if (asset or 1) > model.assets or (joint and not may_be_joint):
             raise InputError(f"set asset, from 1 to {model.assets}: one is taken at a time")
-        step = date_index(table.date, model.discrete.times)
+        step = date_index(table.date, model.times)
 
     variable = f"X[{asset}]" if asset else "X"
-    label = f"{variable} at {model.discrete.times[step]:g}"
+    label = f"{variable} at {model.times[step]:g}"
     if name:
         label += f" in {name}"
     return _marginal(label, model, step, None if joint else (asset or 1) - 1)
@@ -103,7 +103,7 @@ def _marginal(label: str, model: FileModel, step: int, column: int | None) -> Fi
             return joint
         return Measure(as_columns(joint.points)[:, column], joint.weights)
 
-    forward = model.forward_map(model.discrete.times[step : step + 1])
+    forward = model.forward_map(model.times[step : step + 1])
     shape: tuple[int, ...] = (model.assets,)
     if column is not None:
         forward = forward.asset(column)

@@ -37,8 +37,8 @@ class ModelFile(schema.TomlTable):
 
     format: schema.Count = FORMAT
     title: str | None = None
-    model: Annotated[schema.ModelTable, Field(discriminator="type")] | None = None
-    models: dict[str, Annotated[schema.ModelTable, Field(discriminator="type")]] = Field({})
+    model: Annotated[schema.AnyModelTable, Field(discriminator="type")] | None = None
+    models: dict[str, Annotated[schema.AnyModelTable, Field(discriminator="type")]] = Field({})
     chain: schema.ChainTable = schema.ChainTable()
     question: list[Annotated[AnyQuestion, Field(discriminator="ask")]] = Field([])
 

@@ -43,24 +43,40 @@ class FileModel:
 
     dates_are_times = True
 
-    def __init__(self, place: str, table: schema.ModelTable, shared: schema.ChainTable) -> None:
+    def __init__(
+        self,
+        place: str,
+        model: ARCH | MartingaleKernel | Diffusion,
+        horizon: float | None,
+        steps: int | None,
+        settings: schema.ChainTable,
+        chain_place: str = "chain",
+    ) -> None:
         self._place = place
-        self._model = build_model(place, table)
-        self.settings = table.chain or shared
+        self._model = model
+        self.settings = settings
         self.diffusion = self._model if isinstance(self._model, Diffusion) else None
-        self.horizon = table.horizon if isinstance(table, schema.ContinuousModelTable) else None
+        self.horizon = horizon
         self.shape = model_shape(self._model)
         self.assets = math.prod(self.shape)
-        self._discrete = self._in_discrete_time(table.steps)
+        self._discrete = self._in_discrete_time(steps)
 
-        settings = self.settings
-        chain_place = f"{place}.chain" if table.chain else "chain"
         self._noise = _given_noise(chain_place, settings)
         if self._discrete is not None:
             with located(chain_place):
                 checked_plan(
                     self._discrete, settings.size, self._noise, settings.scheme, settings.grids
                 )
+
+    @classmethod
+    def of_table(
+        cls, place: str, table: schema.ModelTable, shared: schema.ChainTable
+    ) -> "FileModel":
+        """`shared` has the settings of the chain, unless the table has its own."""
+        horizon = table.horizon if isinstance(table, schema.ContinuousModelTable) else None
+        chain_place = f"{place}.chain" if table.chain else "chain"
+        model = build_model(place, table)
+        return cls(place, model, horizon, table.steps, table.chain or shared, chain_place)
 
     def _in_discrete_time(self, steps: int | None) -> ARCH | MartingaleKernel | None:
         if not isinstance(self._model, Diffusion):
@@ -88,6 +104,11 @@ class FileModel:
                 f'{self._place}.steps: this key is required, unless only "diffusion-price" is asked'
             )
         return self._discrete
+
+    @property
+    def times(self) -> Floats:
+        """The times of its chain."""
+        return self.discrete.times
 
     @property
     def chain(self) -> Chain:

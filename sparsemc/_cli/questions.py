@@ -1,10 +1,12 @@
 """Answering the questions of a model file. All are checked before any is worked on."""
 
+from pathlib import Path
 from typing import NamedTuple
 
 from sparsemc import __version__
 from sparsemc._base.errors import InputError
 from sparsemc._chain.sharing import stored_nonzeros
+from sparsemc._cli import schema
 from sparsemc._cli.answers import Answer, Task, json_numbers
 from sparsemc._cli.asks import ASKS, AnyQuestion
 from sparsemc._cli.messages import located
@@ -20,18 +22,29 @@ class PlannedQuestion(NamedTuple):
     task: Task
 
 
-def build_models(file: ModelFile) -> Models:
-    """Check the file's models. No chain is built yet."""
+def build_models(file: ModelFile, folder: Path) -> Models:
+    """Check the models of a file in `folder`. No chain is built yet."""
     if file.model and MAIN in file.models:
         raise InputError(f"models.{MAIN}: that name belongs to [model]; choose another")
     if not (file.model or file.models or file.question):
         raise InputError("there is nothing to do; add a [model] table and a [[question]]")
     models = {}
     if file.model:
-        models[MAIN] = FileModel("model", file.model, file.chain)
+        models[MAIN] = _file_model("model", file.model, file.chain, folder)
     for name, table in file.models.items():
-        models[name] = FileModel(f"models.{name}", table, file.chain)
+        models[name] = _file_model(f"models.{name}", table, file.chain, folder)
     return models
+
+
+def _file_model(
+    place: str, table: schema.AnyModelTable, shared: schema.ChainTable, folder: Path
+) -> FileModel:
+    if isinstance(table, schema.CalibratedTable):
+        # Only these files need the readers of quotes, which take time to import.
+        from sparsemc._cli.calibrated import CalibratedFileModel
+
+        return CalibratedFileModel(place, table, folder)
+    return FileModel.of_table(place, table, shared)
 
 
 def plan_questions(file: ModelFile, models: Models) -> list[PlannedQuestion]:

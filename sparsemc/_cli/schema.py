@@ -169,6 +169,22 @@ class CevTable(ContinuousModelTable):
 ModelTable: TypeAlias = ArchTable | KernelTable | DiffusionTable | BlackScholesTable | CevTable
 
 
+class CalibratedTable(TomlTable):
+    """A local volatility that is fitted to `quotes`, or that was fitted and `saved`."""
+
+    type: Literal["calibrated"]
+    quotes: Annotated[str | list[str], _described("a file's name, or a list of them")] | None = None
+    saved: str | None = None
+    reading: dict[str, Any] = {}
+    expiries: list[Any] | None = None
+    top: float | None = None
+    horizon: float | None = None
+    steps: Count | None = None
+
+
+AnyModelTable: TypeAlias = ModelTable | CalibratedTable
+
+
 class LawTable(GivenLawTable):
     """A given law, or the marginal of a model's chain at a date."""
 

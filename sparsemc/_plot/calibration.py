@@ -134,7 +134,9 @@ def local_volatility(
     ax.yaxis.set_minor_formatter(ticker.NullFormatter())
     ax.set_xlabel("price")
     ax.set_ylabel("local volatility")
-    ax.legend(title="up to", frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
+    ax.legend(
+        title="up to", frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1)
+    )
     return figure
 
 

@@ -57,7 +57,7 @@ class ValueTask:
 
 def plan(place: str, question: ValueQuestion, models: Models) -> Task:
     model = find_model(place, question.model, models)
-    payoff = build_payoff(place, question, model, model.discrete.times)
+    payoff = build_payoff(place, question, model, model.times)
     return ValueTask(question, model, payoff)
 
 

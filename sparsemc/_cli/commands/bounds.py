@@ -11,7 +11,7 @@ from sparsemc._cli.options import json_option, print_json, scheduler_option
 from sparsemc._cli.quote_options import quote_options
 
 
-class _BoundsCommand(click.Command):
+class ExpiriesCommand(click.Command):
     """A command that accepts ``--expiries A B C``.
 
     Click has no option with any number of values, so the flag is repeated before each. The list
@@ -31,7 +31,7 @@ class _BoundsCommand(click.Command):
         return super().parse_args(ctx, expanded)
 
 
-@click.command(cls=_BoundsCommand)
+@click.command(cls=ExpiriesCommand)
 @click.argument(
     "files", nargs=-1, required=True, type=click.Path(path_type=Path), metavar="QUOTES..."
 )
@@ -60,6 +60,12 @@ class _BoundsCommand(click.Command):
 @click.option("--strict", is_flag=True, help="Refuse quotes that hold arbitrage, and show it.")
 @click.option("--cells", type=int, help="For three or more expiries: the cells of the range.")
 @click.option(
+    "--model",
+    "with_model",
+    is_flag=True,
+    help="Also give the price in a local volatility model that fits the same quotes.",
+)
+@click.option(
     "--hedges",
     type=click.Path(path_type=Path),
     metavar="DIR",
@@ -80,6 +86,7 @@ def bounds(
     payoff: str,
     cash_flow: str | None,
     ends: str | None,
+    with_model: bool,
     hedges: Path | None,
     plots: Path | None,
     as_json: bool,
@@ -108,6 +115,12 @@ def bounds(
         if hedges is not None:
             make_folder(hedges)
         result = quote_bounds(quotes, contract, expiries, **settings)
+        model_price = None
+        if with_model:
+            from sparsemc._cli.calibration_report import model_price_data
+
+            price_range = (settings["top"], settings["bottom"])
+            model_price = model_price_data(quotes, contract, expiries, *price_range)
         for bound in (result.lower, result.upper):
             if hedges is not None:
                 bound.hedge.to_csv(hedges / f"{bound.side}.csv")
@@ -119,6 +132,8 @@ def bounds(
         raise click.ClickException("out of memory; use fewer expiries or cells") from None
     report = bounds_data(result, payoff, cash_flow, ends)
     report["warnings"] = cautions(quotes.implausible, result.arbitrage)
+    if model_price is not None:
+        report["model"] = model_price
     if as_json:
         print_json(report)
     else:

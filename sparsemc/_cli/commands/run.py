@@ -36,7 +36,7 @@ def run(model: Path, as_json: bool, plots: Path | None) -> None:
         file = read_model_file(model)
         pictures = None if plots is None else PictureFolder(plots)
         with progress(model.name):
-            models = build_models(file)
+            models = build_models(file, model.parent)
             planned = plan_questions(file, models)
             report = answer_questions(file, models, planned)
         if as_json:

@@ -28,9 +28,8 @@ _NEGLIGIBLE_RISE = 2e-13  # above the noise in a difference of calls
 _LEAST_MASS = 1e-14  # stands for a mass of 0 in g / p
 _MARGIN_SHARE = 0.01  # of a spread, which the projection tries to keep clear of each end
 _NODE_TOLERANCE = 1e-11  # nodes that are closer are merged
-# A bid that is near its ceiling may need a kink at a strike. These are the distances, in
-# deviations, within which bids get nodes, on each attempt.
-_TIGHT_ROOMS = (1e-7, 1e-4, 1e-3, np.inf)
+_NO_ROOM = 1e-9  # a price this near a limit is on it
+_REFINEMENTS = 4  # of the grid, before every corner of the ceilings is made a node
 _FIRST_RESERVE = 1e-3  # the share of a rise that is left to the implicit step, at first
 _RESERVE_GROWTH = 1.15  # in each round; the reserve reaches 1, which always suffices, in 50
 
@@ -43,17 +42,27 @@ class JumpProcess(NamedTuple):
     closing_speeds: Floats  # of the implicit step; a row of zeros if there is none
 
 
+class _GridTooCoarse(Exception):
+    """No law on the grid meets the limits. Those at `strikes` are in the way."""
+
+    def __init__(self, strikes: Floats) -> None:
+        super().__init__()
+        self.strikes = strikes
+
+
 def exact_process(
     smooth: SmoothFit, targets: Sequence[Target], times: Floats, bottom: float
 ) -> JumpProcess:
     """Return a process that stays between `bottom` and the end of the ceilings."""
     top = float(targets[0].ceiling.strike[-1])
-    for room in _TIGHT_ROOMS:
-        strikes = np.concatenate([_needed_nodes(target, room) for target in targets])
-        grid = _grid(smooth.grid, strikes, bottom, top)
-        process = _process_on(grid, smooth, targets, times)
-        if process is not None:
-            return process
+    strikes = np.concatenate([_pinned_corners(target) for target in targets])
+    for attempt in range(_REFINEMENTS + 1):
+        if attempt == _REFINEMENTS:  # the ceilings are then laws on the grid, and they fit
+            strikes = np.concatenate([target.ceiling.strike for target in targets])
+        try:
+            return _process_on(_grid(smooth.grid, strikes, bottom, top), smooth, targets, times)
+        except _GridTooCoarse as failure:
+            strikes = np.append(strikes, failure.strikes)
     if bottom > 0:
         raise InputError(
             f"no model fits the quotes with prices above {bottom:g} times the forward; lower bottom"
@@ -61,13 +70,11 @@ def exact_process(
     raise NumericalError("no chain was found that meets every quote; choose fewer expiries")
 
 
-def _needed_nodes(target: Target, room: float) -> Floats:
-    """Return the corners of the ceiling on each side of the bids that are within `room` of it."""
+def _pinned_corners(target: Target) -> Floats:
+    """Return the corners on each side of the bids that touch the ceiling. Prices must bend there."""
     corners = target.ceiling.strike
-    if room == np.inf:  # the ceilings are then laws on the grid, and they fit
-        return corners
-    is_tight = target.ceiling.at(target.strike) - target.low < room * target.deviation
-    right = np.searchsorted(corners, target.strike[is_tight & (target.low > 0)])
+    touches = target.ceiling.at(target.strike) - target.low < _NO_ROOM
+    right = np.searchsorted(corners, target.strike[touches & (target.low > 0)])
     return np.append(corners[right - 1], corners[right])
 
 
@@ -81,8 +88,7 @@ def _grid(nodes: Floats, strikes: Floats, bottom: float, top: float) -> Floats:
 
 def _process_on(
     grid: Floats, smooth: SmoothFit, targets: Sequence[Target], times: Floats
-) -> JumpProcess | None:
-    """Return None if the quotes cannot be met on this grid."""
+) -> JumpProcess:
     masses = point_mass(grid)
     speeds = []
     closing_speeds = np.zeros((len(times), len(grid) - 2))
@@ -92,8 +98,9 @@ def _process_on(
         limits = _limits(targets[t])
         if limits.misses(grid, reached).max() > _MAX_MISS:
             wanted = project(grid, masses, reached, limits)
-            if limits.misses(grid, wanted).max() > _MAX_MISS:
-                return None
+            misses = limits.misses(grid, wanted)
+            if misses.max() > _MAX_MISS:
+                raise _GridTooCoarse(limits.strike[(misses > -_NO_ROOM) & (limits.sign < 0)])
             generator, closing = _steer(generator, masses, wanted)
             reached = closing.implicit_step(generator.flow(masses).masses).masses
             closing_speeds[t] = closing.speed

@@ -27,7 +27,9 @@ def transition_matrices(process: JumpProcess, expiries: Floats, dates: Floats) -
     steps = [_parts(process, expiries, start, end) for start, end in pairwise(dates.tolist())]
     distinct = set(steps[1:])
     size = len(grid) ** 2 * _BYTES_PER_ENTRY * len(distinct)
-    require_memory(size, f"a chain with {len(distinct):,} different steps", "space the dates evenly")
+    require_memory(
+        size, f"a chain with {len(distinct):,} different steps", "space the dates evenly"
+    )
     everywhere = np.arange(len(grid))
     matrices = {parts: _matrix(process, parts, everywhere) for parts in distinct}
     first = _matrix(process, steps[0], np.flatnonzero(grid == 1))
