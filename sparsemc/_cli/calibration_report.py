@@ -84,8 +84,8 @@ def _expiry_data(model: CalibratedModel, t: int) -> Answer:
 def print_calibration(report: Answer) -> None:
     printer = Printer()
     printer.line(
-        f"Of {len(report['quotes']):,} quotes, the chain prices {report['inside']:.1%} inside their "
-        f"spreads, and the diffusion {report['diffusion_inside']:.1%}",
+        f"Of {len(report['quotes']):,} quotes, the chain prices {report['inside']:.1%} inside "
+        f"their spreads, and the diffusion {report['diffusion_inside']:.1%}",
         "bold",
     )
     if report["widened"]:

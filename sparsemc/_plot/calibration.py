@@ -36,6 +36,7 @@ _LEAST_DENSITY_SHARE = 1e-5  # of the highest, on the logarithmic axis
 _CURVE_POINTS = 400
 _LAST_COLOUR = 0.9  # the end of viridis is too pale
 _HEADROOM = 1.15
+_TICKS = (1, 2, 3, 5)  # in each decade
 
 
 def smiles(
@@ -129,7 +130,7 @@ def local_volatility(
         prices = model.forward(time) * np.linspace(*_likely_range(grid, masses), _CURVE_POINTS)
         ax.semilogy(prices, model.local_volatility(time, prices), **style)
     ticker = import_matplotlib("ticker")
-    ax.yaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 3, 5)))
+    ax.yaxis.set_major_locator(ticker.LogLocator(subs=_TICKS))
     ax.yaxis.set_major_formatter(ticker.PercentFormatter(1, decimals=0))
     ax.yaxis.set_minor_formatter(ticker.NullFormatter())
     ax.set_xlabel("price")

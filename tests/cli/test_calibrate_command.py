@@ -50,7 +50,6 @@ def test_the_report_the_saved_model_and_the_pictures(file, tmp_path):
     [
         "--expiries 0.25 1 --payoff abs(S2-S1)",
         "--expiries 0.25 1 --payoff max(90-S2,0) --cash-flow S>95 --ends S>110",
-        "--expiries 0.25 0.5 1 --cells 8 --payoff max(S1,S2,S3)-S2",
     ],
 )
 def test_the_model_lies_between_the_bounds(file, options):

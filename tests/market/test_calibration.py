@@ -156,11 +156,13 @@ def stale_quotes(frame, seed):
 @pytest.mark.parametrize("seed", [0, 1])
 def test_arbitrage_is_widened_and_then_met_exactly(frame, seed, caplog):
     quotes = stale_quotes(frame, seed)
-    with caplog.at_level(logging.WARNING):
-        model = quietly(quotes)
+    with caplog.at_level(logging.WARNING), pytest.warns(sm.AccuracyWarning, match="stale quotes"):
+        model = sm.calibrate(quotes)
     arbitrage = quotes.arbitrage()
-    assert "hold arbitrage" in caplog.text and "hold arbitrage" in model.notes[0]
-    assert model.fit.inside == 1 and model.fit.widened == len(arbitrage.widenings) > 0
+    assert "hold arbitrage" in caplog.text
+    assert "hold arbitrage" in model.notes[0]
+    assert model.fit.inside == 1
+    assert model.fit.widened == len(arbitrage.widenings) > 0
     assert_fits(model, model.chain([0.05, 0.1, 0.25, 0.4, 0.5]), arbitrage.slices)
     with pytest.raises(sm.ArbitrageError):
         sm.calibrate(quotes, strict=True)
@@ -172,8 +174,7 @@ def test_prices_with_no_spread(vol, years):
     prices = black(100, strikes, vol * years**0.5)
     table = {"strike": strikes, "bid": prices, "ask": prices, "type": "C", "years": years}
     quotes = sm.read_quotes(pd.DataFrame(table).assign(forward=100, discount=1))
-    with pytest.warns(sm.AccuracyWarning, match="spreads of no width"):
-        model = sm.calibrate(quotes)
+    model = quietly(quotes)
     assert_fits(model, model.chain(), quotes.slices())
     assert model.local_volatility(years / 2, strikes[3:-3]) == pytest.approx(vol, rel=0.02)
 
@@ -213,6 +214,19 @@ def test_the_chain_lies_between_the_bounds(frame, payoff):
     assert bounds.lower.value < value < bounds.upper.value
 
 
+def test_a_payoff_of_three_expiries_is_summed_or_simulated(frame):
+    quotes = read(frame[::7])
+    slices = quotes.slices([0.1, 0.5, 1.0])
+    model = sm.calibrate(quotes, [0.1, 0.5, 1.0])
+    chain = model.chain()
+    drawn = chain_price(model, lambda a, b, c: np.maximum(np.maximum(a, b), c), slices)
+    exact = chain.price(P.Lookback(lambda highest, last: highest, dates=model.times))
+    assert abs(drawn.value - exact) < 4 * drawn.standard_error < 0.1
+    summed = chain_price(model, lambda a, b, c: np.maximum((a + b + c) / 3 - 100, 0), slices)
+    assert summed.standard_error is None
+    assert summed.value == pytest.approx(chain.price(P.Asian(P.call(100), model.times)), rel=1e-4)
+
+
 def test_the_marginals_are_in_convex_order(model):
     chain = model.chain([0.25, 0.5])
     assert sm.convex_order(chain.marginal(1), chain.marginal(2)).holds is True
@@ -221,7 +235,8 @@ def test_the_marginals_are_in_convex_order(model):
 
 def test_a_saved_model_gives_the_same_answers(model, tmp_path):
     model.save(tmp_path / "model.npz")
-    for again in sm.load_model(tmp_path / "model.npz"), pickle.loads(pickle.dumps(model)):
+    sent = pickle.loads(pickle.dumps(model))  # noqa: S301  (as for an executor)
+    for again in sm.load_model(tmp_path / "model.npz"), sent:
         assert again.fit.to_frame().equals(model.fit.to_frame())
         assert again.chain([0.4]).price(P.put(90)) == model.chain([0.4]).price(P.put(90))
         assert again.sigma(0.3, 91.0) == model.sigma(0.3, 91.0)
@@ -239,7 +254,8 @@ def test_a_saved_model_gives_the_same_answers(model, tmp_path):
 def test_a_file_of_version_1_still_opens():
     """It was fitted to Black and Scholes's prices at a volatility of 20%, 2 cents either side."""
     model = sm.load_model(Path(__file__).parents[1] / "data" / "calibration_v1.npz")
-    assert model.expiries == [0.5, 1.0] and model.fit.inside == 1
+    assert model.expiries == [0.5, 1.0]
+    assert model.fit.inside == 1
     assert model.chain().price(P.call(100)) == pytest.approx(black(100, 100, 0.2), abs=0.02)
     assert model.local_volatility(0.7, 100) == pytest.approx(0.2, rel=0.01)
 

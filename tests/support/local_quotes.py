@@ -1,5 +1,7 @@
 """Synthetic quotes from a known local volatility, by a solver that shares nothing with ours."""
 
+from itertools import pairwise
+
 import numpy as np
 import pandas as pd
 from scipy.linalg import solve_banded
@@ -26,7 +28,7 @@ def undiscounted_calls(volatility, expiries):
     k = np.linspace(0, 4, 2001)
     calls = np.maximum(1 - k, 0)
     times = np.union1d(expiries[-1] * np.linspace(0, 1, 400) ** 2, expiries)
-    for start, end in zip(times, times[1:], strict=False):
+    for start, end in pairwise(times):
         middle = (start + end) / 2
         prices = k * SPOT * np.exp((RATE - DIVIDEND) * middle)
         a = (end - start) / 4 * (volatility(middle, prices) * k / k[1]) ** 2

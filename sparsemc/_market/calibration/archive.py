@@ -1,4 +1,4 @@
-"""The file of a calibrated model. docs/calibration.md describes it; a change must raise `VERSION`."""
+"""The file of a calibrated model, as in docs/calibration.md. A change must raise `VERSION`."""
 
 import datetime
 from pathlib import Path

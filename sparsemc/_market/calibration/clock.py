@@ -65,8 +65,8 @@ def find_clock(slices: Sequence[Slice], deviations: Sequence[float], spot: float
         times = np.array(years, float)
     if times[0] == 0:
         times[0] = min(_SAME_DAY, times[1:].min(initial=np.inf) / 2)
-        hours = times[0] * DAYS_PER_YEAR * 24
-        notes.append(f"the first options expire today, and are given {hours:.2g} hours")
+        days_left = times[0] * DAYS_PER_YEAR
+        notes.append(f"the first options expire today, and are given {days_left:.2g} of a day")
     if not 0 < times[0] <= times[-1] <= _MAX_YEARS:
         raise InputError(
             f"the expiries must be from today to {_MAX_YEARS:g} years ahead, and are from "

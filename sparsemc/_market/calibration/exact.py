@@ -71,7 +71,7 @@ def exact_process(
 
 
 def _pinned_corners(target: Target) -> Floats:
-    """Return the corners on each side of the bids that touch the ceiling. Prices must bend there."""
+    """Return the corners on each side of the bids that touch the ceiling, where prices bend."""
     corners = target.ceiling.strike
     touches = target.ceiling.at(target.strike) - target.low < _NO_ROOM
     right = np.searchsorted(corners, target.strike[touches & (target.low > 0)])

@@ -109,7 +109,7 @@ class CalibratedModel(Diffusion):
         return chain
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the model and its quotes to an ``.npz`` file of exactly this name, for `load_model`.
+        """Write the model, with its fit, to an ``.npz`` file of this name, for `load_model`.
 
         A file that is there already is replaced only once the new one is whole.
         """

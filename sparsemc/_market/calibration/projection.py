@@ -6,7 +6,8 @@ On the nodes x[0] < ... < x[n], the unknowns are
 
 and the amounts by which each mass is raised or lowered. They are linked by
 
-    u[j - 1] - u[j] = the mass at j,    g[j] - g[j + 1] = (x[j + 1] - x[j]) (u[j] - the earlier u[j]),
+    u[j - 1] - u[j] = the mass at j,
+    g[j] - g[j + 1] = (x[j + 1] - x[j]) (u[j] - the earlier u[j]),
 
 with g = 0 at both ends. That g is not negative is the convex order. A change of mass costs more
 for each unit as it grows, which spreads the changes out, as a quadratic cost would. A linear
