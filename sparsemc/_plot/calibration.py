@@ -127,7 +127,8 @@ def local_volatility(
     grid, laws = expiry_laws(model)
     middles = model.times - np.diff(model.times, prepend=0) / 2
     for time, masses, style in zip(middles, laws, _styles(model), strict=True):
-        prices = model.forward(time) * np.linspace(*_likely_range(grid, masses), _CURVE_POINTS)
+        low, high = model.forward(time) * _likely_range(grid, masses)
+        prices = np.linspace(low, high, _CURVE_POINTS)
         ax.semilogy(prices, model.local_volatility(time, prices), **style)
     ticker = import_matplotlib("ticker")
     ax.yaxis.set_major_locator(ticker.LogLocator(subs=_TICKS))

@@ -220,7 +220,7 @@ def test_a_payoff_of_three_expiries_is_summed_or_simulated(frame):
     model = sm.calibrate(quotes, [0.1, 0.5, 1.0])
     chain = model.chain()
     drawn = chain_price(model, lambda a, b, c: np.maximum(np.maximum(a, b), c), slices)
-    exact = chain.price(P.Lookback(lambda highest, last: highest, dates=model.times))
+    exact = chain.price(P.Lookback(lambda last, highest: highest, dates=model.times))
     assert abs(drawn.value - exact) < 4 * drawn.standard_error < 0.1
     summed = chain_price(model, lambda a, b, c: np.maximum((a + b + c) / 3 - 100, 0), slices)
     assert summed.standard_error is None

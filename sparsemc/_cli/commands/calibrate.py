@@ -13,7 +13,9 @@ from sparsemc._cli.quote_options import quote_options
 
 
 @click.command(cls=ExpiriesCommand)
-@click.argument("files", nargs=-1, required=True, type=click.Path(path_type=Path), metavar="QUOTES")
+@click.argument(
+    "files", nargs=-1, required=True, type=click.Path(path_type=Path), metavar="QUOTES..."
+)
 @click.option(
     "--expiries", multiple=True, metavar="DATE...", help="The earliest first. All by default."
 )
@@ -60,7 +62,7 @@ def calibrate(
     from sparsemc._market.reading.read import read_quotes
 
     try:
-        quotes = read_quotes(files[0] if len(files) == 1 else list(files), **reading)
+        quotes = read_quotes(files, **reading)
         if saved is not None and saved.exists() and any(map(saved.samefile, files)):
             raise InputError(f"--save would replace the quotes in {saved}; choose another name")
         quotes.slices(expiries or None)  # This refuses unknown expiries before any folder is made.

@@ -186,7 +186,7 @@ class _ExpiryFit:
         earlier = np.log(previous.volatility(np.exp(self._form.scale * np.sinh(z))))
         persistence = _PERSISTENCE_WEIGHT * np.exp(-((z / _PERSISTENCE_REACH) ** 2))
         hessian = roughness + np.diag(persistence)
-        return spacing * hessian, np.linalg.solve(hessian, persistence * earlier)
+        return spacing * hessian, np.asarray(np.linalg.solve(hessian, persistence * earlier), float)
 
     def _inner_spreads(self, share: float) -> tuple[Floats, Floats]:
         """Return the outputs at the ends of the middle `share` of each spread."""
@@ -220,7 +220,8 @@ class _ExpiryFit:
         return Generator.of_volatility(self._grid, volatility, self._duration)
 
     def _at_strikes(self, columns: Floats) -> Floats:
-        return (1 - self._share) * columns[self._cell] + self._share * columns[self._cell + 1]
+        left = columns[self._cell]
+        return np.asarray(left + self._share * (columns[self._cell + 1] - left))
 
     def _shifted_values(self, coefficients: Floats) -> Floats:
         values = self._earlier_values + self._generator(coefficients).flow(self._masses).gain

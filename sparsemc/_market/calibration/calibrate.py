@@ -16,6 +16,7 @@ from sparsemc._market.calibration.exact import exact_process
 from sparsemc._market.calibration.model import CalibratedModel
 from sparsemc._market.calibration.report import Fit, Market, QuoteTable
 from sparsemc._market.calibration.targets import expiry_targets
+from sparsemc._market.cautions import cautions
 from sparsemc._market.quotes import ExpiryChoice, Quotes
 
 log = logging.getLogger(__name__)
@@ -88,7 +89,7 @@ def calibrate(
     prices = np.concatenate(
         [table.prices(market, t, smooth.grid, row) for t, row in enumerate(smooth.time_values)]
     )
-    notes = (*_arbitrage_notes(arbitrage), *clock.notes)
+    notes = (*cautions(quotes.implausible, arbitrage), *_arbitrage_notes(arbitrage), *clock.notes)
     model = CalibratedModel(Calibration(market, smooth.smiles, process, table, prices, notes))
     _judge(model.fit)
     return model

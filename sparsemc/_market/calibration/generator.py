@@ -135,7 +135,7 @@ def _solve_in_place(pole: complex, down: Floats, up: Floats, columns: Complexes)
 
 def point_mass(grid: Floats) -> Floats:
     """Return today's law, which is all at the node 1."""
-    return (grid == 1).astype(float)
+    return np.where(grid == 1, 1.0, 0.0)
 
 
 def time_values(grid: Floats, masses: Floats) -> Floats:
