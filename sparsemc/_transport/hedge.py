@@ -1,5 +1,6 @@
 """A hedge as its user sees it, and its worth along paths."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
@@ -18,6 +19,9 @@ from sparsemc._transport.superhedge import Superhedge
 # An array, or a tuple of arrays at a date with one marginal for each asset. The caller knows which,
 # and a union would make every use of it need a cast.
 PerAsset: TypeAlias = Any
+
+# From the nodes of paths at each date, their states at each date but the last.
+Tracker: TypeAlias = Callable[[list[Ints]], list[Ints]]
 
 _NO_STATE = -1  # where a path is after a forbidden move
 _NEVER = -1  # the date at which a holder stops who goes on to the end
@@ -71,6 +75,7 @@ class Hedge:
     positions: Floats
     _legs: tuple[_Leg, ...]
     _times: Floats
+    _tracker: Tracker | None = None  # it replaces the tables of the legs
 
     def __call__(self, *path: ArrayLike, exercise: ArrayLike | None = None) -> Floats:
         """The worth at the last date. The prices broadcast, and must be points of the grids.
@@ -89,6 +94,7 @@ class Hedge:
         except ValueError:
             raise InputError("the prices of the dates must have shapes that broadcast") from None
 
+        tracked = [] if self._tracker is None else self._tracker(nodes)
         state = np.zeros((), np.int64)
         payments = []
         for k, (leg, node) in enumerate(zip(self._legs, nodes, strict=True)):
@@ -102,7 +108,9 @@ class Hedge:
             # After a forbidden move there is no state, and only the options pay.
             lost = state == _NO_STATE
             payments.append(leg.static[node] + np.where(lost, 0, paid))
-            if leg.after is not None:
+            if k < len(tracked):
+                state = tracked[k]
+            elif leg.after is not None:
                 state = np.where(lost, _NO_STATE, leg.after[row, move])
         # The sum runs backwards, as the induction did, so that its rounding is covered.
         return sum(reversed(payments))  # type: ignore[return-value]
@@ -161,6 +169,36 @@ def public_hedge(
         positions=frozen(positions[problem.instruments.constraints] / problem.constraint_sizes),
         _legs=tuple(legs),
         _times=times,
+    )
+
+
+def tracked_hedge(
+    dates: list[Date],
+    times: Floats,
+    *,
+    static: list[Floats],
+    holdings: list[Floats],
+    cost: float,
+    states: list[Floats],
+    memories: list[Floats],
+    tracker: Tracker,
+) -> Hedge:
+    """A hedge on one asset with no constraints, whose `tracker` finds its states on a path."""
+    legs = []
+    for date, paid, count in zip(dates, static, [1, *map(len, states)], strict=True):
+        one_row = np.broadcast_to(np.int64(0), count)
+        legs.append(_Leg(date, paid, False, one_row, None, np.zeros((1, 1))))
+    return Hedge(
+        points=tuple(_public_array(date.grid) for date in dates),
+        static=tuple(map(frozen, static)),
+        holdings=tuple(map(frozen, holdings)),
+        cost=cost,
+        states=tuple(states),
+        memories=tuple(memories),
+        positions=frozen(np.zeros(0)),
+        _legs=tuple(legs),
+        _times=times,
+        _tracker=tracker,
     )
 
 

@@ -122,6 +122,15 @@ class IntervalAutomaton(Rules):
             stopping = _unstacked(outcome.settled(discount * outcome.exercise, discount))
         return IntervalOutcome(list(outcome.memory), paid, stopping, outcome.ends)
 
+    def on_paths(self, k: int, memory: list[Floats], nodes: Floats) -> list[Floats]:
+        """The payoff's own memory after date k, on paths with these memories and nodes ``(P, d)``."""
+        if k not in self.automaton.steps:
+            return memory
+        prices = nodes if self._carry is None else self._carry.prices(k, nodes)
+        i = self.automaton.steps.index(k)
+        outcome = self.automaton.step(i, tuple(memory), prices.reshape(-1, *self._shape))
+        return list(outcome.memory)
+
     def cash_flow(self, i: int, memory: Memory, s: Floats) -> Floats | None:
         return self._payment_range(partial(self.automaton.cash_flow, i, s=s), memory)
 

@@ -30,8 +30,20 @@ def public_model(
     # The last date's states are its nodes, since no memory is needed after it.
     prices = [*(step.x for step in network.steps[1:]), dates[-1].grid]
     state_flows = [_state_flow(network, flow, k, len(prices[k])) for k in range(len(dates))]
-    kept = _states_in_use(state_flows)
+    couplings = [_node_coupling(dates, network, flow, k) for k in range(1, len(dates))]
+    return model_of_flows(dates, times, prices, state_flows, couplings, finished)
 
+
+def model_of_flows(
+    dates: list[Date],
+    times: Floats,
+    prices: list[Floats],
+    state_flows: list[Sparse],
+    node_couplings: list[Sparse],
+    finished: list[Bools],
+) -> ExtremeModel:
+    """From each date's states, the mass that reaches them from those before, and the joint laws."""
+    kept = _states_in_use(state_flows)
     transitions = []
     for k, state_flow in enumerate(state_flows):
         sources = kept[k - 1] if k else np.ones(1, np.bool_)
@@ -41,21 +53,23 @@ def public_model(
     first_law = transitions[0].toarray()[0]
 
     return ExtremeModel(
-        couplings=tuple(_coupling(dates, network, flow, k) for k in range(1, len(dates))),
+        couplings=tuple(_on_given_points(dates, k, joint) for k, joint in enumerate(node_couplings)),
         chain=Chain(grids, transitions[1:], first_law, times=times),
         stopped=tuple(flags[used] for flags, used in zip(finished, kept[:-1], strict=True)),
     )
 
 
-def _coupling(dates: list[Date], network: Network, flow: Flow, k: int) -> Sparse:
-    """The joint law of the dates k - 1 and k, on the points that the user gave."""
+def _node_coupling(dates: list[Date], network: Network, flow: Flow, k: int) -> Sparse:
+    """The joint law of the dates k - 1 and k, on their nodes."""
     step = network.steps[k]
     states, moves = step.split(flow.arcs[k])
-    before = dates[k - 1].shares
-    after = dates[k].shares
     nodes = step.node[states], step.target[moves]
-    on_nodes = coo_array((flow.masses[k], nodes), (before.shape[1], after.shape[1]))
-    coupling = (before @ on_nodes.tocsr() @ after.T).tocsr()
+    return coo_array((flow.masses[k], nodes), (len(dates[k - 1].grid), len(dates[k].grid))).tocsr()
+
+
+def _on_given_points(dates: list[Date], k: int, on_nodes: Sparse) -> Sparse:
+    """A joint law of the dates k and k + 1, on the points that the user gave."""
+    coupling = (dates[k].shares @ on_nodes @ dates[k + 1].shares.T).tocsr()
     coupling.sort_indices()
     return coupling
 

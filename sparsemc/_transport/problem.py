@@ -3,6 +3,7 @@
 import contextlib
 import math
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple, TypeAlias
 
@@ -16,12 +17,13 @@ from sparsemc._base.progress import progress
 from sparsemc._chain.chain import Chain
 from sparsemc._models.forward import ForwardMap
 from sparsemc._numerics.lp.deadline import Deadline
-from sparsemc._transport.assemble import Restrictions, assemble
+from sparsemc._transport.assemble import AssembledProblem, Restrictions, assemble
 from sparsemc._transport.constraints import Constraint, NoModelFits, as_path_payoff, require_sides
 from sparsemc._transport.dates import Marginal, checked_dates, first_couplings, require_ordered
 from sparsemc._transport.flow import audit
 from sparsemc._transport.hedge import Hedge, public_hedge
 from sparsemc._transport.interval_automaton import IntervalAutomaton
+from sparsemc._transport.many_dates.solve import cell_problem
 from sparsemc._transport.model import NO_MODEL, public_model
 from sparsemc._transport.mps import write_network
 from sparsemc._transport.network import Network
@@ -49,6 +51,8 @@ _JOINED_GAP = 1e-9
 
 # A bound below this share of a modest payment counts as 0 when its gap is judged. Empirical.
 _NEGLIGIBLE_BOUND = 1e-5
+
+_OBVIOUS_STATES = 100  # a date; those hedges hardly use the memory
 
 # An error names the constraints that its arbitrage holds above this share of the largest.
 _TRADED_SHARE = 1e-6
@@ -82,7 +86,7 @@ def solve_sides(
     """
     limit = request.time_limit
     deadline = Deadline(math.inf if limit is None else checks.positive(limit, "time_limit"))
-    problem = _TransportProblem(request, payoff, carry)
+    problem = _TransportProblem(request, payoff, carry, deadline)
     bounds: list[Bound] = []
     for side in request.sides:
         sides_left = len(request.sides) - len(bounds)
@@ -98,14 +102,14 @@ def solve_sides(
 def write_side(path: Path, request: TransportRequest, payoff: object) -> None:
     """Write the program of the request's only side as an MPS file."""
     (side,) = request.sides
-    network = _TransportProblem(request, payoff, None).network(side)
+    network = _TransportProblem(request, payoff, None, Deadline()).network(side)
     write_network(path, network, 1 if side == "upper" else -1)
 
 
 class _TransportProblem:
     """A checked problem, on the distinct atoms of its marginals."""
 
-    def __init__(self, request: TransportRequest, payoff: object, carry: ForwardMap | None) -> None:
+    def __init__(self, request: TransportRequest, payoff: object, carry: ForwardMap | None, deadline: Deadline) -> None:
         self._whole = checks.choice(request.solver, "solver", ("default", "highs")) == "highs"
         marginals = request.marginals
         times = request.times
@@ -132,18 +136,30 @@ class _TransportProblem:
         self._setting = Setting(
             dates, self._times, automata[0].automaton, forward, restrictions.drift, len(constraints)
         )
-        self._assembled = assemble(dates, automata, restrictions)
-        self._sampled = automata[0].sampled
         self._couplings = first_couplings(dates)
+        self._on_cells = None
+        restricted = constraints or restrictions.drift or any(restrictions.allowed)
+        if self._couplings is not None and not restricted and not self._whole:
+            self._on_cells = cell_problem(
+                dates, self._times, automata[0], self._couplings, restrictions.max_states, deadline
+            )
+        if self._on_cells is not None:  # the network then serves only the obvious hedges
+            restrictions = restrictions._replace(max_states=_OBVIOUS_STATES)
+        self._automata = automata
+        self._restrictions = restrictions
 
-        network = self._assembled.network
-        two_laws_on_a_line = len(dates) == 2 and self._couplings is not None
-        unrestricted = network.pinned and not restrictions.drift and not constraints
         self._components = None
-        if two_laws_on_a_line and unrestricted:
-            self._components = IrreducibleComponents(network)
-        many_laws_on_a_line = len(dates) > 2 and self._couplings is not None
-        self._stepwise = many_laws_on_a_line and unrestricted and has_one_state_per_price(network)
+        self._stepwise = False
+        if self._on_cells is None and self._couplings is not None and not restricted:
+            network = self._assembled.network
+            if network.pinned and len(dates) == 2:
+                self._components = IrreducibleComponents(network)
+            elif network.pinned and len(dates) > 2:
+                self._stepwise = has_one_state_per_price(network)
+
+    @cached_property
+    def _assembled(self) -> AssembledProblem:
+        return assemble(self._dates, self._automata, self._restrictions)
 
     def network(self, side: str) -> Network:
         """The network whose maximum is the upper bound, or minus the lower one."""
@@ -153,7 +169,11 @@ class _TransportProblem:
     def obvious_hedges(self, side: str, deadline: Deadline) -> Iterator[Hedge]:
         """The hedges that need no solver, and if time allows that of the payoff's own dates."""
         sign = 1 if side == "upper" else -1
-        yield from hedges_on_network(self._setting, self._assembled, sign)
+        if self._on_cells is None:
+            yield from hedges_on_network(self._setting, self._assembled, sign)
+        elif self._automata[0].loose is not None:
+            with contextlib.suppress(InputError):  # wide ranges may be refused where cells are not
+                yield from hedges_on_network(self._setting, self._assembled, sign)
         yield from hedges_of_convexity(self._setting, sign)
 
         dates, times, automaton, forward, drift, constraints = self._setting
@@ -176,6 +196,9 @@ class _TransportProblem:
             yield on_all_dates(bound.hedge, kept, dates, times, constraints)
 
     def bound(self, side: str, deadline: Deadline) -> Bound:
+        if self._on_cells is not None:
+            return self._on_cells.bound(side, deadline)
+
         assembled = self._assembled
         sign = 1 if side == "upper" else -1
         network = self.network(side)
@@ -200,7 +223,7 @@ class _TransportProblem:
             stopped=model.stopped,
             parts=self._components.intervals if self._components else (),
             exact_memory=not assembled.graph.merged,
-            sampled=self._sampled,
+            sampled=self._automata[0].sampled,
             _least_size=_NEGLIGIBLE_BOUND * modest_reward(network),
         )
 
