@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
-from scipy.sparse import coo_array, csr_array
+from scipy.sparse import block_diag, coo_array, csr_array
 from scipy.sparse.linalg import LinearOperator, cg
 
 from sparsemc._base.arrays import EPS, Floats, Ints, Sparse
@@ -39,8 +39,9 @@ _LEAST_REFERENCE = 1e-60  # stands for the mass of an empty atom, in the logarit
 _LEAST_SHARE = 1e-8  # of its atom's mass: a lighter state or move is left out of the sparse laws
 _LEAST_THREADED = 200_000  # moves in a step
 _BLOCKS_PER_THREAD = 4
-_FIRST_DAMPING = 1e-2
-_LEAST_DAMPING = 1e-9
+_FIRST_DAMPING = 0.5
+_LEAST_DAMPING = 1e-7
+_LEVEL_PENALTY = 1e-2
 _MAX_DAMPING = 1e4
 _DAMPING_FACTOR = 4.0
 _GOOD_GAIN = 0.6  # of the fall in cost that the quadratic model predicts
@@ -263,7 +264,21 @@ class _Curvature:
         )
         marginal = self.flow.reshape(-1, count).sum(axis=0)
         self.block = np.diag(marginal) - explained - np.tril(explained, -1).T
-        self.weights = (marginal + step.into.masses) / 2 + NEGLIGIBLE_MASS
+        self.penalty = _penalty(step.into.y, (marginal + step.into.masses) / 2 + NEGLIGIBLE_MASS)
+
+
+def _penalty(y: Floats, weights: Floats) -> Floats:
+    """The quadratic form that damps a step: mostly each atom's distance from its neighbours' chord.
+
+    Smooth changes may then be large, and a light atom follows its neighbours. If it stayed behind,
+    it could draw all their mass.
+    """
+    inner = np.arange(1, len(y) - 1)
+    share = (y[inner] - y[inner - 1]) / (y[inner + 1] - y[inner - 1])
+    bends = np.eye(len(y))[inner]
+    bends[inner - 1, inner - 1] = share - 1
+    bends[inner - 1, inner + 1] = -share
+    return (bends.T * weights[inner]) @ bends + np.diag(_LEVEL_PENALTY * weights)
 
 
 class _NewtonSystem:
@@ -280,17 +295,17 @@ class _NewtonSystem:
 
     def solve(self, excess: list[Floats], damping: float) -> list[Floats]:
         """The change in the positions that should remove the excess of the marginals."""
-        weights = np.concatenate([part.weights for part in self._parts])
-        factors = [cho_factor(p.block + np.diag(damping * p.weights)) for p in self._parts]
+        penalty = damping * block_diag([csr_array(p.penalty) for p in self._parts], format="csr")
+        factors = [cho_factor(part.block + damping * part.penalty) for part in self._parts]
 
         def multiply(u: Floats) -> Floats:
-            return self._pulled_back(self._hessian_times(self._positions(u))) + damping * weights * u
+            return self._pulled_back(self._hessian_times(self._positions(u))) + penalty @ u
 
         def precondition(residual: Floats) -> Floats:
             pairs = zip(factors, np.split(residual, self._cuts), strict=True)
             return np.concatenate([cho_solve(*pair, check_finite=False) for pair in pairs])
 
-        shape = len(weights), len(weights)
+        shape = penalty.shape
         u, _ = cg(
             LinearOperator(shape, multiply, dtype=float),
             self._pulled_back(excess),
@@ -328,6 +343,6 @@ class _NewtonSystem:
             by_means, by_trends, by_spread = part.transposes
             flow = part.flow * table + by_means @ (arriving - part.masses * mean)
             flow -= by_trends @ (part.masses * (part.trends @ table))
-            result.append(flow.reshape(-1, len(part.weights)).sum(axis=0))
+            result.append(flow.reshape(-1, len(part.block)).sum(axis=0))
             arriving = by_spread @ flow
         return result

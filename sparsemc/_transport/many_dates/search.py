@@ -36,7 +36,7 @@ _KNOT_GROWTH = 1.5
 _LEAST_NODES = 55
 _STAGE_TOLERANCE = 1e-2
 _LAST_TOLERANCE = 2e-3
-_STAGE_ITERATIONS = 25
+_STAGE_ITERATIONS = 35
 _PILOT_KNOTS = 100
 _LEAST_DEVIATION = 1e-7  # of the largest payment, so that the scores keep some digits
 
