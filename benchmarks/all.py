@@ -16,6 +16,7 @@ RUNS = [
     "order_pairs",
     "transport",
     "transport --growth",
+    "transport_dates",
     "quotes",
     "calibration",
     "reading",

@@ -1,7 +1,7 @@
 """A hedge as its user sees it, and its worth along paths."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -75,7 +75,9 @@ class Hedge:
     positions: Floats
     _legs: tuple[_Leg, ...]
     _times: Floats
-    _tracker: Tracker | None = None  # it replaces the tables of the legs
+    _tracker: Tracker | None = field(
+        default=None, kw_only=True
+    )  # it replaces the tables of the legs
 
     def __call__(self, *path: ArrayLike, exercise: ArrayLike | None = None) -> Floats:
         """The worth at the last date. The prices broadcast, and must be points of the grids.

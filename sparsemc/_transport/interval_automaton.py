@@ -123,7 +123,7 @@ class IntervalAutomaton(Rules):
         return IntervalOutcome(list(outcome.memory), paid, stopping, outcome.ends)
 
     def on_paths(self, k: int, memory: list[Floats], nodes: Floats) -> list[Floats]:
-        """The payoff's own memory after date k, on paths with these memories and nodes ``(P, d)``."""
+        """The payoff's own memory after date k, from paths' memories and nodes ``(P, d)``."""
         if k not in self.automaton.steps:
             return memory
         prices = nodes if self._carry is None else self._carry.prices(k, nodes)

@@ -53,7 +53,9 @@ def model_of_flows(
     first_law = transitions[0].toarray()[0]
 
     return ExtremeModel(
-        couplings=tuple(_on_given_points(dates, k, joint) for k, joint in enumerate(node_couplings)),
+        couplings=tuple(
+            _on_given_points(dates, k, joint) for k, joint in enumerate(node_couplings)
+        ),
         chain=Chain(grids, transitions[1:], first_law, times=times),
         stopped=tuple(flags[used] for flags, used in zip(finished, kept[:-1], strict=True)),
     )

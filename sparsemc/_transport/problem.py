@@ -109,7 +109,13 @@ def write_side(path: Path, request: TransportRequest, payoff: object) -> None:
 class _TransportProblem:
     """A checked problem, on the distinct atoms of its marginals."""
 
-    def __init__(self, request: TransportRequest, payoff: object, carry: ForwardMap | None, deadline: Deadline) -> None:
+    def __init__(
+        self,
+        request: TransportRequest,
+        payoff: object,
+        carry: ForwardMap | None,
+        deadline: Deadline,
+    ) -> None:
         self._whole = checks.choice(request.solver, "solver", ("default", "highs")) == "highs"
         marginals = request.marginals
         times = request.times

@@ -139,7 +139,9 @@ class CellTracker:
             finished = step.cells.finished
         return states
 
-    def _update(self, k: int, columns: list[Floats], cell: Ints, value: Floats, node: Ints) -> Floats:
+    def _update(
+        self, k: int, columns: list[Floats], cell: Ints, value: Floats, node: Ints
+    ) -> Floats:
         """The smooth entry after date k, on some live paths."""
         loose = self.automaton.loose
         assert loose is not None

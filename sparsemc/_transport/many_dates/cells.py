@@ -156,7 +156,7 @@ def _one_cell(columns: list[Floats]) -> Cells:
 
 
 def _pairs(group: Ints, values: Floats) -> NDArray[np.complex128]:
-    """NumPy orders complex numbers by the real part and then the imaginary, as cells are ordered."""
+    """NumPy orders complex numbers by the real part and then the imaginary, as cells are."""
     return np.asarray(group + 1j * values)
 
 

@@ -120,7 +120,9 @@ class EntropicDual:
             if relative:
                 allowed = np.concatenate(targets) + NEGLIGIBLE_MASS / tolerance
                 missed = float(np.max(np.abs(np.concatenate(excess)) / allowed))
-            log.debug("Newton %d: error %.1e, %.1e, damping %.0e", iteration, error, missed, damping)
+            log.debug(
+                "Newton %d: error %.1e, %.1e, damping %.0e", iteration, error, missed, damping
+            )
             if missed <= tolerance or iteration == iterations or deadline.left <= 0:
                 break
             improved, damping = self._newton_step(backward, policies, excess, damping, deadline)
@@ -323,7 +325,9 @@ class _NewtonSystem:
 
     def _pulled_back(self, gradient: list[Floats]) -> Floats:
         """The transpose of `_positions`."""
-        later = [gradient[k + 1] - gradient[k] @ p.transition for k, p in enumerate(self._parts[1:])]
+        later = [
+            gradient[k + 1] - gradient[k] @ p.transition for k, p in enumerate(self._parts[1:])
+        ]
         return np.concatenate([gradient[0], *later])
 
     def _hessian_times(self, changes: list[Floats]) -> list[Floats]:

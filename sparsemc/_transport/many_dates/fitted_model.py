@@ -125,7 +125,9 @@ def _kept_shares(before: LatticeStep, into: LatticeStep, coupling: Floats) -> Fl
     if (loads @ shares).max() * _GOOD_SHARE > 1:
         limits, nodes = loads.shape
         matrix = hstack([csr_array(loads * shares), eye_array(limits)], format="csc")
-        cost = np.append(-np.sqrt(before.masses * before.masses.max()) - before.masses, [0] * limits)
+        cost = np.append(
+            -np.sqrt(before.masses * before.masses.max()) - before.masses, [0] * limits
+        )
         upper = np.append(shares, np.full(limits, np.inf))
         with contextlib.suppress(NumericalError):
             solution, _ = Program(cost, matrix, np.ones(limits), upper).solve(refine=False)

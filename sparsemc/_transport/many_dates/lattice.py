@@ -105,7 +105,7 @@ def build_lattice(
 
 
 def _thinned(step: CellStep, stride: int) -> tuple[Ints, Floats]:
-    """One node in `stride`, and the last. The others' masses go to their neighbours, in the mean."""
+    """One node in `stride`, and the last. The others' masses go to neighbours, with their mean."""
     count = len(step.y)
     if stride == 1 or count <= _FEW_NODES:
         return np.arange(count), step.masses

@@ -59,7 +59,7 @@ def least_earned(
 def _all_windows(
     steps: list[CellStep], lattice: list[LatticeStep], model: list[ModelStep]
 ) -> list[_Windows]:
-    """Those of the root and of each date. The last date's are empty, since nothing is left to pay."""
+    """Those of the root and of each date. The last date's are empty, since all is paid."""
     windows = [_Windows.of(np.zeros(1, np.int64), np.ones(1, np.int64))]
     variances = np.zeros(1)
     for k, into in enumerate(lattice[:-1]):
@@ -174,6 +174,8 @@ def _move_worth(
             worst = np.inf
             for reached in range(first[j, cell], last[j, cell] + 1):
                 inside = start[s] <= reached < stop[s]
-                worst = min(worst, values[offset[s] + reached - start[s]] if inside else floor[reached])
+                worst = min(
+                    worst, values[offset[s] + reached - start[s]] if inside else floor[reached]
+                )
             total += shares[link] * worst
         worth[c] = total

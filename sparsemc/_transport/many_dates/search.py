@@ -10,11 +10,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy.interpolate import PchipInterpolator
 
-from sparsemc._base.arrays import Floats
+from sparsemc._base.arrays import Floats, Sparse
 from sparsemc._numerics.lp.deadline import Deadline
 from sparsemc._transport.many_dates.cells import CellStep, transition_rows
-from sparsemc._base.arrays import Sparse
-from sparsemc._transport.many_dates.entropic import EntropicDual, SoftSolution, SoftStep, log_reference
+from sparsemc._transport.many_dates.entropic import (
+    EntropicDual,
+    SoftSolution,
+    SoftStep,
+    log_reference,
+)
 from sparsemc._transport.many_dates.lattice import (
     LatticeStep,
     build_lattice,
@@ -29,7 +33,7 @@ log = logging.getLogger(__name__)
 # benchmarks/transport_dates.py.
 _FIRST_ENTROPY = 0.5  # the temperature times the steps, as a share of the payoff's deviation
 _LAST_ENTROPY = 4e-3  # the same, as a share of the bound, or of the deviation if that is less
-_LEAST_SIZE = 0.03  # of the deviation: a bound that is nearer to 0 counts as this
+LEAST_SIZE = 0.03  # of the deviation: a bound that is nearer to 0 counts as this
 _COOLING = 2.5
 _FIRST_KNOTS = 30
 _KNOT_GROWTH = 1.5
@@ -68,10 +72,12 @@ class Stage(NamedTuple):
 
 
 def search(
-    steps: list[CellStep], pilot: list[Sparse], sign: int, max_knots: list[int], deadline: Deadline
+    steps: list[CellStep], deviation: float, sign: int, max_knots: list[int], deadline: Deadline
 ) -> Stage:
-    """Nearly the best positions for `sign` times the payoff, with up to `max_knots` at each date."""
-    deviation = _pilot_deviation(steps, pilot)
+    """Nearly the best positions for `sign` times the payoff, with up to `max_knots` at each date.
+
+    `deviation` is the size of the payoff's variation, which sets the temperatures.
+    """
     temperature = _FIRST_ENTROPY * deviation / (len(steps) - 1)
     demands: list[Floats | None] = [None] * len(steps)
     stages: list[Stage] = []
@@ -98,7 +104,7 @@ def search(
         for k, policy in enumerate(stage.solution.policies):
             values = stage.solution.backward.values[k]
             demands[k] = knot_demand(cells[k], lattice[k], values, policy.masses)
-        size = np.clip(abs(earned), _LEAST_SIZE * deviation, deviation)
+        size = np.clip(abs(earned), LEAST_SIZE * deviation, deviation)
         coldest = float(_LAST_ENTROPY * size / (len(steps) - 1))
         is_last = temperature / _COOLING <= coldest * _COOLING**0.5  # to the nearest stage
         temperature = min(coldest, temperature) if is_last else temperature / _COOLING
@@ -112,7 +118,7 @@ def _solve_stage(
     tolerance: float,
     deadline: Deadline,
 ) -> Stage:
-    """Start from the last stage's options, or from their trend in the temperature if it is better."""
+    """Start from the last stage's options, or from their trend if that costs less."""
     steps = [SoftStep(lattice[k], s, s.reward / temperature) for k, s in enumerate(lattice[1:])]
     dual = EntropicDual(steps, lattice[0].masses @ lattice[0].spread)
 
@@ -138,7 +144,7 @@ def _mean_reward(lattice: list[LatticeStep], solution: SoftSolution) -> float:
     return float(sum((flow * step.reward).sum() for flow, step in zip(flows, lattice, strict=True)))
 
 
-def _pilot_deviation(steps: list[CellStep], pilot: list[Sparse]) -> float:
+def pilot_deviation(steps: list[CellStep], pilot: list[Sparse]) -> float:
     """The sum over the dates of the payment's mean absolute deviation, under a mixed pilot.
 
     Half of each move is independent of the past, so that a payoff which the pilot happens never to

@@ -18,7 +18,7 @@ from sparsemc._transport.many_dates.entropic import node_coupling
 from sparsemc._transport.many_dates.fitted_model import ModelStep, fit_model
 from sparsemc._transport.many_dates.lattice import LatticeStep
 from sparsemc._transport.many_dates.model_value import least_earned
-from sparsemc._transport.many_dates.search import search
+from sparsemc._transport.many_dates.search import LEAST_SIZE, pilot_deviation, search
 from sparsemc._transport.model import ExtremeModel, model_of_flows
 from sparsemc._transport.result import Bound
 from sparsemc._transport.state_graph import EXACT_STATES
@@ -39,6 +39,7 @@ _CELL_STATES_A_SECOND = 300_000  # under a time limit
 _LATTICE_MOVES = 100_000_000  # over all dates
 _MAX_KNOTS = 400
 _LEAST_KNOTS = 2
+_TABLE_COST = 0.4  # that many more knots, for each time fewer states a knot
 _SEARCH_SHARE = 0.5  # of the time that is left
 _FIT_SHARE = 0.4
 _BYTES_PER_CELL_STATE = 100.0
@@ -75,11 +76,14 @@ class CellProblem:
         steps = self._steps
         sign = 1 if side == "upper" else -1
         search_deadline = Deadline(_SEARCH_SHARE * deadline.left)
-        found = search(steps, self._pilot, sign, self._max_knots, search_deadline)
+        deviation = pilot_deviation(steps, self._pilot)
+        found = search(steps, deviation, sign, self._max_knots, search_deadline)
         model = fit_model(found, self._pilot, Deadline(_FIT_SHARE * deadline.left))
         earned = least_earned(steps, found.lattice, model, sign)
 
         hedge = complete_hedge(steps, found.static, sign)
+        if hedge.cost > sum(step.payments(sign)[1].max() for step in steps):  # time ran out
+            hedge = complete_hedge(steps, [np.zeros(len(step.y)) for step in steps[1:]], sign)
         log.debug("the hedge costs %.6g, and the model earns %.6g", hedge.cost, earned)
 
         public = self._public_model(found.lattice, model)
@@ -104,6 +108,7 @@ class CellProblem:
             parts=(),
             exact_memory=not steps[-1].merged,
             sampled=self._automaton.sampled,
+            _least_size=LEAST_SIZE * deviation,
         )
 
     def _public_model(self, lattice: list[LatticeStep], model: list[ModelStep]) -> ExtremeModel:
@@ -170,7 +175,9 @@ def _knot_limits(steps: list[CellStep], max_states: int | None) -> list[int]:
     if max_states is not None:
         return [max(max_states // int(size), _LEAST_KNOTS) for size in sizes]
     affordable = _LATTICE_MOVES // int(sizes[:-1] @ sizes[1:])
-    return [int(np.clip(affordable, _LEAST_KNOTS, _MAX_KNOTS))] * len(steps)
+    count = np.clip(affordable, _LEAST_KNOTS, _MAX_KNOTS)
+    # A memory that holds the last price has one state a knot, and can afford many more knots.
+    return [int(count * max(_TABLE_COST / step.reached.mean(), 1)) for step in steps]
 
 
 def _residual_bound(hedge: CellHedge, model: list[ModelStep]) -> float:
