@@ -88,8 +88,8 @@ def mot_bound(
         The dates, as the payoffs name them. 0, 1, ... by default.
     max_states : int, optional
         About how many states (price, memory) a date may keep before close values of a running
-        sum or extreme are merged. By default they are exact up to 20,000 states in all. For one
-        asset with known marginals it limits the model's states, and the hedge keeps more.
+        sum or extreme are merged. By default they are exact up to 20,000 states in all. Past that,
+        for one asset with known marginals, it limits only the search, and the hedge keeps more.
     time_limit : float, optional
         After this many seconds, the best bound so far is returned, with its gap.
     solver : {"default", "highs"}

@@ -17,7 +17,7 @@ P = sm.payoffs
 def small_problems_use_cells(monkeypatch):
     monkeypatch.setattr(solve, "EXACT_STATES", 0)
     monkeypatch.setattr(solve, "_EXACT_STATES_A_DATE", 0)
-    monkeypatch.setattr(solve, "_MAX_CELLS", 1000)
+    monkeypatch.setattr(solve, "_MAX_CELLS", 5000)
     monkeypatch.setattr(solve, "_MAX_KNOTS", 150)
 
 

@@ -61,7 +61,8 @@ def most_in_runs(step: CellStep, table: Floats) -> Floats:
 def _owed(step: CellStep, sign: int, static: Floats, capital: Floats) -> Floats:
     _, paid = step.payments(sign)
     later = most_in_runs(step, capital)
-    return paid - static + later + ROUNDING * (np.abs(paid) + np.abs(static) + np.abs(later))
+    rounding = ROUNDING * (np.abs(paid) + np.abs(static) + np.abs(later))
+    return np.asarray(paid - static + later + rounding)
 
 
 def _envelopes(before: CellStep, y: Floats, owed: Floats) -> tuple[Floats, Floats]:

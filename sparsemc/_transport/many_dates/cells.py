@@ -139,7 +139,8 @@ def build_cells(
         last = last.astype(np.int32).reshape(shape)
         steps.append(CellStep(y, masses, least, most, cells, first, last, merged))
         states = (first * len(y) + np.arange(len(y))).ravel()
-        state_masses = np.bincount(states, arrivals.mass, len(cells) * len(y)).reshape(-1, len(y))
+        totals = np.bincount(states, arrivals.mass, len(cells) * len(y)).astype(float)
+        state_masses = totals.reshape(-1, len(y))
     return steps
 
 

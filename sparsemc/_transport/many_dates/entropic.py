@@ -20,6 +20,7 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 from scipy.sparse import block_diag, coo_array, csr_array
 from scipy.sparse.linalg import LinearOperator, cg
+from scipy.special import exprel
 
 from sparsemc._base.arrays import EPS, Floats, Ints, Sparse
 from sparsemc._base.threads import map_blocks, thread_count
@@ -154,7 +155,7 @@ class EntropicDual:
                     elif gain > _GOOD_GAIN * predicted:
                         damping = max(damping / _DAMPING_FACTOR, _LEAST_DAMPING)
                     return trial, damping
-            damping *= _DAMPING_FACTOR**3
+            damping *= _DAMPING_FACTOR**2
         return None, damping
 
     def _backward(self, positions: list[Floats], guesses: list[Floats]) -> SoftValues:
@@ -266,7 +267,19 @@ class _Curvature:
         )
         marginal = self.flow.reshape(-1, count).sum(axis=0)
         self.block = np.diag(marginal) - explained - np.tril(explained, -1).T
+        self.shortfall = _penalty(
+            step.into.y, _shortfall(policy.flow.sum(axis=0), step.into.masses)
+        )
         self.penalty = _penalty(step.into.y, (marginal + step.into.masses) / 2 + NEGLIGIBLE_MASS)
+
+
+def _shortfall(marginal: Floats, masses: Floats) -> Floats:
+    """The curvature to add so that an underfilled atom's step is the logarithm of its ratio.
+
+    A marginal is exponential in its position, so Newton's own step would overshoot by far.
+    """
+    filled = np.minimum(marginal, masses) + NEGLIGIBLE_MASS
+    return np.asarray(filled * (exprel(np.log((masses + NEGLIGIBLE_MASS) / filled)) - 1))
 
 
 def _penalty(y: Floats, weights: Floats) -> Floats:
@@ -280,7 +293,7 @@ def _penalty(y: Floats, weights: Floats) -> Floats:
     bends = np.eye(len(y))[inner]
     bends[inner - 1, inner - 1] = share - 1
     bends[inner - 1, inner + 1] = -share
-    return (bends.T * weights[inner]) @ bends + np.diag(_LEVEL_PENALTY * weights)
+    return np.asarray((bends.T * weights[inner]) @ bends + np.diag(_LEVEL_PENALTY * weights))
 
 
 class _NewtonSystem:
@@ -297,8 +310,9 @@ class _NewtonSystem:
 
     def solve(self, excess: list[Floats], damping: float) -> list[Floats]:
         """The change in the positions that should remove the excess of the marginals."""
-        penalty = damping * block_diag([csr_array(p.penalty) for p in self._parts], format="csr")
-        factors = [cho_factor(part.block + damping * part.penalty) for part in self._parts]
+        penalties = [part.shortfall + damping * part.penalty for part in self._parts]
+        penalty = block_diag(list(map(csr_array, penalties)), format="csr")
+        factors = [cho_factor(p.block + own) for p, own in zip(self._parts, penalties, strict=True)]
 
         def multiply(u: Floats) -> Floats:
             return self._pulled_back(self._hessian_times(self._positions(u))) + penalty @ u

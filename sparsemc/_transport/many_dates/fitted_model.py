@@ -87,7 +87,7 @@ def _exact_step(step: SoftStep, masses: Floats, laws: Sparse, pilot: Sparse) -> 
         kept = (1 - margin) * shares[before.node] * (laws.sum(axis=1) > 0)
         rest = transition_rows(pilot)
         if margin < 1:
-            sources = np.bincount(before.node, masses * (1 - kept), len(before.y))
+            sources = np.bincount(before.node, masses * (1 - kept), len(before.y)).astype(float)
             rest = _remainder(before.y, sources, into.y, into.masses - (masses * kept) @ laws)
         mixed = diags_array(kept) @ laws + diags_array(1 - kept) @ rest[before.node]
         result = _audited(step, masses, (diags_array((masses > 0) * 1.0) @ mixed).tocsr())

@@ -70,9 +70,12 @@ class LatticeStep:
 
 
 def build_lattice(
-    steps: list[CellStep], knots: list[Ints], sign: int, stride: int = 1
+    steps: list[CellStep], knots: list[Ints], sign: int, stride: int = 1, max_exact: int = 0
 ) -> list[LatticeStep]:
-    """The lattice on these knots and on one node in `stride`, for `sign` times the payoff."""
+    """The lattice on these knots and on one node in `stride`, for `sign` times the payoff.
+
+    While the memory takes at most `max_exact` values on those nodes, they are the knots instead.
+    """
     lattice = []
     sources = np.zeros(1, np.int64)
     for step, own in zip(steps, knots, strict=True):
@@ -82,7 +85,10 @@ def build_lattice(
         first = step.first[moves]
         last = step.last[moves]
         place = (axis.place[first] + axis.place[last]) / 2
-        below = np.searchsorted(own, (first + last) // 2, "right") - 1
+        middle = (first + last) // 2
+        if not step.merged and len(distinct := np.unique(middle)) <= max_exact:
+            own = distinct.astype(np.int64)
+        below = np.searchsorted(own, middle, "right") - 1
         above = np.minimum(below + 1, len(own) - 1)
         width = axis.place[own[above]] - axis.place[own[below]]
         mixes = (axis.family[own[above]] == axis.family[own[below]]) & (width > 0)
@@ -114,7 +120,7 @@ def _thinned(step: CellStep, stride: int) -> tuple[Ints, Floats]:
     below = np.minimum(places.astype(np.int64), len(nodes) - 2)
     raised = step.masses * (places - below)
     masses = np.bincount(below, step.masses - raised, len(nodes))
-    return nodes, masses + np.bincount(below + 1, raised)
+    return nodes, (masses + np.bincount(below + 1, raised)).astype(float)
 
 
 def choose_stride(steps: list[CellStep], count: int) -> int:
@@ -173,4 +179,5 @@ def knot_demand(cells: Cells, step: LatticeStep, values: Floats, masses: Floats)
     chord = (1 - share) * table[:-2] + share * table[2:]
     errors = np.nansum(weights[1:-1] * np.abs(table[1:-1] - chord), axis=1)
     cells_per_knot = (step.knots[2:] - step.knots[:-2]) / 2
-    return np.interp(np.arange(len(cells)), step.knots[1:-1], np.cbrt(errors) / cells_per_knot)
+    densities = np.cbrt(errors) / cells_per_knot
+    return np.asarray(np.interp(np.arange(len(cells)), step.knots[1:-1], densities))

@@ -71,7 +71,7 @@ def _all_windows(
         mass = flow[move] * into.spread.data
         squares = variances[move // len(into.y)] + (into.place.ravel()[move] - centres[knot]) ** 2
         knot_masses = np.bincount(knot, mass, len(centres))
-        variances = np.bincount(knot, mass * squares, len(centres))
+        variances = np.bincount(knot, mass * squares, len(centres)).astype(float)
         variances /= np.where(knot_masses > 0, knot_masses, 1)
 
         keys = axis.family + 1j * axis.place  # NumPy orders these by family and then by place

@@ -37,6 +37,7 @@ LEAST_SIZE = 0.03  # of the deviation: a bound that is nearer to 0 counts as thi
 _COOLING = 2.5
 _FIRST_KNOTS = 30
 _KNOT_GROWTH = 1.5
+_EXACT_PREMIUM = 4  # a memory that needs no interpolation may have this many times the knots
 _LEAST_NODES = 55
 _STAGE_TOLERANCE = 1e-2
 _LAST_TOLERANCE = 2e-3
@@ -82,13 +83,14 @@ def search(
     demands: list[Floats | None] = [None] * len(steps)
     stages: list[Stage] = []
     count = _FIRST_KNOTS
+    half_nodes = max(len(step.y) for step in steps) // 2
     is_last = False
     while True:
         limits = [most if is_last and deadline.left > 0 else min(count, most) for most in max_knots]
         cells = [step.cells for step in steps]
         knots = list(map(choose_knots, cells, limits, demands))
-        stride = 1 if is_last else choose_stride(steps, max(count, _LEAST_NODES))
-        lattice = build_lattice(steps, knots, sign, stride)
+        stride = 1 if is_last else choose_stride(steps, max(min(count, half_nodes), _LEAST_NODES))
+        lattice = build_lattice(steps, knots, sign, stride, _EXACT_PREMIUM * min(limits))
         tolerance = _LAST_TOLERANCE if is_last else _STAGE_TOLERANCE
         stage = _solve_stage(lattice, temperature, stages, tolerance, deadline)
         earned = _mean_reward(lattice, stage.solution)

@@ -49,7 +49,7 @@ def _soft_value(scores: Floats, y: Floats, x: float, tilt: float) -> tuple[float
     Newton's method is applied to the logarithm of the mean rise over the mean fall, which is
     nearly linear in the tilt. It bisects if a step leaves the bracket.
     """
-    below = np.searchsorted(y, x)
+    below = int(np.searchsorted(y, x))
     above = below + 1 if y[below] == x else below
     stay = scores[below] if above > below else _LOWEST
     low = -np.inf

@@ -139,7 +139,7 @@ def cell_problem(
     smooth = automaton.loose is not None
     if len(dates) < (3 if smooth else 4) or automaton.automaton.stops or max(sizes) > MAX_POINTS:
         return None
-    if max_states is None and math.prod(sizes[:-1]) * len(sizes) <= EXACT_STATES:
+    if math.prod(sizes[:-1]) * len(sizes) <= EXACT_STATES:
         return None
 
     room = min(_CELL_STATES, _CELL_STATES_A_SECOND * deadline.left)
@@ -153,10 +153,8 @@ def cell_problem(
     states = [int(step.reached.sum()) for step in steps[:-1]]
     if not smooth:
         is_small = max(states) <= _EXACT_STATES_A_DATE
-    elif max_states is None:
-        is_small = sum(states) <= EXACT_STATES
     else:
-        is_small = max(states) <= max_states
+        is_small = sum(states) <= EXACT_STATES or max(states) <= (max_states or 0)
     if is_small and not steps[-1].merged:
         return None
     what = f"a hedge with {sum(states):,} states"
