@@ -315,7 +315,9 @@ class _NewtonSystem:
         factors = [cho_factor(p.block + own) for p, own in zip(self._parts, penalties, strict=True)]
 
         def multiply(u: Floats) -> Floats:
-            return self._pulled_back(self._hessian_times(self._positions(u))) + penalty @ u
+            return np.asarray(
+                self._pulled_back(self._hessian_times(self._positions(u))) + penalty @ u
+            )
 
         def precondition(residual: Floats) -> Floats:
             pairs = zip(factors, np.split(residual, self._cuts), strict=True)
