@@ -30,6 +30,7 @@ _FORMULA_WITHOUT_VALUE = re.compile(rb"(?:</f>|<f [^<>]*/>)(?:<v ?/>|<v></v>)?</
 _MERGED_RANGE = re.compile(
     rb'mergeCell ref="(?P<column>[A-Z]{1,3})(?P<top>\d{1,7}):[A-Z]{1,3}(?P<bottom>\d{1,7})"'
 )
+_OTHER_EPOCH_YEAR = 1904  # from which workbooks of old Macs count their days
 _SYSTEM_1904_OFFSET = 1462  # days from the start of the usual serial numbers to that of 1904
 
 
@@ -110,7 +111,7 @@ def _read_worksheets(book: Any, markup: dict[str, _Markup]) -> list[Sheet]:
         sheet = Sheet([], [], name=worksheet.title, unsaved_formulas=unsaved_formulas)
         if unsaved_formulas:
             sheet.notes.append(describe_unsaved_formulas(unsaved_formulas))
-        if book.epoch.year == 1904:
+        if book.epoch.year == _OTHER_EPOCH_YEAR:
             sheet.serial_offset = _SYSTEM_1904_OFFSET
         for line, values in enumerate(worksheet.iter_rows(values_only=True), start=1):
             cell_count += max(len(values), 1)

@@ -31,6 +31,7 @@ def scaled(factor, *columns):
         (CALLS.assign(forward=500), "far from all the strikes"),
         (CALLS.assign(forward=80), "outside what the option can be worth"),
         (pd.concat([TABLE, CALLS.assign(bid=0)]), "repeat an option at another price"),
+        (TABLE.assign(expiry=TABLE.expiry.where(IS_LATER, "soon")), "cannot be read"),
     ],
 )
 def test_signs_of_a_misread(table, reason):

@@ -154,6 +154,16 @@ def test_tables_side_by_side_take_their_own_headings(read):
     assert quotes.discounts == pytest.approx({e: market.discount(e) for e in EXPIRIES})
 
 
+def test_an_export_date_a_dividend_rate_and_a_total_are_not_misread(read):
+    rows = [["Exported", "2031-02-01"], ["Dividend rate: 9%"], ["type", "strike", "bid", "ask"]]
+    rows += [*(q[1:] for q in CALLS[:7])]
+    quotes = read(rows, name=f"abc_exp_{EXPIRIES[0]}.csv", date=TODAY, spot=SPOT)
+    assert (as_read(quotes), quotes.discounts) == (CALLS[:7], {EXPIRIES[0]: 1})
+    rows = [["", "Bid", "Ask", "Strike", "Bid", "Ask"]]
+    rows += [["", c.bid, c.ask, c.strike, p.bid, p.ask] for c, p in pairs(CHAIN, EXPIRIES[0])]
+    assert as_read(read([*rows, ["Total", 30, 31, 350, 20, 21]], expiry=EXPIRIES[0])) == FIRST
+
+
 def test_what_follows_a_heading_that_is_not_understood_is_not_guessed(read):
     rows = [["type", "strike", "bid", "ask"], [EXPIRIES[0]], *(q[1:] for q in FIRST)]
     later = [q[1:] for q in CHAIN[len(FIRST) :]]
@@ -243,6 +253,17 @@ def test_volatilities_with_no_forward_are_refused_whatever_the_type(read):
     rows += [[TODAY, q.expiry, q.strike, smile(q.strike), smile(q.strike)] for q in CALLS]
     with pytest.raises(sm.InputError, match="implied volatilities need a forward"):
         read(rows, option_type="call")
+
+
+def test_prices_in_coin_are_not_taken_for_volatilities(read):
+    rows = [["Expiry", "Type", "Strike", "Bid", "Ask", "Forward"]]
+    for q in CHAIN:
+        forward = 100 * market.forward(q.expiry)
+        rows.append([q.expiry, q.kind, 100 * q.strike, q.bid / SPOT, q.ask / SPOT, forward])
+    near = [row for row in rows if row[2] in ("Strike", 4700, 5000, 5300)]
+    assert "(coin)" in read(near).notes[0]
+    with pytest.raises(sm.InputError, match='"volatility" or "coin"'):
+        read([row for row in near if row[1] != "P"])
 
 
 def test_grids(read):

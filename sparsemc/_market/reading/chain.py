@@ -12,6 +12,7 @@ from sparsemc._market.reading.carry import settle_carry
 from sparsemc._market.reading.drafts import make_drafts
 from sparsemc._market.reading.european import make_european
 from sparsemc._market.reading.exercise import settle_exercise
+from sparsemc._market.reading.families import bare_ticker
 from sparsemc._market.reading.ledger import Ledger, short_list
 from sparsemc._market.reading.one_file import QuoteFile
 from sparsemc._market.reading.option_types import settle_types
@@ -30,6 +31,10 @@ def assemble_chain(name: str, files: list[QuoteFile], options: Options, ledger: 
     _require_one_kind_of_expiry(records)
     title_date = _settle_file_dates(files, options)
     records, underlying, today = select_chain(records, title_date, options, ledger)
+    if bare_ticker(underlying or "") == "VIX":
+        ledger.note(
+            "each VIX expiry is on its own future, so no martingale links them: use one at a time"
+        )
     files = _keep_selected(files, records)
     title_spot = next((file.spot for file in files if file.spot), None)
     price_unit = _settle_conventions(files, options.spot or title_spot, options)

@@ -10,7 +10,7 @@ from sparsemc._files.dates import is_date
 from sparsemc._files.numbers import is_missing, is_number, to_number
 from sparsemc._market.reading.layout import EXPIRY_ROLES, PRICE_ROLES, Table
 from sparsemc._market.reading.names import VOLATILITY_ROLES, ColumnName, parse_column_name
-from sparsemc._market.reading.symbols import to_is_call, to_price_kind, to_symbol
+from sparsemc._market.reading.symbols import to_is_call, to_price_kind, to_symbol, type_code
 
 # From each role to its columns. There are two where calls and puts stand side by side.
 ColumnsByRole: TypeAlias = dict[str, list[int]]
@@ -24,7 +24,7 @@ _MAX_TICKER_LENGTH = 8  # longer text with a digit in it is the code of a contra
 _TYPE_CODE_KEYS = ("type", "cp", "cpflag", "callput", "putcall", "right", "flag", "kind", "phi")
 _TYPE_CODES = {"-1", "0", "1", "2", "true", "false"}
 _STYLES = {"american", "european"}
-_EXPIRY_TITLE_PARTS = ("exp", "matur", "outerkey")
+_EXPIRY_TITLE_PARTS = ("expir", "expd", "matur", "outerkey")
 _NOT_A_DATE_PENALTY = 10  # added to a rank, so that a column of dates wins over a count of time
 _DISCOUNT_RANGE = (0.3, 1.1)  # outside it, a column titled PV holds the values of options
 # What a count of time is called when it only tells how far off a known expiry is.
@@ -127,7 +127,7 @@ def _possible_roles(name: ColumnName, cells: list[Cell]) -> dict[str, int]:
             roles.pop(role, None)
     if "price" in name.roles and holds_percentages(cells):
         roles["volatility"] = _EMPTY_COLUMN_PENALTY
-    if name.key == "pv" and not all(map(_may_be_discount, cells)):
+    if name.key == "pv" and not _mostly(_may_be_discount, cells):
         roles.pop("discount", None)
     _judge_expiry(name, cells, roles)
     # "Underlying" may hold a price, and "Symbol" the code of a contract in an unknown form.
@@ -170,7 +170,7 @@ def _roles_from_cells(name: ColumnName, cells: list[Cell]) -> dict[str, int]:
     if _mostly(lambda cell: as_text(cell).lower() in _STYLES, cells):
         return {"style": 0}
     names_type = name.key in _TYPE_CODE_KEYS or (name.key == "is" and name.is_call is not None)
-    if names_type and _mostly(lambda cell: as_text(cell).lower() in _TYPE_CODES, cells):
+    if names_type and _mostly(lambda cell: type_code(cell) in _TYPE_CODES, cells):
         return {"type_code": 0}
     return {}
 

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from sparsemc._base.errors import InputError
 from sparsemc._market.reading.american_parity import evidence_of_early_exercise
 from sparsemc._market.reading.drafts import SliceDraft
 from sparsemc._market.reading.families import EUROPEAN_INDICES, bare_ticker
@@ -35,34 +36,41 @@ def settle_exercise(
     """Tell whether the options are American, or probably so, and note why."""
     records = [record for draft in drafts for record in draft.records]
     ticker = bare_ticker(underlying or "")
-    if ticker == "VIX":
-        ledger.note(
-            "each VIX expiry is on its own future, so no martingale links them: use one at a time"
-        )
     style = options.exercise or _stated_style(records)
     if style == EUROPEAN or (style is None and ticker in EUROPEAN_INDICES):
         return Exercise()
     reason = "the options are said to be American" if style else _hint(records, layout, ticker)
+    if price_unit == CASH:
+        evidence = evidence_of_early_exercise(drafts, spot)
+        return _judge_prices(evidence, style, reason, records, ticker, ledger)
     if price_unit == VOLATILITY and reason:
         ledger.note(f"{reason}; their implied volatilities are taken to allow for that already")
         return Exercise(is_american=True)
-    if price_unit != CASH and style is None:
-        return Exercise()
+    if style == AMERICAN:
+        raise InputError(
+            f"{reason}, and such prices can be made European only from today's money, not "
+            f'{price_unit}; check prices= (--prices), or say exercise="european" (--exercise)'
+        )
+    return Exercise()
 
-    evidence = evidence_of_early_exercise(drafts, spot) if price_unit == CASH else _SHOWS_EUROPEAN
+
+def _judge_prices(
+    evidence: float,
+    style: str | None,
+    reason: str | None,
+    records: list[QuoteRecord],
+    ticker: str,
+    ledger: Ledger,
+) -> Exercise:
+    """Weigh the prices against a stated `style`, and any other `reason` to think them American."""
     looks_european = evidence <= _SHOWS_EUROPEAN
     if style is None and evidence >= _SHOWS_AMERICAN:
         reason = (
             "the prices show a premium for early exercise, so the options are taken for American"
         )
     if reason is None:
-        is_crypto = any(r.symbol and r.symbol.style is SymbolStyle.CRYPTO for r in records)
-        if ticker and not looks_european and not is_crypto:
-            ledger.note(
-                f"nothing shows whether options on {ticker:.40} are American, so they are taken "
-                'for European; if they are on a share, they probably need exercise="american" '
-                "(--exercise)"
-            )
+        if ticker and not looks_european:
+            _note_unknown_style(records, ticker, ledger)
         return Exercise()
     if style is None and looks_european:
         ledger.note(
@@ -71,7 +79,15 @@ def settle_exercise(
         )
         return Exercise(is_american=True)
     ledger.note(reason if style else f'{reason}; say exercise="european" (--exercise) if not')
-    return Exercise(True, needs_conversion=price_unit == CASH, biases_parity=not looks_european)
+    return Exercise(True, needs_conversion=True, biases_parity=not looks_european)
+
+
+def _note_unknown_style(records: list[QuoteRecord], ticker: str, ledger: Ledger) -> None:
+    if not any(record.symbol and record.symbol.style is SymbolStyle.CRYPTO for record in records):
+        ledger.note(
+            f"nothing shows whether options on {ticker:.40} are American, so they are taken for "
+            'European; if they are on a share, they probably need exercise="american" (--exercise)'
+        )
 
 
 def _stated_style(records: list[QuoteRecord]) -> str | None:

@@ -11,8 +11,10 @@ _BARCHART = re.compile(r"(?P<underlying>[$\w.]+?)-(?:options|volatility-greeks)-
 _NSE = re.compile(
     r"option-chain-[A-Z]{2,3}-(?P<underlying>.+?)-\d\d?-[A-Z]{3}-\d{4}", re.IGNORECASE
 )
-_EXPIRY_LABEL = re.compile(r"(?<![a-z])(?:exp[a-z]*|maturity)[\W_]*$", re.IGNORECASE)
-_DATE_LABEL = re.compile(r"(?:as[\W_]?of|quoted|snapshot|downloaded|eod)[\W_]*$", re.IGNORECASE)
+_EXPIRY_LABEL = re.compile(r"(?<![a-z])(?:exp(?!o)[a-z]*|maturity)[\W_]*$", re.IGNORECASE)
+_DATE_LABEL = re.compile(
+    r"(?:as[\W_]?of|quoted|snapshot|downloaded|export(?:ed)?|eod)[\W_]*$", re.IGNORECASE
+)
 _UNDERSCORE_IN_DATE = re.compile(r"(?<!\d)(\d{4})_(\d\d)_(\d\d)(?!\d)")
 
 
@@ -43,6 +45,12 @@ def parse_file_name(name: str, order: str | None) -> FileName:
             date = day
         elif day:
             others.add(day)
+    return _place_unlabelled(FileName(underlying, expiry, date, None), others)
+
+
+def _place_unlabelled(labelled: FileName, others: set[datetime.date]) -> FileName:
+    """Of two dates, the later is the expiry. Beside a labelled date, a lone one is the other."""
+    underlying, expiry, date, _ = labelled
     if len(others) == 2 and not (expiry or date):
         return FileName(underlying, max(others), min(others), None)
     lone = others.pop() if len(others) == 1 else None

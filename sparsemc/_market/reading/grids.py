@@ -26,8 +26,8 @@ _CORNER_BREAK = re.compile(r"[\\/|]")  # as in "Strike/Expiry", which names the 
 def find_grid(sheet: Sheet) -> Table | None:
     """Return the table of a sheet that is a grid, or None."""
     for index, row in enumerate(sheet.rows[:_MAX_HEADER_ROW]):
-        below = sheet.rows[index + 1 : index + 2]
-        if not below or not any(map(_is_level, below[0][1:])):
+        below = sheet.rows[index + 1 : index + 3]  # the first of these may hold units
+        if not any(_is_level(cell) for cells in below for cell in cells[1:]):
             continue
         roles = _roles_in(row)
         if not roles.isdisjoint(("bid", "ask")):
@@ -40,7 +40,7 @@ def find_grid(sheet: Sheet) -> Table | None:
 def _grid_under(sheet: Sheet, header: int, roles: set[str]) -> Table | None:
     titles = sheet.rows[header]
     first_label = sheet.rows[header + 1][0]
-    has_no_corner = titles[0] == "" or _CORNER_BREAK.search(as_text(titles[0])) is not None
+    has_no_corner = _lacks_corner_title(titles)
     if "strike" in roles or (has_no_corner and _is_level(first_label)):
         # Under a title that says "strike", bare numbers along the top can only be expiries.
         edge = _columns_where(_is_expiry, titles)
@@ -49,11 +49,7 @@ def _grid_under(sheet: Sheet, header: int, roles: set[str]) -> Table | None:
         if len(edge) >= _MIN_EXPIRIES:
             return _unpivot(sheet, header, edge, "Expiry", "Strike" if has_no_corner else None)
     if not roles.isdisjoint(EXPIRY_ROLES) or (has_no_corner and _is_expiry(first_label)):
-        if sum(_DELTA.fullmatch(as_text(title)) is not None for title in titles) > 1:
-            raise InputError(
-                "this is a grid of volatilities by delta, whose conventions differ between "
-                "markets; export it by strike or by moneyness"
-            )
+        _refuse_deltas(titles)
         edge = _columns_where(_is_level, titles)
         if len(edge) >= _MIN_STRIKES:
             # Under a blank corner is a row index, if another column holds the expiries.
@@ -63,14 +59,26 @@ def _grid_under(sheet: Sheet, header: int, roles: set[str]) -> Table | None:
     return None
 
 
+def _refuse_deltas(titles: Row) -> None:
+    if sum(_DELTA.fullmatch(as_text(title)) is not None for title in titles) > 1:
+        raise InputError(
+            "this is a grid of volatilities by delta, whose conventions differ between markets; "
+            "export it by strike or by moneyness"
+        )
+
+
 def _roles_in(titles: Row) -> set[str]:
     """In the corner, only the part that names the rows counts."""
     corner = _CORNER_BREAK.split(as_text(titles[0]))[0]
     return {role for title in [corner, *titles[1:]] for role in parse_column_name(title).roles}
 
 
+def _lacks_corner_title(titles: Row) -> bool:
+    return titles[0] == "" or _CORNER_BREAK.search(as_text(titles[0])) is not None
+
+
 def _columns_where(test: Callable[[Cell], bool], titles: Row) -> list[int]:
-    return [index for index, title in enumerate(titles) if index > 0 and test(title)]
+    return [index for index, title in enumerate(titles) if test(title)]
 
 
 def _is_level(cell: Cell) -> bool:

@@ -28,7 +28,7 @@ _PER_CENT = 100
 _CALLS = re.compile(r"(?<![a-z])calls?(?![a-z])|认购|看涨", re.IGNORECASE)
 _PUTS = re.compile(r"(?<![a-z])puts?(?![a-z])|认沽|看跌", re.IGNORECASE)
 # The words just before a date that say what it is.
-_EXPIRY_LABEL = re.compile(r"(?:\bexp|matur|verfall|到期)[\w.]*(?: date| on| day)?\W*$", re.I)
+_EXPIRY_LABEL = re.compile(r"(?:\bexp(?!o)|matur|verfall|到期)[\w.]*(?: date| on| day)?\W*$", re.I)
 _OTHER_LABEL = re.compile(r"(?:\bon|\bof|\bat|date|time|updated|downloaded|exported)\W*$", re.I)
 _DAYS_LEFT = re.compile(
     r"\((\d{1,4}) ?(?:d|days?|dte)?\)|(\d{1,4}) (?:days? to exp|dte\b)"
@@ -38,11 +38,16 @@ _DAYS_LEFT = re.compile(
 _FORWARD = re.compile(r"\b(?:i?fwd|forward)[:= ]+(?P<number>\d[\d.,]*\d|\d)", re.IGNORECASE)
 # Bloomberg's R is in per cent.
 _RATE = re.compile(
-    r"; ?R (?P<percent>-?\d*[.,]?\d+)|\brate[:= ]+(?P<number>-?\d*[.,]?\d+%?)", re.IGNORECASE
+    r"; ?R (?P<percent>-?\d*[.,]?\d+)"
+    r"|(?:^|[^a-z ] ?|(?:interest|free|zero) )rate[:= ]+(?P<number>-?\d*[.,]?\d+%?)",
+    re.IGNORECASE,
 )
 _WEEKLY = re.compile(r"\((?:weeklys?|quarterlys?)\)", re.IGNORECASE)
-# After the days, thinkorswim writes what is delivered: 100, or else 25/100 or 100 (US$ 12).
-_ODD_DELIVERABLE = re.compile(r"\(\d+\) +(?:\d+/\d+|\d+ .*\([^)]*\d[^)]*\))")
+# After the days, thinkorswim writes what is delivered: 100 shares, or else 10, 25/100 or
+# 100 (US$ 12). For futures, whose tickers start with a slash, it writes their multiplier.
+_ODD_DELIVERABLE = re.compile(
+    r"\(\d+\) +(?:(?!100\b)\d|100/|100 .*\((?:mini|[^)]*\d))", re.IGNORECASE
+)
 
 
 @dataclass(frozen=True)
@@ -78,7 +83,12 @@ def read_sections(layout: Layout, underlying: str | None, order: str | None) -> 
     texts = {line: row for line, row in body if _has_no_quote(row, layout)}
     titles = dict(zip(table.sheet.lines, table.preamble, strict=False))
     reader = _HeadingReader(layout, underlying, order or _infer_order(layout, titles, texts))
-    has_dated_headings = any(find_dates(text) for row in texts.values() for _, text in _texts(row))
+    has_dated_headings = any(
+        _is_expiry(date, bare_date_is_expiry=True)
+        for row in texts.values()
+        for _, text in _labelled_texts(row)
+        for date in find_dates(text)
+    )
     for position, row in enumerate(table.preamble, start=1):
         # A bare date above the header is an expiry only as the first of a series of headings.
         reader.read(row, has_dated_headings and position == table.header)
@@ -98,11 +108,6 @@ def read_sections(layout: Layout, underlying: str | None, order: str | None) -> 
     if has_headings:
         rows = [row for row in rows if row.line not in repeated_headers]
     return Sections(rows, reader.counted_date)
-
-
-def _texts(row: Row) -> list[tuple[int, str]]:
-    cells = enumerate(row[:_MAX_CELLS])
-    return [(index, cell[:_MAX_LENGTH]) for index, cell in cells if isinstance(cell, str) and cell]
 
 
 def _has_no_quote(row: Row, layout: Layout) -> bool:
@@ -139,7 +144,7 @@ def _infer_order(layout: Layout, titles: dict[int, Row], texts: dict[int, Row]) 
     samples = [
         DateSample(line, match[0], None)
         for line, row in (titles | texts).items()
-        for _, text in _texts(row)
+        for _, text in _labelled_texts(row)
         for match in find_dates(text)
         if _is_expiry(match, bare_date_is_expiry=line in texts)
     ]
@@ -187,6 +192,8 @@ class _HeadingReader:
             return [text for _, text in texts]
         end = max(side.columns[role] for role in PRICE_ROLES if role in side.columns)
         first = max((index for index in starts if index <= end), default=starts[0])
+        if len(starts) == len(self._sides):  # one each, wherever it stands above its table
+            first = starts[self._sides.index(side)]
         last = min((index for index in starts if index > first), default=_MAX_CELLS)
         return [text for index, text in texts if first <= index < last]
 
@@ -210,7 +217,8 @@ class _HeadingReader:
         cells = dict(self._first_cells)
         if _WEEKLY.search(text) and (root := weekly_root(self._underlying or "")):
             cells["root"] = root
-        is_adjusted = _ODD_DELIVERABLE.search(text) is not None
+        is_share = self._underlying is not None and not self._underlying.startswith("/")
+        is_adjusted = is_share and _ODD_DELIVERABLE.search(text) is not None
         return Heading(expiry, heading.is_call, is_adjusted, cells)
 
 

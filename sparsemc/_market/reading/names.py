@@ -12,7 +12,7 @@ from sparsemc._files.cells import Cell, as_text
 from sparsemc._files.json_tables import OUTER
 
 # Words that several roles share. All but the last two may be absent.
-_PRICE = r"(?:prices?|px|prc|pr|quote|premium|value)?"
+_PRICE = r"(?:prices?|pric|px|prc|pr|quote|premium|value)?"
 _BEST = r"(?:best|top|close|closing|last|eod|market|nbbo|highestclosing|lowestclosing)?"
 _SUFFIX = r"(?:eod|close|1545|1|usd|eur|gbp|inr|btc|eth|fv)?"  # a time of day, a level or a unit
 _VOLATILITY = r"(?:ivm?|ivol|(?:implied|impl|imp|bs)(?:vol|volatility)|volatility|sigma)(?:pct)?"
@@ -36,8 +36,8 @@ _ROLE_SPELLINGS = {
     "price": [
         rf"(?:mid|midpoint){_PRICE}",
         r"(?:market)?(?:prices?|px|premium|value|quote)|fv|",
-        rf"(?:mark|settle|settlement){_PRICE}|结算价",
-        rf"(?:close|closing){_PRICE}|收盘价",
+        rf"(?:mark|settle|settlement|sttlm){_PRICE}|结算价",
+        rf"(?:close|closing|cls){_PRICE}|收盘价",
         rf"(?:last|lastsale|lasttrade|latest|ltp){_PRICE}|最新价",
     ],
     # Implied volatilities serve only where there are no prices. Beside those, "vol" is a volume.

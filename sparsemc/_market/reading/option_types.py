@@ -11,6 +11,7 @@ from sparsemc._market.reading.ledger import Ledger, short_list
 from sparsemc._market.reading.options import Options
 from sparsemc._market.reading.records import QuoteRecord
 from sparsemc._market.reading.slopes import strike_slopes
+from sparsemc._market.reading.symbols import type_code
 
 # Both are empirical, and allow for some stale or repeated quotes.
 _CLEAR_MAJORITY = 5  # a trend needs this many slopes of its sign for each of the other sign
@@ -48,7 +49,7 @@ def _decode_types(records: list[QuoteRecord], ledger: Ledger) -> None:
     groups: dict[str, list[QuoteRecord]] = {}
     for record in records:
         if record.is_call is None:
-            groups.setdefault(record.text("type_code"), []).append(record)
+            groups.setdefault(type_code(record.cell("type_code")), []).append(record)
     if len(groups) < 2:
         return
     codes = {_trend(group): code for code, group in groups.items()}

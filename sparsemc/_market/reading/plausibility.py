@@ -35,6 +35,13 @@ _MAX_YEARS = 100  # keeps the range of discounts finite
 _MAX_SHARE = 1 / 3  # of the quotes that may fail a check
 _MIN_FAILURES = 3
 
+_MIXED = "repeat an option at another price, as if expiries, types or contracts were mixed"
+_UNREADABLE = "cannot be read, as if the columns were taken wrongly"
+_UNREADABLE_REASONS = (
+    *("no expiry", "cannot be read", "not a number", "cells than the header"),
+    *("contradicts the symbol", "both a call and a put", "the bid is above the ask"),
+)
+
 
 def find_implausible(
     slices: list[Slice], underlying: str | None, spot: float | None, ledger: Ledger
@@ -49,7 +56,8 @@ def find_implausible(
         _failing(priced, _outside_limits, "prices are outside what the option can be worth"),
         _failing(priced, _off_parity, "pairs of a call and a put are far from parity"),
         _odd_volatilities(priced),
-        _many_disputes(slices, ledger),
+        _many_left_out(slices, ledger, (DISPUTED,), _MIXED),
+        _many_left_out(slices, ledger, _UNREADABLE_REASONS, _UNREADABLE),
     ]
     if bare_ticker(underlying or "") != "VIX":  # whose futures are not forwards of one asset
         checks += [_jumping_forwards(priced, spot), _falling_variances(priced)]
@@ -185,11 +193,11 @@ def _falling_variances(slices: list[Slice]) -> Iterator[str]:
             )
 
 
-def _many_disputes(slices: list[Slice], ledger: Ledger) -> Iterator[str]:
-    count = sum(len(lines) for reason, lines in ledger.left_out.items() if DISPUTED in reason)
+def _many_left_out(
+    slices: list[Slice], ledger: Ledger, reasons: tuple[str, ...], fault: str
+) -> Iterator[str]:
+    """Report the quotes whose reason for being left out ends in one of these ways."""
+    count = sum(len(lines) for why, lines in ledger.left_out.items() if why.endswith(reasons))
     total = count + sum(map(len, slices))
     if count >= _MIN_FAILURES and count > _MAX_SHARE * total:
-        yield (
-            f"{count:,} of {total:,} quotes repeat an option at another price, as if expiries, "
-            "types or contracts were mixed"
-        )
+        yield f"{count:,} of {total:,} quotes {fault}"

@@ -30,6 +30,8 @@ _EXPIRY_TOLERANCE = 3.5 / DAYS_PER_YEAR
 _STRIKE_TOLERANCE = 1e-4  # relative: a column or a symbol may round the strike
 _NUMBER_CACHE_SIZE = 2**16  # strikes and prices repeat, and parsing them is slow
 _PER_CENT = 100
+_FOOTER_ROWS = 3
+_TOTAL = "a total"
 # A flag for morning settlement stands in for the root where there is none.
 _SETTLEMENTS = {"1": "AM", "0": "PM", "AM": "AM", "PM": "PM", "TRUE": "AM", "FALSE": "PM"}
 
@@ -114,11 +116,14 @@ def read_records(
     require_size(len(rows), len(rows) * len(table.titles))
     parser = _QuoteParser(layout, calendar, mark, only_expiry, ledger.file)
     records = []
+    last_lines = {row.line for row in rows[-_FOOTER_ROWS:]}
     for line, row, headings in rows:
         for side, heading in zip(layout.sides, headings, strict=True):
             if len(layout.sides) > 1 and _is_blank(row, side):
                 continue
             try:
+                if line in last_lines and is_total(row):  # its sums may pass for a quote
+                    raise _UnusableQuote(_TOTAL)
                 records.append(parser.parse(line, row, side, heading))
             except _UnusableQuote as fault:
                 ledger.leave_out(line, _kind_of_row(row, table) or str(fault))
@@ -139,7 +144,7 @@ def _kind_of_row(row: Row, table: Table) -> str | None:
     if row == table.sheet.rows[table.header]:
         return "a repeated header"
     if is_total(row):
-        return "a total"
+        return _TOTAL
     return None
 
 

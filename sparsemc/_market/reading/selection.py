@@ -17,7 +17,7 @@ from sparsemc._market.reading.records import QuoteRecord, group_by_expiry, keep
 from sparsemc._market.reading.symbols import US_STYLES
 
 MAX_EXPIRIES = 2_000  # with more, the wrong column was probably taken for the expiry
-_NO_MARK = ("", "0", "N", "NO", "FALSE")  # in a column that marks adjusted contracts
+_NO_MARK = ("", "0", "0.0", "N", "NO", "FALSE")  # in a column that marks adjusted contracts
 
 
 class Selection(NamedTuple):
@@ -59,17 +59,10 @@ def _drop_adjusted(
     """Leave out contracts that deliver something else, unless they are wanted or are alone."""
     names = {record.root for record in records} | set(map(_ticker, records))
     wanted = {options.root, options.underlying}
-    adjusted = {root for root in {record.root for record in records} if unadjusted_root(root)}
     kept = []
     left_out = []
     for record in records:
-        is_listed_in_us = record.symbol is not None and record.symbol.style in US_STYLES
-        by_root = record.root in adjusted and (
-            is_listed_in_us or unadjusted_root(record.root) in names
-        )
-        mark = record.text("adjusted").upper()
-        by_mark = record.heading.is_adjusted or not (mark in _NO_MARK or is_missing(mark))
-        if (by_root or by_mark) and not (by_root and record.root in wanted):
+        if _is_adjusted(record, names, wanted):
             left_out.append(record)
         else:
             kept.append(record)
@@ -89,6 +82,16 @@ def _drop_adjusted(
         "left out"
     )
     return kept
+
+
+def _is_adjusted(record: QuoteRecord, names: set[str], wanted: set[str | None]) -> bool:
+    """Outside the United States, a digit marks a root only if the plain one is among `names`."""
+    if stem := unadjusted_root(record.root):
+        is_listed_in_us = record.symbol is not None and record.symbol.style in US_STYLES
+        if is_listed_in_us or stem in names:
+            return record.root not in wanted
+    mark = record.text("adjusted").upper()
+    return record.heading.is_adjusted or not (mark in _NO_MARK or is_missing(mark))
 
 
 def _select_underlying(

@@ -62,6 +62,11 @@ def split_type_suffix(cell: Cell) -> tuple[Cell, bool | None]:
     return cell, None
 
 
+def type_code(cell: Cell) -> str:
+    """Return a code for call or put, such as 1 or TRUE, in one spelling."""
+    return as_text(cell).lower().removesuffix(".0").removesuffix(",0")
+
+
 def to_price_kind(cell: Cell) -> str | None:
     """Return "bid", "mid" or "ask" for a cell that says which price its row holds, or None."""
     return _PRICE_KINDS.get(as_text(cell).lower().rstrip("."))

@@ -15,14 +15,8 @@ _QUOTE_ROLES = {*PRICE_ROLES, *VOLATILITY_ROLES}
 
 def join_header_rows(upper: Row, lower: Row) -> Row | None:
     """Return one title for each column, or None if the rows do not make a header together."""
-    cells = [cell for cell in upper + lower if cell != ""]
-    if any(is_number(cell) or is_date(cell) for cell in cells):
+    if not _may_be_header(upper, lower):
         return None
-    if not any(map(_names_a_quote, map(as_text, lower))):
-        return None
-    if sum(cell != "" for cell in upper) < 2 or sum(cell != "" for cell in lower) < 2:
-        return None
-
     titles: list[str] = []
     typed: dict[int, str] = {}  # the titles that would take "call" or "put" from above
     group = ""
@@ -43,6 +37,15 @@ def join_header_rows(upper: Row, lower: Row) -> Row | None:
         for index, title in typed.items():
             titles[index] = title
     return list(titles)
+
+
+def _may_be_header(upper: Row, lower: Row) -> bool:
+    upper_titles = [as_text(cell) for cell in upper if cell != ""]
+    lower_titles = [as_text(cell) for cell in lower if cell != ""]
+    if any(is_number(title) or is_date(title) for title in upper_titles + lower_titles):
+        return False
+    has_several_each = min(len(upper_titles), len(lower_titles)) > 1
+    return has_several_each and any(map(_names_a_quote, lower_titles))
 
 
 def _names_a_quote(title: str) -> bool:

@@ -30,10 +30,10 @@ _MIN_STRIKES = 3
 _MIN_STRIKE_RATIO = 1.05  # over a narrower range, nothing shows
 _DECAYED = 1 / 3  # no smile falls to this share of its median, and most curves of prices do
 _STEEP = 0.2  # on one side of the forward, a price moves by more than this times the strike
-_ELASTIC = 2  # in a grid, prices change by more than this many per cent for 1% of the strike
+_ELASTIC = 2  # near the money, prices change by more than this many per cent for 1% of the strike
 _SMILE_RISE = 1.02  # a smile's ends are both this many times its least value
-_SAME = 0.05  # relative difference between the volatilities of a call and its put
-_PARITY_SLOPE = 0.5  # below any usual discount
+_SAME = 0.25  # relative difference between the volatilities of a call and its put
+_COIN_SLOPES = (0.3, 1.1)  # of a price in coin near the money, times the forward
 _MIN_DEVIATION = 1e-12  # on the day of expiry, an option is worth what it pays
 _MAX_RATIO_MONEYNESS = 5  # the strikes of a grid that are all below this are multiples of the spot
 _FAR_FROM_STRIKES = 3  # a spot this many times beyond a grid's strikes shows that they are relative
@@ -76,19 +76,27 @@ def holds_volatilities(
     """Tell whether the numbers that stand for prices are implied volatilities."""
     if options.prices is not None or layout.holds_volatilities:
         return options.prices in (None, VOLATILITY)
-    low, high = _USUAL_RANGE
-    is_crypto = any(r.symbol and r.symbol.style is SymbolStyle.CRYPTO for r in records)
     curves = _curves(records)
-    if is_crypto or not curves or not low < median(map(mid_price, records)) < high:
-        return False
-    if _most([values.min() < _DECAYED * np.median(values) for _, values in curves]):
+    if not curves or _are_surely_prices(records, curves):
         return False
     if layout.table.is_grid:
         return _judge_grid(curves)
     if (are_equal := _calls_equal_puts(records)) is not None:
         return are_equal
     level = spot or _stated_level(records[0])
+    if level and _most([_may_be_coin(curve, level) for curve in curves]):
+        raise InputError(
+            "the quotes may be implied volatilities or prices in units of the underlying; "
+            'say prices="volatility" or "coin" (--prices)'
+        )
     return _most([_is_too_flat(curve, level) or _is_smile(curve) for curve in curves])
+
+
+def _are_surely_prices(records: list[QuoteRecord], curves: list[_Curve]) -> bool:
+    low, high = _USUAL_RANGE
+    is_crypto = any(r.symbol and r.symbol.style is SymbolStyle.CRYPTO for r in records)
+    die_away = _most([values.min() < _DECAYED * np.median(values) for _, values in curves])
+    return is_crypto or die_away or not low < median(map(mid_price, records)) < high
 
 
 def _curves(records: list[QuoteRecord]) -> list[_Curve]:
@@ -123,9 +131,11 @@ def _calls_equal_puts(records: list[QuoteRecord]) -> bool | None:
         return None
     if not _most([math.isclose(*pair.values(), rel_tol=_SAME) for pair in both.values()]):
         return False
-    # Parity makes call - put move one for one with the strike, however large both prices are.
-    differences = [pair[True] - pair[False] for pair in both.values()]
-    return bool(np.ptp(differences) < _PARITY_SLOPE * np.ptp(strikes))
+    # By parity, a rise of 1% in the strike moves call - put by 1% of the forward, in any unit.
+    # That is more than 1% of either price.
+    relative = [(pair[True] - pair[False]) / max(pair.values()) for pair in both.values()]
+    slope, _ = np.polyfit(np.log(strikes), relative, 1)
+    return bool(slope > -1)
 
 
 def _elasticity(curve: _Curve) -> float:
@@ -143,6 +153,17 @@ def _is_too_flat(curve: _Curve, level: float | None) -> bool:
     strikes, _ = curve
     spans_the_money = level is not None and strikes[0] < level < strikes[-1]
     return _steepest_slope(curve) < _STEEP and (spans_the_money or _elasticity(curve) < 1)
+
+
+def _may_be_coin(curve: _Curve, level: float) -> bool:
+    """Near the money, a steep skew and prices in coin look alike."""
+    strikes, values = curve
+    low, high = _COIN_SLOPES
+    steps = np.diff(values)
+    is_monotone = bool((steps < 0).all() or (steps > 0).all())
+    has_coin_slope = low < _steepest_slope(curve) * level < high
+    spans_the_money = strikes[0] < level < strikes[-1]
+    return is_monotone and has_coin_slope and spans_the_money and _elasticity(curve) > _ELASTIC
 
 
 def _is_smile(curve: _Curve) -> bool:
