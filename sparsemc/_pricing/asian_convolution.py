@@ -50,9 +50,9 @@ class LogSum(NamedTuple):
         """The nodes and masses of ``log(R_2 (1 + ...))``; both empty if there are too many."""
         return _inner_law(self.drifts, self.deviations, _DENSITIES[level], _radius(level))
 
-    def widest_range(self) -> tuple[float, float]:
-        """That of the log of the sum over the spot, on the last level."""
-        return _log_sum_range(self.drifts, self.deviations, _radius(LEVELS - 1))
+    def outer_range(self) -> tuple[float, float]:
+        """That of the log of the sum over the spot."""
+        return _log_sum_range(self.drifts, self.deviations, _FIRST_RADIUS)
 
 
 def _radius(level: int) -> float:

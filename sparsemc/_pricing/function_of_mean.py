@@ -28,19 +28,22 @@ from sparsemc._pricing.finite_memory.pieces import ContractSampler, NotPiecewise
 from sparsemc._pricing.payoff_batch import PayoffBatch, SinglePayoff
 
 # These are empirical. After editing, run benchmarks/error_coverage.py.
-_SAMPLES = 1 << 11  # of g, at the least
-_PROBES = 1 << 12  # of the plane of the sum and the last price
-_PROBE_RADIUS = 7.0  # the deviations that the last price covers among them
+_SAMPLES = 1 << 14  # of g; they set the narrowest feature that is found
+_PROBES = 1 << 13  # of the plane of the sum and the last price
+_PRICE_RADIUS = 7.0  # the deviations of the last price that they cover,
+_SHARE_RADIUS = 4.0  # and that its share of the sum does, which varies about 0.6 times as much
 _SAME_PAYMENT = 1e-12  # relative; the two sums of a probe differ by rounding
 _FIRST_GAUSS_POINTS = 7  # in a panel; each level adds one
 _CHANGE_SAFETY = 2
-_MARGIN = 100  # the tolerance over this is allowed for the polynomials of g
+_MARGIN = (
+    100  # the tolerance over this is allowed for the polynomials of g, and again for the tails
+)
 _ROUNDING = 1e-13  # the relative rounding of one step
 _GAUSSIAN_REACH = 9.0  # beyond so many deviations a density is lost in rounding
 
 _ONE_DATE = European(lambda total: total, 1)  # only its date is used
-# A Kronecker sequence in the unit square, from the plastic number: even, and with no pattern.
-_SQUARE = np.outer(1.324717957244746 ** -np.array([1.0, 2]), np.arange(_PROBES)) % 1
+_EVEN = np.linspace(-1, 1, _PROBES)
+_SCATTERED = np.arange(_PROBES) * (math.sqrt(5) - 1) / 2 % 1  # by the golden ratio, with no pattern
 
 
 def function_of_mean_jets(batch: PayoffBatch, hierarchy: GridHierarchy) -> Convolved | None:
@@ -57,27 +60,30 @@ def function_of_mean_jets(batch: PayoffBatch, hierarchy: GridHierarchy) -> Convo
     return None if pieces is None else _integrate(pieces, batch, hierarchy, log_sum)
 
 
+def _ignores_last_price(of_sum: "_LastPayment", hierarchy: GridHierarchy, log_sum: LogSum) -> bool:
+    """Whether the payment stays the same when the last price changes and the sum does not."""
+    variance = float(log_sum.deviations @ log_sum.deviations)
+    reach = _PRICE_RADIUS * math.sqrt(variance) + variance
+    last = hierarchy.spot[0] * np.exp(log_sum.drifts.sum() + reach * _EVEN)
+    # The last price's share of the sum lies near its share of the forwards.
+    growth = np.exp(np.cumsum(log_sum.drifts + log_sum.deviations**2 / 2))
+    usual = math.log(growth[-1] / growth.sum())
+    least = usual - _SHARE_RADIUS * math.sqrt(variance)
+    most = min(2 * usual - least, 0)
+    shares = np.exp(least + (most - least) * _SCATTERED)
+    sums = last / shares
+    plain = of_sum.payment(sums, 1 / len(growth))
+    noise = np.minimum(_SAME_PAYMENT * (np.abs(plain) + last), hierarchy.tol / _MARGIN)
+    return bool((np.abs(of_sum.payment(sums, shares) - plain) <= noise).all())
+
+
 def _describe(batch: PayoffBatch, hierarchy: GridHierarchy, log_sum: LogSum) -> Pieces | None:
     """g as piecewise polynomials in y, or None if the payment depends on the last price too."""
     spot = float(hierarchy.spot[0])
     of_sum = _LastPayment(batch, spot)
-    low, high = log_sum.widest_range()
-    dates = len(batch.times)
-
-    # The last price's share of the sum lies near its share of the forwards.
-    growth = np.exp(np.cumsum(log_sum.drifts + log_sum.deviations**2 / 2))
-    variance = float(log_sum.deviations @ log_sum.deviations)
-    reach = _PROBE_RADIUS * math.sqrt(variance) + variance
-    usual = math.log(growth[-1] / growth.sum())
-    least = usual - reach
-    shares = np.exp(least + (min(usual + reach, 0) - least) * _SQUARE[1])
-    sums = spot * np.exp(low + (high - low) * _SQUARE[0])
-    plain = of_sum.payment(sums, 1 / dates)
-    noise = _SAME_PAYMENT * (np.abs(plain) + sums / dates)
-    change = np.abs(of_sum.payment(sums, shares) - plain)
-    if (change > np.minimum(noise, hierarchy.tol / _MARGIN)).any():
+    if not _ignores_last_price(of_sum, hierarchy, log_sum):
         return None
-
+    low, high = log_sum.outer_range()
     allowance = hierarchy.tol / (_MARGIN * max(float(hierarchy.discounts[-1]), 1))
     deviation = float(log_sum.deviations[0])
     sampler = ContractSampler(of_sum, spot, low, high, deviation, allowance, _SAMPLES)
@@ -97,8 +103,9 @@ class _LastPayment(PayoffBatch):
     def payment(self, sums: Floats, share: Floats | float) -> Floats:
         """What is paid if the last price is this share of each sum."""
         last = (share * sums).reshape(1, -1)
-        memory = (self._past + (sums - last),)
-        return self._asian.step(self._asian.n - 1, memory, last[..., None]).worth(None)
+        before = sums - last
+        before += self._past
+        return self._asian.step(self._asian.n - 1, (before,), last[..., None]).worth(None)
 
     def update(self, i: int, memory: Memory, s: Floats) -> Memory:
         return memory
@@ -134,7 +141,7 @@ def _integrate(
         changes = _CHANGE_SAFETY * np.abs(by_level[-1] - by_level[-2])
         size = np.abs(paid) @ density[0] + abs(held[1]) * spot
         rounding = _ROUNDING * math.sqrt(len(batch.times)) * size
-        errors = changes[0, :, 0] + rounding + hierarchy.tol / _MARGIN
+        errors = changes[0, :, 0] + rounding + 2 * hierarchy.tol / _MARGIN
         if errors[0] <= hierarchy.tol:
             figures = jet_errors(errors, hierarchy.moves) + changes
             figures[..., 0] = errors

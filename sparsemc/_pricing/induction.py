@@ -44,10 +44,11 @@ _SMOOTH_SUM_SLACK = 3
 _SAMPLES_AT_LAST_DATE = 1 << 16
 _SAMPLES_AT_OTHER_DATES = 1 << 14
 _FEWEST_SAMPLES_LOG2 = 2
+_FEW_ROWS = 16  # with more, each row gets too few of those samples to find a narrow feature
 _SCREENING_SIZE = 2000  # in a larger table, it pays to look for the rough cells first
 # The first panels of such a function's only interpolated entry are narrower by these factors.
 _NARROWING = 4
-_NARROWING_OF_SUM = (1.5, 16)  # at the first dates, and at the last
+_NARROWING_OF_SUM = (1.25, 16)  # at the first dates, and at the last
 # The work of reading one coefficient is the inverse of these, and a copied price costs more.
 _READS_BETWEEN_NODES = 8
 _READS_AT_NODES = 64
@@ -227,6 +228,8 @@ class _Date:
         else:
             points = _SAMPLES_AT_OTHER_DATES
         per_cell_log2 = (points // (rows * nodes)).bit_length() - 1
+        if self._later is None and not linear and len(density) == 1 and rows > _FEW_ROWS:
+            projection = projection.with_narrow_features()
         return projection.everywhere(1 << max(per_cell_log2, _FEWEST_SAMPLES_LOG2))
 
     def _error_of(self, table: Floats, row_errors: Floats) -> float:
@@ -266,9 +269,10 @@ class _Date:
             return width
         if not self._batch.smooth_sum:
             return width / _NARROWING
-        # Narrow features of the last payment are least smoothed near the end.
+        # Narrow features of the last payment are least smoothed near the end. This keeps the nodes
+        # about one deviation of that smoothing apart.
         least, most = _NARROWING_OF_SUM
-        return width / max(least, min(self._dates / (self._dates - self.i), most))
+        return width / max(least, min(self._dates / (2 * (self._dates - self.i)), most))
 
     def _probabilities_before(self) -> Floats:
         """The rough probabilities of the states of date i - 1."""

@@ -9,7 +9,7 @@ interpolation, which multigrid methods call anterpolation.
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import numpy as np
@@ -26,6 +26,7 @@ _FINEST_STEP = 1e-12  # in cells; a finer one is lost in the rounding of a place
 
 # These are empirical, and affect the work more than the result.
 _SEARCH_SAMPLES = 32  # to a cell, in the search for narrow features
+_MOST_FOUND_MARKS = 16  # a function with more rough places is rough on a scale that shows anyway
 _MOST_PIECES_AT_ONCE = 50  # a panel that needs more pieces gets them in two rounds,
 _TWO_ROUND_MARGIN = 1.5  # with this margin on the first
 _CHEAP_PANELS = 2048  # so many panels cost little more than the call of the payoff does
@@ -65,6 +66,19 @@ class GridProjection:
             table = self._with_boundary(table, at_nodes(self.sample, self.rows, nodes, self.budget))
         return table, errors
 
+    def with_narrow_features(self) -> "GridProjection":
+        """The same, with marks where dense samples of the first and the last row are rough.
+
+        A table with many rows cannot afford such samples in all of them.
+        """
+        values, places = self._search_outer_rows()
+        bends = np.abs(np.diff(values, 2)).max(axis=0)
+        firsts = np.unique(np.rint(places * _SEARCH_SAMPLES).astype(int))[:, None]
+        if not 0 < len(firsts) <= _MOST_FOUND_MARKS:
+            return self
+        sharpest = firsts[:, 0] + 1 + bends[firsts + np.arange(PANEL - 1)].argmax(axis=1)
+        return replace(self, marks=np.append(self.marks, sharpest / _SEARCH_SAMPLES))
+
     def where_rough(self, seek_narrow: bool) -> tuple[Floats, Floats]:
         """Start from the values at the nodes, and integrate only where those are not smooth.
 
@@ -77,7 +91,7 @@ class GridProjection:
         suspect = np.zeros(nodes, np.bool_)
         suspect[self.marks.astype(int)] = True
         if seek_narrow:
-            suspect[self._rough_cells_of_outer_rows()] = True
+            suspect[self._search_outer_rows()[1].astype(int)] = True
         rows, starts = screen(nodal, self.density, self.threshold, suspect, out, errors)
         order = starts.argsort(kind="stable")  # segments with one start share their stencils
         self._integrate(rows[order], starts[order], 1 / PANEL, PANEL + 1, out, errors)
@@ -87,7 +101,8 @@ class GridProjection:
         """An empty table with its spare nodes, and its errors."""
         return np.zeros((rows, self.density.shape[1] + 2 * SPARE)), np.zeros(rows)
 
-    def _rough_cells_of_outer_rows(self) -> Ints:
+    def _search_outer_rows(self) -> tuple[Floats, Floats]:
+        """Dense samples of the first and the last row, and where their rough panels start."""
         step = 1 / _SEARCH_SAMPLES
         count = _SEARCH_SAMPLES * (self.density.shape[1] - 1) + 1
         starts = np.zeros(2)
@@ -97,7 +112,7 @@ class GridProjection:
         _, places, _ = scatter(
             values, np.arange(2), starts, step, self.density, self.threshold, no_marks, out, errors
         )
-        return places.astype(int)
+        return values, places
 
     def _integrate(
         self, rows: Ints, starts: Floats, step: float, count: int, out: Floats, errors: Floats

@@ -149,6 +149,24 @@ def test_an_asian_that_looks_at_the_last_price_only_far_out():
     assert abs(price.value - math.exp(-0.025) * value) <= price.error
 
 
+@pytest.mark.parametrize("level", [88.3, 101, 126.7])
+def test_a_narrow_band_of_the_mean_is_found(level):
+    """Its price is nearly in proportion to its width."""
+    bands = [P.Asian(lambda s, mean, w=w: np.abs(mean - level) < w, MONTHS) for w in (0.015, 0.15)]
+    narrow, wide = sm.price(MODEL, bands, 1e-8)
+    assert 10 * narrow.value == pytest.approx(wide.value, rel=1e-3)
+    assert narrow.value > 1e-4
+
+
+@pytest.mark.parametrize("level", [90, 104, 131])
+def test_an_asian_with_a_narrow_band_of_the_last_price(level):
+    """The band is a thirtieth of a step's deviation wide."""
+    band = P.Asian(lambda s, mean: 10.0 * (np.abs(s - level) < 0.11), MONTHS)
+    low, high = known.above(100 * math.exp(0.05), level + np.array([-0.11, 0.11]), 0.2)
+    price = sm.price(MODEL, band, 2e-3)
+    assert abs(price.value - 10 * math.exp(-0.05) * (low - high)) <= price.error
+
+
 def test_a_seasoned_daily_lookback():
     """Its minimum moves only in the tail at first. 14.017 ± 0.004 is by simulation."""
     dates = np.arange(1, 51) / 250

@@ -117,7 +117,7 @@ class ContractSampler:
             if i in (0, dates - 1) and not self._batch.piecewise_linear:
                 self._find_plain_breaks(i, arriving)
             outcome = self._sample(i, arriving)
-            if (self._cuts, _fingerprint(arriving, outcome)) == last_sample:
+            if i < dates - 1 and (self._cuts, _fingerprint(arriving, outcome)) == last_sample:
                 runs[-1] = Run(runs[-1].first, i + 1, runs[-1].pieces)
                 continue
             pieces, leaving, outcome = self._describe(i, arriving, outcome)
