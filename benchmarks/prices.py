@@ -3,8 +3,8 @@
 Each call builds its model and its chains afresh, and ours includes the error estimate and the
 Greeks. QuantLib gets the quickest of many grids that is accurate enough, and is not charged for
 that search. A grid counts only if the next three finer ones of its shape are accurate too, since
-an error passes through 0 on its way. The Fourier pricers get their least accurate-enough number of
-terms in the same way. With --fourier, only they are run.
+an error passes through 0 on its way. The Fourier pricers get the fewest terms from which on they
+are accurate enough. With --fourier, only they are run.
 """
 
 import sys
