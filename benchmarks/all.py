@@ -18,6 +18,7 @@ RUNS = [
     "transport --growth",
     "transport_dates",
     "quotes",
+    "quotes_many",
     "calibration",
     "reading",
     "saving",

@@ -25,9 +25,10 @@ def payoff(first, second):
     return np.maximum(second - first, 0)
 
 
-def synthetic():
+def synthetic(expiries=(0.1, 0.35)):
     rows, strikes = [], np.append(np.arange(1000, 3300, 100), 3300 + 7.5 * np.arange(290))
-    for years, forward in (0.1, 4500), (0.35, 4480):
+    for years in expiries:
+        forward = 4508 - 80 * years
         calls = 0
         for share, vol, shift in (0.8, 0.13, 1.02), (0.2, 0.35, 0.92):
             deviation, mean = vol * years**0.5, forward * (1 + (shift - 1) * years**0.5)

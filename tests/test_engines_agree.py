@@ -220,6 +220,7 @@ def test_marginals_fix_a_price_that_depends_on_one_date_at_a_time(name):
 
 
 @each_contract
+@pytest.mark.filterwarnings("ignore::sparsemc.AccuracyWarning")  # so few cells are loose
 def test_bounds_from_quotes_hold_the_model_that_made_the_quotes(name):
     payoff = CONTRACTS[name](range(len(DATES)))
     estimate = price(DIFFUSION, name)

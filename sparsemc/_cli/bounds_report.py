@@ -4,6 +4,7 @@ The JSON holds each hedge as a portfolio that ends above the payoff (upper) or b
 The words give the trades to make: the upper hedge is bought, and the lower one is sold.
 """
 
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -21,9 +22,16 @@ _TRADE_HEADERS = ["Trade", "Units", "Type", "Expiry", "Strike", "Price", "Quote"
 
 
 def bounds_data(
-    bounds: QuoteBounds, payoff: str, cash_flow: str | None, ends: str | None
+    bounds: QuoteBounds,
+    payoff: str,
+    cash_flow: str | None,
+    ends: str | None,
+    all_forwards: bool,
 ) -> Answer:
-    """The report. It names `cash_flow` and `ends` only if they are given."""
+    """The report. It names `cash_flow` and `ends` only if they are given.
+
+    The later forward trades can be very many, and are listed only with `all_forwards`.
+    """
     formulas = {"payoff": payoff, "cash_flow": cash_flow, "ends": ends}
     arbitrage = bounds.arbitrage
     expiries = [
@@ -41,8 +49,8 @@ def bounds_data(
         **{key: text for key, text in formulas.items() if text is not None},
         "expiries": expiries,
         "widened": {"total": arbitrage.total, "quotes": widenings},
-        "lower": _bound_data(bounds.lower),
-        "upper": _bound_data(bounds.upper),
+        "lower": _bound_data(bounds.lower, all_forwards),
+        "upper": _bound_data(bounds.upper, all_forwards),
     }
 
 
@@ -51,7 +59,7 @@ def _record_data(record: Any) -> Answer:
     return {**record._asdict(), "expiry": json_expiry(record.expiry)}
 
 
-def _bound_data(bound: QuoteBound) -> Answer:
+def _bound_data(bound: QuoteBound, all_forwards: bool) -> Answer:
     hedge = bound.hedge
     return {
         "value": bound.value,
@@ -66,7 +74,7 @@ def _bound_data(bound: QuoteBound) -> Answer:
             "quoted_cost": json_numbers(hedge.quoted_cost),
             "cash": hedge.cash,
             "options": [_record_data(option) for option in hedge.options],
-            "forwards": forward_schedule(hedge),
+            "forwards": list(islice(forward_schedule(hedge), None if all_forwards else 1)),
         },
     }
 

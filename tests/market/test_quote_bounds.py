@@ -123,16 +123,18 @@ def test_three_expiries():
     found = certified(P.Asian(P.call(100)), 3, lambda *s: (np.mean(s, axis=0) - 100).clip(0))
     assert found.upper.hedge.proved
     assert max(found.lower.gap, found.upper.gap) < 0.5
-    formula = certified(lambda a, b, c: np.maximum((a + b + c) / 3 - 100, 0), 3)
-    assert formula.lower.value == pytest.approx(found.lower.value, abs=0.2)
-    assert formula.upper.value == pytest.approx(found.upper.value, abs=0.2)
+    formula = sm.quote_bound(QUOTES, lambda a, b, c: np.maximum((a + b + c) / 3 - 100, 0), YEARS)
+    assert formula.value == pytest.approx(found.upper.value)
     skipping = certified(lambda a, b, c: abs(c - a), 3)
     assert skipping.upper.expiries == (0.25, 1.0)
 
 
 def test_coarse_cells_are_no_worse_than_cash(monkeypatch):
     monkeypatch.setattr("sparsemc._market.hedging.multi_expiry.MAX_STATES", 1600)
-    rising = certified(lambda a, b, c: (a < b) * (b < c), 3, cells=40)
+    with pytest.warns(sm.AccuracyWarning, match="valid but may be loose"):
+        rising = certified(
+            lambda a, b, c: 1.0 * (np.diff([a, b, c], axis=0) > 0).all(axis=0), 3, cells=40
+        )
     assert not rising.upper.hedge.proved
     assert -1e-6 < rising.lower.value < rising.upper.value < 1
 
@@ -183,8 +185,7 @@ def test_a_payoff_is_discounted_from_its_own_last_date(payoff, date):
     assert [bounds.lower.value, bounds.upper.value] == pytest.approx([price, price], abs=1e-3)
 
 
-def test_a_payoff_on_cells_is_discounted_from_its_own_last_date(monkeypatch):
-    monkeypatch.setattr("sparsemc._market.hedging.multi_expiry.NODES_WITH_FEW_MEMORIES", 50)
+def test_a_payoff_on_cells_is_discounted_from_its_own_last_date():
     later = frame().query("years == 1").assign(years=2.0)
     later[["discount", "bid", "ask"]] *= 0.9
     quotes = sm.read_quotes(pd.concat([frame(), later]))

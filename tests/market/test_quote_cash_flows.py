@@ -14,6 +14,7 @@ import sparsemc as sm
 
 P = sm.payoffs
 COARSE = {"bottom": 0.25, "cells": 120}  # quicker than the defaults
+may_be_loose = pytest.mark.filterwarnings("ignore::sparsemc.AccuracyWarning")  # on those cells
 
 
 class Autocall(P.Payoff):
@@ -144,6 +145,7 @@ def test_each_cash_flow_is_discounted_from_its_own_expiry(count):
 
 
 @pytest.mark.parametrize("count", [2, 3])
+@may_be_loose
 def test_a_barrier_written_with_ends(count):
     def paid_today(*path):
         return DISCOUNTS[count - 1] * (path[-1] - 95).clip(0) * (np.max(path, axis=0) < 120)
@@ -177,6 +179,7 @@ def test_cash_flows_and_an_end_with_a_right_to_stop(count):
     assert bound.gap < 0.5
 
 
+@may_be_loose
 def test_the_forwards_follow_the_end_of_the_contract():
     hedge = sm.quote_bound(QUOTES, KnockOut(), YEARS, **COARSE).hedge
     trades = hedge.to_frame()

@@ -1,14 +1,20 @@
 """``sparsemc bounds``."""
 
+import warnings
 from pathlib import Path
 from typing import Any
 
 import click
 
-from sparsemc._base.errors import SparsemcError
+from sparsemc._base.errors import AccuracyWarning, SparsemcError
 from sparsemc._base.text import printable
 from sparsemc._cli.options import json_option, print_json, scheduler_option
 from sparsemc._cli.quote_options import quote_options
+
+_LOOSE = (
+    "a bound is valid but may be loose, since its gap is over 5% of its size; "
+    "fewer expiries, more --cells or a narrower range (--bottom, --top) may tighten it"
+)
 
 
 class ExpiriesCommand(click.Command):
@@ -114,7 +120,9 @@ def bounds(
         pictures = None if plots is None else PictureFolder(plots)
         if hedges is not None:
             make_folder(hedges)
-        result = quote_bounds(quotes, contract, expiries, **settings)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", AccuracyWarning)
+            result = quote_bounds(quotes, contract, expiries, **settings)
         model_price = None
         if with_model:
             from sparsemc._cli.calibration_report import model_price_data
@@ -130,8 +138,10 @@ def bounds(
         raise click.ClickException(printable(error)) from None
     except MemoryError:
         raise click.ClickException("out of memory; use fewer expiries or cells") from None
-    report = bounds_data(result, payoff, cash_flow, ends)
+    report = bounds_data(result, payoff, cash_flow, ends, all_forwards=as_json)
     report["warnings"] = cautions(quotes.implausible, result.arbitrage)
+    if any(each.category is AccuracyWarning for each in caught):
+        report["warnings"].insert(0, _LOOSE)
     if model_price is not None:
         report["model"] = model_price
     if as_json:

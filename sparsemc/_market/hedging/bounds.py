@@ -17,6 +17,7 @@ from sparsemc._market.hedging.hedge import QuoteHedge
 from sparsemc._market.hedging.problem import QuoteProblem
 from sparsemc._market.hedging.recheck import recheck
 from sparsemc._market.quotes import ExpiryChoice, Quotes
+from sparsemc._transport.looseness import looseness, warn_of_looseness
 from sparsemc._transport.result import side_columns
 
 log = logging.getLogger(__name__)
@@ -25,6 +26,9 @@ log = logging.getLogger(__name__)
 # choice of what is worth a warning. A bound counts as at least the payoff's size over NEAR_ZERO.
 NOTABLE_RANGE_EFFECT = 1e-3
 NEAR_ZERO = 100
+# A payoff that typical paths never see paid still has this share of its size, for judging a gap.
+LEAST_SIZE = 1e-4
+LOOSENESS_REMEDY = "fewer expiries, more cells or a narrower range (bottom, top) may tighten it"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,7 +44,7 @@ class QuoteBound:
         A model that fits the quotes of `expiries` prices the payoff within this of `value`.
     hedge : QuoteHedge
     expiries : tuple
-        Those whose options were used: all, unless the payoff depends on two of three or more.
+        Those whose options were used: of three or more, only those that the payoff depends on.
     marginals : tuple of Measure
         That model's laws of the price at those expiries.
     coupling : scipy.sparse.csr_array or None
@@ -117,6 +121,11 @@ def quote_bounds(
     executor : concurrent.futures.Executor, optional
         Each side is one task for it.
 
+    Warns
+    -----
+    AccuracyWarning
+        If a bound's `gap` is over 5% of its size. The bound is valid all the same.
+
     Examples
     --------
     >>> import pandas as pd
@@ -131,6 +140,7 @@ def quote_bounds(
     lower, upper = ordered_map(partial(_bound, problem), sides, executor, "bounds")
     _warn_of_range(lower)
     _warn_of_range(upper)
+    warn_of_looseness([_looseness(problem, lower, upper)])
     return QuoteBounds(lower, upper, problem.arbitrage)
 
 
@@ -150,6 +160,7 @@ def quote_bound(
     problem = QuoteProblem(quotes, payoff, expiries, [side], top, bottom, strict, cells)
     bound = _bound(problem, side)
     _warn_of_range(bound)
+    warn_of_looseness([_looseness(problem, bound)])
     return bound
 
 
@@ -182,6 +193,12 @@ def _bound(problem: QuoteProblem, side: str) -> QuoteBound:
         range_effect=range_effect,
         depends_on_range=bool(range_effect > NOTABLE_RANGE_EFFECT * scale),
     )
+
+
+def _looseness(problem: QuoteProblem, *bounds: QuoteBound) -> str | None:
+    """A bound's size counts as at least the payoff's typical price, since a bound may well be 0."""
+    least_size = max(problem.typical_price, problem.claim.size * LEAST_SIZE)
+    return looseness(bounds, LOOSENESS_REMEDY, least_size)
 
 
 def _warn_of_range(bound: QuoteBound) -> None:

@@ -3,8 +3,8 @@
 Each entry of the memory is then known only to lie in a range. Those ranges and a cell of prices
 make a *box*. A hedge that covers the most that is paid on each box covers every path.
 
-There are two ways to find that most. `EnclosingStep` proves it by interval arithmetic, for a
-contract whose function was traced. `SampledStep` estimates it for any other contract.
+`EnclosingStep` proves that most by interval arithmetic, for a contract that was compiled or whose
+function was traced. `SampledStep` estimates it for any other contract.
 """
 
 import itertools
@@ -23,6 +23,7 @@ from sparsemc._contracts.step import Outcome, Rules
 from sparsemc._contracts.tracing import Range, Traced
 from sparsemc._contracts.traits import Statistic
 from sparsemc._market.hedging.claim import Claim
+from sparsemc._market.hedging.compiled import CompiledPayoff
 
 # A box with d sides of positive length has 3**d samples, so d is limited.
 MAX_SIDES = 6
@@ -43,6 +44,7 @@ class BoxOutcome(NamedTuple):
     memory: list[Range]  # empty after the contract's last date
     going_on: Floats | None  # at the last date, all that is paid then
     stopping: Floats | None
+    ending: Floats | None = None  # as `stopping`, but without exercise
 
 
 class BoxStep(Protocol):
@@ -52,19 +54,35 @@ class BoxStep(Protocol):
 
 def box_step(claim: Claim, sign: int, edges: Floats) -> BoxStep:
     """The step of ``sign * claim`` on the cells between these edges of moneyness."""
-    if claim.traced_function is None:
-        return SampledStep(claim, sign, edges)
-    return EnclosingStep(claim, claim.traced_function, sign, edges)
+    highs = edges[1:]
+    if not claim.is_traced:
+        # A cell leaves its right edge to the next one, so that a jump there is in neither.
+        highs = np.append(np.nextafter(edges[1:-1], -np.inf), edges[-1])
+    return _step_on(claim, sign, edges[:-1], highs)
+
+
+def point_step(claim: Claim, sign: int, x: Floats) -> BoxStep:
+    """The same where each cell is one moneyness, so that only the memory has a range."""
+    return _step_on(claim, sign, x, x)
+
+
+def _step_on(claim: Claim, sign: int, lows: Floats, highs: Floats) -> BoxStep:
+    if claim.compiled is not None:
+        return EnclosingStep(claim, _CompiledRules(claim.compiled, claim.count), sign, lows, highs)
+    if claim.traced_function is not None:
+        rules = _IntervalRules(claim.automaton, claim.traced_function)
+        return EnclosingStep(claim, rules, sign, lows, highs)
+    return SampledStep(claim, sign, lows, highs)
 
 
 class EnclosingStep:
-    """Bounds that are proved."""
+    """Bounds that are proved. The first axis of the `rules`' arrays has the two ends."""
 
-    def __init__(self, claim: Claim, function: Traced, sign: int, edges: Floats) -> None:
-        self._rules = _IntervalRules(claim.automaton, function)
+    def __init__(self, claim: Claim, rules: Rules, sign: int, lows: Floats, highs: Floats) -> None:
+        self._rules = rules
         self._claim = claim
         self._sign = sign
-        self._cells = _stacked(edges[None, :-1], edges[None, 1:])
+        self._cells = _stacked(lows[None], highs[None])
 
     def __call__(self, i: int, memory: list[Range]) -> BoxOutcome:
         k = self._claim.automaton.steps[i]
@@ -74,15 +92,37 @@ class EnclosingStep:
         if outcome.final is not None:
             return BoxOutcome([], self._most(outcome.worth(None, discount)), None)
         stopping = None if outcome.exercise is None else self._most(discount * outcome.exercise)
-        return BoxOutcome([(low, high) for low, high in outcome.memory], None, stopping)
+        going_on = None if outcome.cash_flow is None else self._most(discount * outcome.cash_flow)
+        return BoxOutcome([(low, high) for low, high in outcome.memory], going_on, stopping)
 
     def _most(self, paid: Floats) -> Floats:
         least, most = paid
         return np.asarray(most if self._sign > 0 else -least)
 
 
+class _CompiledRules(Rules):
+    """A compiled contract on ranges."""
+
+    def __init__(self, payoff: CompiledPayoff, n: int) -> None:
+        self.n = n
+        self._payoff = payoff
+
+    def cash_flow(self, i: int, memory: Memory, s: Floats) -> Floats:
+        return _stacked(*self._payoff.paid_range(i, memory, (s[0], s[1])))
+
+    def update(self, i: int, memory: Memory, s: Floats) -> Memory:
+        updated = self._payoff.memory_ranges(i, memory, (s[0], s[1]))
+        return tuple(_stacked(*entry) for entry in updated)
+
+    def exercise(self, i: int, memory: Memory, s: Floats) -> None:
+        return None
+
+    def value(self, memory: Memory, s: Floats) -> Floats:
+        return np.zeros(())
+
+
 class _IntervalRules(Rules):
-    """A traced contract on ranges. The first axis of every array holds the low and the high end."""
+    """A traced contract on ranges."""
 
     def __init__(self, automaton: Automaton, function: Traced) -> None:
         self.n = automaton.n
@@ -91,10 +131,7 @@ class _IntervalRules(Rules):
         self._function = function
 
     def update(self, i: int, memory: Memory, s: Floats) -> Memory:
-        if self._traits.monotone_update:
-            corners = [(*(entry[end] for entry in memory), s[end]) for end in (0, 1)]
-        else:  # the only other traced contract is a `WeightedSum`, whose update is linear
-            corners = list(itertools.product(*memory, s))
+        corners = [(*(entry[end] for entry in memory), s[end]) for end in (0, 1)]
         updated = [self._automaton.update(i, corner[:-1], corner[-1]) for corner in corners]
         return tuple(_stacked(*extremes) for extremes in _ranges_of(updated))
 
@@ -118,19 +155,18 @@ class _IntervalRules(Rules):
 
     def _enclosed(self, *arguments: Floats) -> Floats:
         least, most = self._function.enclose([(low, high) for low, high in arguments])
-        return _stacked(np.atleast_2d(least), np.atleast_2d(most))
+        return _stacked(least, most)
 
 
 class SampledStep:
     """Estimates from the contract's own step, at the corners and middles of each box."""
 
-    def __init__(self, claim: Claim, sign: int, edges: Floats) -> None:
+    def __init__(self, claim: Claim, sign: int, lows: Floats, highs: Floats) -> None:
         self._claim = claim
         self._automaton = claim.automaton
         self._sign = sign
-        # A cell leaves its right edge to the next one, so that a jump there is in neither.
-        self._lows = edges[None, :-1]
-        self._highs = np.append(np.nextafter(edges[1:-1], -np.inf), edges[-1])[None]
+        self._lows = lows[None]
+        self._highs = highs[None]
 
     def __call__(self, i: int, memory: list[Range]) -> BoxOutcome:
         k = self._automaton.steps[i]
@@ -147,9 +183,10 @@ class SampledStep:
         stopping = None
         if any(_ends(outcome).any() for outcome in outcomes):
             going_on, stopping = self._split_by_end(i, samples, outcomes, going_on)
+        ending = stopping
         if outcomes[0].exercise is not None:  # this covers the paths that end, too
             stopping = self._most([_paid_on_exercise(outcome, discount) for outcome in outcomes])
-        return BoxOutcome(updated, going_on, stopping)
+        return BoxOutcome(updated, going_on, stopping, ending)
 
     def _step(self, i: int, point: Sequence[Floats] | Floats) -> Outcome:
         """Date i at a point of each box: the entries of the memory, and then the price."""
@@ -255,4 +292,4 @@ def _ranges_of(memories: Sequence[Memory]) -> list[Range]:
 
 
 def _stacked(low: Floats, high: Floats) -> Floats:
-    return np.stack(np.broadcast_arrays(low, high))
+    return np.stack(np.broadcast_arrays(np.atleast_2d(low), high))

@@ -18,6 +18,7 @@ from scipy import sparse
 from sparsemc._base.arrays import Floats, Ints, Sparse
 from sparsemc._market.hedging.options import option_payoffs
 from sparsemc._market.slices import Slice
+from sparsemc._numerics.stretch import SinhStretch
 from sparsemc._transport.network import InstrumentPrices
 
 # Each spread is opened by this share of the forward on each side. Quotes that were widened to
@@ -73,6 +74,15 @@ def expiry_quotes(
     return ExpiryQuotes(quotes, knots, bids[used], asks[used], bid_sources[used], ask_sources[used])
 
 
+def thinned_strikes(quotes: Slice, count: int, stretch: SinhStretch) -> Floats:
+    """At most `count` of the strikes, spaced by `stretch`, with the first and the last."""
+    strikes = np.unique(quotes.strike)
+    coordinates = stretch.coordinates(strikes / quotes.forward)
+    wanted = np.linspace(coordinates[0], coordinates[-1], max(count, 2))
+    nearest = np.abs(coordinates - wanted[:, None]).argmin(axis=1)
+    return np.asarray(strikes[np.unique(nearest)])
+
+
 def _lowest_by_strike(prices: Floats, strike_of: Ints, limits: Floats) -> tuple[Floats, Ints]:
     """At each strike, the lowest of its prices and its limit, and the quote that gives it."""
     order = np.lexsort((prices, strike_of))
@@ -122,8 +132,11 @@ class ButterflyBasis:
 
         The part of the portfolio that is linear in the price is left to the cash and the forwards.
         """
-        calls = positions @ self.prices.spreads
-        calls[np.abs(calls) < NEGLIGIBLE_POSITION * np.abs(calls).max(initial=0)] = 0
+        return self.units_of_calls(positions @ self.prices.spreads, NEGLIGIBLE_POSITION)
+
+    def units_of_calls(self, calls: Floats, negligible: float) -> list[Floats]:
+        """The same for calls at all the strikes, less those below a share of the largest."""
+        calls = np.where(np.abs(calls) < negligible * np.abs(calls).max(initial=0), 0.0, calls)
         boundaries = np.cumsum([len(expiry.bids) for expiry in self.expiries])[:-1]
         units = []
         for expiry, held in zip(self.expiries, np.split(calls, boundaries), strict=True):

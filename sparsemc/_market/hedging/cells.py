@@ -9,9 +9,9 @@ moneyness x, then follows by backward induction:
 Here m' is the state that is reached, and cav is the concave envelope, whose slope is the holding.
 The hedger sees whether the contract has stopped, by ending or by exercise, and trades accordingly.
 
-W is kept at the cells' edges. Options and envelopes are linear on a cell, so one holding serves
-every price in it. The hedge holds everywhere by construction, and is dearer than it need be by
-about one cell.
+W is kept at the cells' edges. Envelopes are linear on a cell, and the options count as a line below
+their payoff there, so one holding serves every price in it. The hedge holds everywhere by
+construction, and is dearer than it need be by about one cell.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -20,23 +20,25 @@ from typing import NamedTuple
 import numpy as np
 
 from sparsemc._base.arrays import EPS, Bools, Floats, Ints
+from sparsemc._base.jit import kernel
 from sparsemc._market.hedging.box_graph import (
-    BINS_PER_CELL,
     GOING_ON,
     STOPPING,
+    Binning,
     BoxStates,
     build_box_graph,
 )
 from sparsemc._market.hedging.butterfly_basis import ButterflyBasis
 from sparsemc._market.hedging.claim import Claim
-from sparsemc._market.hedging.strategy import HoldingRule, SemiStaticHedge, first_holding
-from sparsemc._transport.envelope import line_holdings
+from sparsemc._market.hedging.options import option_cost
+from sparsemc._market.hedging.strategy import (
+    FixedHoldings,
+    HoldingRule,
+    SemiStaticHedge,
+    first_holding,
+)
+from sparsemc._numerics.broken_line import UPPER, write_hull
 
-# The default size of all the tables together, for a payoff that is traced and for one that is
-# sampled. These are empirical, and set the accuracy that docs/hedges.md states.
-TRACED_ENTRIES = 6e6
-SAMPLED_ENTRIES = 1.5e6
-MAX_CELLS = 4000
 # A generous allowance for the rounding of the induction, relative to its largest terms.
 ROUNDING = 1e3 * EPS
 
@@ -46,7 +48,7 @@ class CellStrategy(NamedTuple):
 
     edges: Floats
     after: list[Ints]  # as in `BoxLayer`
-    amounts: list[Floats]  # the holdings, laid out as `after`
+    amounts: list[Floats]  # the holdings, for each state that is reached and each cell
     descriptions: list[list[str]]  # of the states to which `after` refers
     exercise_dates: list[int]
     ends_along: Callable[[Sequence[Floats]], list[Bools]] | None  # None if it never ends early
@@ -61,8 +63,8 @@ class CellStrategy(NamedTuple):
             if ends is not None:
                 stops = stops | ends[k]
             choice = np.where(stops, STOPPING, GOING_ON)
-            held.append(self.amounts[k][state, cell, choice])
             state = self.after[k][state, cell, choice]
+            held.append(self.amounts[k][state, cell])
         if len(path) > len(self.after):
             held.append(np.zeros(()))
         return held
@@ -73,11 +75,12 @@ class CellStrategy(NamedTuple):
 
     def _rules_at(self, k: int) -> Iterator[HoldingRule]:
         """A rule for each state that is reached, and each run of cells with one holding."""
-        cell_numbers = np.arange(len(self.edges) - 1)[:, None]
+        is_reached = np.zeros(self.amounts[k].shape, np.bool_)
+        is_reached[self.after[k], np.arange(len(self.edges) - 1)[:, None]] = True
+        states, cells = np.nonzero(is_reached)
         # Within a state, neighbouring cells have consecutive keys. Those of two states never do.
-        keys, first = np.unique(self.after[k] * len(self.edges) + cell_numbers, return_index=True)
-        states, cells = np.divmod(keys, len(self.edges))
-        held = self.amounts[k].ravel()[first]
+        keys = states * len(self.edges) + cells
+        held = self.amounts[k][is_reached]
         starts = np.flatnonzero(np.append(True, (np.diff(keys) > 1) | (np.diff(held) != 0)))
         for start, stop in zip(starts, np.append(starts[1:], len(keys)), strict=True):
             low = self.edges[cells[start]]
@@ -86,84 +89,114 @@ class CellStrategy(NamedTuple):
             yield HoldingRule(k, k, low, high, held[start], held[start], state)
 
 
-def default_cell_count(claim: Claim) -> int:
-    """As many cells as the default size of the tables allows."""
-    entries = SAMPLED_ENTRIES if claim.traced_function is None else TRACED_ENTRIES
-    traits = claim.automaton.traits
-    if traits.remembers_paths:
-        return int(entries ** (1 / claim.count))
-    # A table has an axis for the cells, and one for each entry of the memory with many values.
-    axes = 1 if traits.few_memories else 1 + max(len(claim.automaton.initial), 1)
-    per_table = entries / BINS_PER_CELL / (claim.count - 1)
-    return min(int(per_table ** (1 / axes)), MAX_CELLS)
+class CellCover:
+    """Finds the cash and forwards with which given options cover ``sign * claim``."""
+
+    def __init__(
+        self, claim: Claim, sign: int, basis: ButterflyBasis, edges: Floats, binning: Binning
+    ) -> None:
+        self._claim = claim
+        self._basis = basis
+        self._edges = edges
+        self._layers = build_box_graph(claim, sign, edges, binning)
+
+    def cost(self, units: list[Floats]) -> float:
+        """That of the hedge with these options."""
+        cash, _, _ = self._induction(units)
+        slices = [expiry.quotes for expiry in self._basis.expiries]
+        return cash + sum(map(option_cost, slices, units))
+
+    def hedge(self, units: list[Floats]) -> SemiStaticHedge:
+        claim = self._claim
+        cash, holding, amounts = self._induction(units)
+        strategy = CellStrategy(
+            edges=self._edges,
+            after=[layer.after for layer in self._layers[:-1]],
+            amounts=amounts,
+            descriptions=[_descriptions(layer.states, claim) for layer in self._layers[:-1]],
+            exercise_dates=claim.stops[1:],
+            ends_along=claim.ends_along if claim.automaton.ends_early else None,
+        )
+        return SemiStaticHedge(units, cash, holding, strategy, claim.is_traced)
+
+    def bare_hedges(self) -> list[SemiStaticHedge]:
+        """Two hedges with no options: the best one, and the most that is paid held as cash."""
+        units = [np.zeros(len(expiry.quotes)) for expiry in self._basis.expiries]
+        *earlier, last = self._layers
+        most = last.reward.max(axis=(1, 2))
+        for layer in reversed(earlier):
+            most = (layer.reward + most[layer.after]).max(axis=(1, 2))
+        no_trading = FixedHoldings(np.zeros(len(earlier)), self._claim.span)
+        cash = SemiStaticHedge(units, float(most[0]), 0.0, no_trading, self._claim.is_traced)
+        return [cash, self.hedge(units)]
+
+    def _induction(self, units: list[Floats]) -> tuple[float, float, list[Floats]]:
+        """The cash, the holding from today, and the holdings of a `CellStrategy`."""
+        edges = self._edges
+        *earlier, last = self._layers
+        most = last.reward.max(axis=2)
+        capital = np.maximum(
+            np.pad(most, [(0, 0), (1, 0)], "edge"), np.pad(most, [(0, 0), (0, 1)], "edge")
+        )
+        capital -= self._paid_at_edges(len(earlier), units[-1])
+        amounts: list[Floats] = []
+        for k, layer in reversed(list(enumerate(earlier))):
+            amounts.insert(0, _raise_to_envelopes(capital, edges))
+            capital = _capital_before(layer.reward, layer.after, capital)
+            capital -= self._paid_at_edges(k, units[k])
+
+        (at_first_expiry,) = capital
+        holding = first_holding(edges, at_first_expiry)
+        # A concave envelope is steepest at its ends.
+        steepest = (np.abs(held[:, [0, -1]]).max() for held in amounts)
+        largest = max(self._claim.size, np.abs(capital).max(), *steepest)
+        cash = (at_first_expiry - holding * (edges - 1)).max() + ROUNDING * edges[-1] * largest
+        return float(cash), holding, amounts
+
+    def _paid_at_edges(self, k: int, units: Floats) -> Floats:
+        """Values at the edges whose interpolation is at most what the options of expiry k pay."""
+        edges = self._edges
+        knots = self._basis.expiries[k].knots
+        at_knots = self._basis.paid_at_knots(k, units)
+        at_edges = np.interp(edges, knots, at_knots)
+        excess = np.interp(knots, edges, at_edges) - at_knots
+        cell = np.searchsorted(edges[1:-1], knots)
+        lowered = np.zeros(len(edges))
+        np.maximum.at(lowered, cell, excess)
+        np.maximum.at(lowered, cell + 1, excess)
+        return np.asarray(at_edges - lowered)
 
 
-def cover_cells(
-    claim: Claim, sign: int, basis: ButterflyBasis, units: list[Floats], edges: Floats
-) -> SemiStaticHedge:
-    """These options, with the cash and forwards with which they cover ``sign * claim``."""
-    *layers, last = build_box_graph(claim, sign, edges)
-    options = [basis.static_payoff(k, held, edges) for k, held in enumerate(units)]
-    capital = _at_edges(last.reward, last.reward) - options[-1]
-    amounts: list[Floats] = []
-    for k, layer in reversed(list(enumerate(layers))):
-        slopes, at_left, at_right = _envelopes(capital, layer.after, edges)
-        amounts.insert(0, slopes)
-        capital = _at_edges(layer.reward + at_left, layer.reward + at_right) - options[k]
-
-    (at_first_expiry,) = capital
-    holding = first_holding(edges, at_first_expiry)
-    largest = max(claim.size, np.abs(capital).max(), *(np.abs(held).max() for held in amounts))
-    cash = float((at_first_expiry - holding * (edges - 1)).max() + ROUNDING * edges[-1] * largest)
-    strategy = CellStrategy(
-        edges=edges,
-        after=[layer.after for layer in layers],
-        amounts=amounts,
-        descriptions=[_descriptions(layer.states, claim) for layer in layers],
-        exercise_dates=claim.stops[1:],
-        ends_along=claim.ends_along if claim.automaton.ends_early else None,
-    )
-    return SemiStaticHedge(units, cash, holding, strategy, claim.traced_function is not None)
+@kernel
+def _raise_to_envelopes(capital: Floats, edges: Floats) -> Floats:
+    """Replace each row of `capital` by its concave envelope, and return its slope on each cell."""
+    slopes = np.empty((len(capital), len(edges) - 1))
+    hull = np.empty(len(edges), np.int64)
+    for state in range(len(capital)):
+        row = capital[state]
+        for vertex in range(write_hull(edges, row, UPPER, hull) - 1):
+            left = hull[vertex]
+            right = hull[vertex + 1]
+            slope = (row[right] - row[left]) / (edges[right] - edges[left])
+            for cell in range(left, right):
+                slopes[state, cell] = slope
+                row[cell] = row[left] + slope * (edges[cell] - edges[left])
+    return slopes
 
 
-def _at_edges(at_left: Floats, at_right: Floats) -> Floats:
+@kernel
+def _capital_before(reward: Floats, after: Ints, envelopes: Floats) -> Floats:
     """For each state and edge, the most that the cells on its two sides need there."""
-    states, cells, _ = at_left.shape
+    states, cells, choices = reward.shape
     capital = np.full((states, cells + 1), -np.inf)
-    capital[:, :-1] = at_left.max(axis=2)
-    np.maximum(capital[:, 1:], at_right.max(axis=2), out=capital[:, 1:])
+    for state in range(states):
+        for cell in range(cells):
+            for choice in range(choices):
+                reached = after[state, cell, choice]
+                for edge in (cell, cell + 1):
+                    needed = reward[state, cell, choice] + envelopes[reached, edge]
+                    capital[state, edge] = max(capital[state, edge], needed)
     return capital
-
-
-def _envelopes(capital: Floats, after: Ints, edges: Floats) -> tuple[Floats, Floats, Floats]:
-    """The concave envelope of the row of `capital` to which each entry of `after` leads.
-
-    Returns its slope on the entry's cell, and its values at the cell's left and right edges.
-    """
-    count = after.size
-    order = after.ravel().argsort(kind="stable")  # so that each envelope is built once
-    rows = after.ravel()[order]
-    cells = np.broadcast_to(np.arange(after.shape[1])[:, None], after.shape).ravel()[order]
-    middles = ((edges[cells] + edges[cells + 1]) / 2)[:, None]
-    allowed = np.ones((1, len(edges)), np.bool_)
-    nodes = np.zeros(count, np.int64)
-    grid = edges[None].copy()
-    no_cap = np.full(1, np.inf)
-    slopes = np.zeros((count, 1))
-    support = np.zeros((count, 2), np.int64)
-    line_holdings(capital, rows, allowed, nodes, middles, grid, 0, count, no_cap, slopes, support)
-
-    def as_table(values: Floats) -> Floats:
-        table = np.empty(count)
-        table[order] = values
-        return table.reshape(after.shape)
-
-    slope = slopes[:, 0]
-    corner = support[:, 0]  # an edge at which the envelope's piece touches the capital
-    at_corner = capital[rows, corner]
-    at_left = as_table(at_corner + slope * (edges[cells] - edges[corner]))
-    at_right = as_table(at_corner + slope * (edges[cells + 1] - edges[corner]))
-    return as_table(slope), at_left, at_right
 
 
 def _descriptions(states: BoxStates, claim: Claim) -> list[str]:

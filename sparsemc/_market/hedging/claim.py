@@ -1,6 +1,5 @@
 """A payoff of the prices at some expiries, as a function of their moneyness, in today's money."""
 
-import copy
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,8 +10,9 @@ from sparsemc._base.errors import InputError
 from sparsemc._contracts.automaton import Automaton, paid_on_paths
 from sparsemc._contracts.payoff import Memory, Payoff
 from sparsemc._contracts.traits import Statistic
+from sparsemc._market.hedging.compiled import CompiledPayoff, all_operations, record
 from sparsemc._market.hedging.strategy import quoted_forward_map
-from sparsemc._market.hedging.symbolic import as_weighted_sum, trace_branches, trace_function
+from sparsemc._market.hedging.symbolic import TRACE_TOLERANCE, trace_branches, trace_function
 from sparsemc._market.slices import Slice
 
 # The payoff is probed on random paths. Half are uniform over the range, and half are lognormal
@@ -38,7 +38,11 @@ class Claim:
     count : int
         The number of expiries.
     times : ndarray
-        The payoff's name for them: 0, 1, and so on.
+        The payoff's name for them: 0, 1, and so on, unless others are given.
+    span : (float, float)
+        The bottom and the top.
+    compiled : CompiledPayoff or None
+        The payoff, if it is one.
     probes : ndarray, shape (count, PROBES)
         The moneyness on random paths.
     stops : list of int
@@ -51,11 +55,21 @@ class Claim:
         Each branch on the moneyness at every expiry, if all are piecewise linear.
     """
 
-    def __init__(self, payoff: Payoff, slices: Sequence[Slice], bottom: float, top: float) -> None:
-        self._arguments = (payoff, slices, bottom, top)
+    def __init__(
+        self,
+        payoff: Payoff,
+        slices: Sequence[Slice],
+        bottom: float,
+        top: float,
+        times: Sequence[int] | None = None,
+    ) -> None:
+        self._arguments = (payoff, slices, bottom, top, times)
+        self._slices = slices
         self.payoff = payoff
+        self.compiled = payoff if isinstance(payoff, CompiledPayoff) else None
+        self.span = (bottom, top)
         self.count = len(slices)
-        self.times = np.arange(float(self.count))
+        self.times = np.array(range(self.count) if times is None else times, float)
         self.forward_map = quoted_forward_map(slices)
         self.automaton = Automaton(payoff, self.times, ())
         self.probes = _random_paths(self.count, bottom, top)
@@ -74,13 +88,24 @@ class Claim:
             self.traced_branches = trace_branches(
                 self.automaton, self.forward_map, self.probes, probed
             )
-        if not self.traced_branches:
+        if not self.traced_branches and self.compiled is None:
             highest = top * max(quotes.forward for quotes in slices)
             self._decimals = PRICE_DIGITS - int(np.floor(np.log10(highest)))
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A trace holds closures, which cannot be sent to another process. It is made again there.
         return type(self), self._arguments
+
+    @property
+    def is_traced(self) -> bool:
+        """Whether interval arithmetic can bound its payments, which proves a hedge on cells."""
+        return self.traced_function is not None or self.compiled is not None
+
+    def may_hide_jumps(self) -> bool:
+        """Whether it is worth searching for jumps. One that remembers paths has too few cells."""
+        if self.compiled is not None:
+            return any(term.name == "positive" for term in all_operations(self.compiled.total))
+        return self.traced_function is None and not self.automaton.traits.remembers_paths
 
     def prices(self, k: int, x: Floats) -> Floats:
         """The prices that the payoff sees at expiry k, at the moneyness x."""
@@ -144,17 +169,28 @@ class Claim:
         declared = self.automaton.traits.mergeable
         return self.payoff.smooth if declared is None else declared
 
-    def with_least_memory(self) -> "Claim":
-        """The same claim, with a running sum in place of the whole path if that is enough."""
-        if self.traced_function is None:
-            return self
-        rewritten = as_weighted_sum(self.automaton, self.traced_function)
-        if rewritten is None:
-            return self
-        claim = copy.copy(self)
-        claim.payoff, claim.traced_function = rewritten
-        claim.automaton = Automaton(claim.payoff, self.times, ())
-        return claim
+    def reduced(self) -> "Claim":
+        """The same claim on only the expiries that it depends on, and compiled if it can be.
+
+        Its `times` are the places of those expiries among these.
+        """
+        steps = self.automaton.steps
+        discounts = self.forward_map.discounts
+        ranges = [tuple(self.forward_map.prices(k, np.array(self.span))) for k in range(self.count)]
+        total = record(self.automaton, discounts, ranges)
+        if total is not None:
+            used = sorted(term.date for term in all_operations(total) if term.name == "price")
+            used = used if len(used) > 2 else steps
+            claim = self._on_expiries(CompiledPayoff(total, used, discounts), used)
+            # A function could treat symbols in a way of its own.
+            expected = self.paid(0, self.probes)
+            misfit = np.abs(claim.paid(0, self.probes[used]) - expected).max()
+            if misfit <= TRACE_TOLERANCE * np.abs(expected).max():
+                return claim
+        return self._on_expiries(self.payoff, steps)
+
+    def _on_expiries(self, payoff: Payoff, used: list[int]) -> "Claim":
+        return Claim(payoff, [self._slices[k] for k in used], *self.span, used)
 
     def _probe(self, bottom: float, top: float) -> dict[int, Floats]:
         """What is paid on the probes, once the payoff is seen to be finite at the range's ends."""

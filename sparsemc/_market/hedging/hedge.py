@@ -223,9 +223,9 @@ class QuoteHedge(Tabular):
         return path
 
 
-def forward_schedule(hedge: QuoteHedge) -> list[dict[str, Any]]:
-    """The hedge's forward trades, one record for each range of prices."""
-    return list(hedge._forward_trades())
+def forward_schedule(hedge: QuoteHedge) -> Iterator[dict[str, Any]]:
+    """The hedge's forward trades from today on, one record for each range of prices."""
+    return hedge._forward_trades()
 
 
 def hedge_slices(hedge: QuoteHedge) -> Sequence[Slice]:

@@ -1,7 +1,7 @@
-"""Hedging a payoff of three or more expiries.
+"""Hedging a payoff of three or more expiries that remembers too much for `lattice_hedger`.
 
 A linear program on one coarse grid of nodes, which all the expiries share, chooses the options.
-`cover_cells` then finds the cash and forwards for those options on much finer cells. Where the
+`CellCover` then finds the cash and forwards for those options on much finer cells. Where the
 strikes outnumber the nodes they are thinned: a hedge that ignores some quotes is still a hedge.
 """
 
@@ -14,13 +14,15 @@ from scipy.sparse import csr_array
 
 from sparsemc._base.arrays import Floats
 from sparsemc._laws.measure import Measure
-from sparsemc._market.hedging.butterfly_basis import ButterflyBasis, expiry_quotes
-from sparsemc._market.hedging.cells import cover_cells
+from sparsemc._market.hedging.box_graph import Binning
+from sparsemc._market.hedging.butterfly_basis import ButterflyBasis, expiry_quotes, thinned_strikes
+from sparsemc._market.hedging.cells import CellCover
 from sparsemc._market.hedging.claim import Claim
-from sparsemc._market.hedging.options import option_cost
-from sparsemc._market.hedging.probing import end_depends_on, price_jumps
+from sparsemc._market.hedging.lattice_quotes import fitted_model, with_nodes
+from sparsemc._market.hedging.probing import JUMP_OFFSET, end_depends_on, jumps_of
 from sparsemc._market.hedging.program import ACCURACY, QuoteSolution, cash_payments, solve_program
-from sparsemc._market.hedging.strategy import FittedMartingale, SemiStaticHedge
+from sparsemc._market.hedging.strategy import FittedMartingale, SemiStaticHedge, hedge_cost
+from sparsemc._market.hedging.typical import TypicalPaths, typical_paths
 from sparsemc._market.slices import Slice
 from sparsemc._numerics.lp.deadline import Deadline
 from sparsemc._numerics.stretch import SinhStretch
@@ -34,19 +36,18 @@ from sparsemc._transport.state_graph import NodeLayer, build_state_graph
 
 # The size of the program. These are empirical, and set the accuracy that docs/hedges.md states.
 MAX_STATES = 6400  # over all the expiries
-NODES = 80
-NODES_WITH_FEW_MEMORIES = 320
+MAX_NODES = 80
 STRIKE_SHARE = 0.75  # of the nodes, that may be strikes
 EVEN_MOVES = 1.5  # nodes are evenly spaced within this many typical moves of the forward
-# If the cells add more than this share to a hedge's cost, one with no options is tried too.
-COARSE_LOSS = 0.1
-# There is a node at this distance in moneyness on either side of a jump. It is too far for
-# rounding to cross the jump, and too near to cost much.
-JUMP_OFFSET = 1e-7
+# The default size of all the cells' tables together, for a payoff that is traced and for one that
+# is sampled. The mergeable entry gets more bins than there are cells, so that merging loses less.
+TRACED_ENTRIES = 6e6
+SAMPLED_ENTRIES = 1.5e6
+BINS_PER_CELL = 3
 
 
 class MultiExpiryHedger:
-    """Hedges ``sign * claim`` from above, over the range `span` of moneyness, on about `cells`.
+    """Hedges ``sign * claim`` from above, on about `cells` if that is given.
 
     Attributes
     ----------
@@ -54,37 +55,33 @@ class MultiExpiryHedger:
         Whether some strikes are left out.
     """
 
-    def __init__(
-        self,
-        claim: Claim,
-        sign: int,
-        slices: Sequence[Slice],
-        span: tuple[float, float],
-        cells: int,
-    ) -> None:
+    def __init__(self, claim: Claim, sign: int, slices: Sequence[Slice], cells: int | None) -> None:
+        span = claim.span
+        self._expiries = [expiry_quotes(quotes, *span) for quotes in slices]
+        self._typical = typical_paths(claim, self._expiries)
+        cells = cells or _cell_count(claim, self._typical)
         self._claim = claim
         self._sign = sign
         self._slices = slices
         self._top = span[1]
         moves = claim.count - 1
         self._max_states = MAX_STATES if moves == 2 else MAX_STATES // 2 // moves
-        typical_move = ButterflyBasis([expiry_quotes(slices[-1], *span)]).typical_move
+        typical_move = ButterflyBasis(self._expiries[-1:]).typical_move
         self._stretch = SinhStretch(1.0, EVEN_MOVES * typical_move)
 
         # A state ends or goes on as a whole, so an entry that decides the end cannot be merged.
         entry = claim.mergeable_entry()
         self._may_merge = entry is None or not end_depends_on(claim, entry)
-        node_count = _node_count(claim, self._may_merge)
+        node_count = _node_count(claim, self._typical, self._may_merge)
         self._strikes = [np.unique(quotes.strike) for quotes in slices]
         self.thinned = sum(map(len, self._strikes)) > STRIKE_SHARE * node_count
         if self.thinned:
             each = int(STRIKE_SHARE * node_count) // claim.count
-            self._strikes = [self._thinned_strikes(quotes, each) for quotes in slices]
+            self._strikes = [thinned_strikes(quotes, each, self._stretch) for quotes in slices]
 
-        jumps = _undeclared_jumps(claim, span)
-        marked = np.append(claim.barriers(), jumps)
+        jumps = jumps_of(claim)
         moneyness = [claim.forward_map.states(k, kept) for k, kept in enumerate(self._strikes)]
-        required = np.concatenate([span, marked - JUMP_OFFSET, marked + JUMP_OFFSET, *moneyness])
+        required = np.concatenate([span, jumps - JUMP_OFFSET, jumps + JUMP_OFFSET, *moneyness])
         required = np.unique(required.clip(*span))
         self._nodes = self._subdivided(required, node_count)
         self._edges = np.union1d(self._subdivided(required, cells), jumps)
@@ -99,13 +96,12 @@ class MultiExpiryHedger:
         """The hedge, and the program's model and cost."""
         basis, solution, model = self.solve(self._top)
         units = basis.option_units(solution.positions)
-        hedge = cover_cells(self._claim, self._sign, basis, units, self._edges)
-        cost = self._cost(hedge)
-        if cost - solution.cost > COARSE_LOSS * abs(cost):
-            # Cells this coarse can make the options dearer than none.
-            no_units = [np.zeros_like(held) for held in units]
-            bare = cover_cells(self._claim, self._sign, basis, no_units, self._edges)
-            hedge = min(hedge, bare, key=self._cost)
+        bins = BINS_PER_CELL * len(self._edges)
+        binning = Binning(bins, self._typical.memory_stretches, direction=0, by_width=False)
+        cover = CellCover(self._claim, self._sign, basis, self._edges, binning)
+        # Cells this coarse can make the options dearer than none.
+        hedges = [*cover.bare_hedges(), cover.hedge(units)]
+        hedge = min(hedges, key=lambda each: hedge_cost(each, self._slices))
         return hedge, model, solution.cost
 
     def solve(self, top: float) -> tuple[ButterflyBasis, QuoteSolution, FittedMartingale]:
@@ -124,8 +120,11 @@ class MultiExpiryHedger:
         model = FittedMartingale(grids, masses, None, solution.value, solution.residual_bound)
         return basis, solution, model
 
-    def model_with_marginals(self, laws: list[Measure]) -> FittedMartingale:
-        """A martingale with these laws of the moneyness, under which the payoff is dear."""
+    def model_of_all_quotes(self) -> FittedMartingale:
+        """A martingale under which the payoff is dear, and which fits the strikes left out too."""
+        nodes = with_nodes(np.sort([*self._claim.span, 1.0]), self._nodes, 3 * JUMP_OFFSET)
+        fitted = fitted_model(self._expiries, nodes, self._stretch.scale)
+        laws = [Measure(fitted.nodes, masses) for masses in fitted.marginals]
         dates = checked_dates(laws)
         unrestricted = Restrictions([None] * len(laws), np.empty((0, 2)), 0, self._max_states)
         network = assemble(dates, [self._automaton()], unrestricted).network
@@ -163,9 +162,6 @@ class MultiExpiryHedger:
         claim = self._claim
         return IntervalAutomaton(claim.payoff, claim.times, (), self._may_merge, claim.forward_map)
 
-    def _cost(self, hedge: SemiStaticHedge) -> float:
-        return hedge.cash + sum(map(option_cost, self._slices, hedge.units))
-
     def _subdivided(self, points: Floats, count: int) -> Floats:
         """The points, with their gaps cut into about `count` cells that are narrow at the money."""
         coordinates = self._stretch.coordinates(points)
@@ -177,25 +173,20 @@ class MultiExpiryHedger:
         inner = np.concatenate([np.linspace(start, stop, n + 1)[1:-1] for start, stop, n in gaps])
         return np.unique([*points, *self._stretch.values(inner)])
 
-    def _thinned_strikes(self, quotes: Slice, count: int) -> Floats:
-        """At most `count` of the strikes, spaced as the nodes are, with the first and the last."""
-        strikes = np.unique(quotes.strike)
-        coordinates = self._stretch.coordinates(strikes / quotes.forward)
-        wanted = np.linspace(coordinates[0], coordinates[-1], max(count, 2))
-        nearest = np.abs(coordinates - wanted[:, None]).argmin(axis=1)
-        return np.asarray(strikes[np.unique(nearest)])
+
+def _node_count(claim: Claim, typical: TypicalPaths, may_merge: bool) -> int:
+    # At worst, each path up to the last expiry but one is a state.
+    axes = min(typical.exact_axes + 1, claim.count - 1) if may_merge else claim.count - 1
+    return min(max(int(MAX_STATES ** (1 / axes)), 2 * claim.count), MAX_NODES)
 
 
-def _undeclared_jumps(claim: Claim, span: tuple[float, float]) -> Floats:
-    """A black box's jumps in moneyness, unless it remembers whole paths and so has few cells."""
-    if claim.traced_function is not None or claim.automaton.traits.remembers_paths:
-        return np.empty(0)
-    return price_jumps(claim, *span)
-
-
-def _node_count(claim: Claim, may_merge: bool) -> int:
-    traits = claim.automaton.traits
-    if traits.remembers_paths or not may_merge:
-        # Each path up to the last expiry but one is then a state.
-        return max(int(MAX_STATES ** (1 / (claim.count - 1))), 2 * claim.count)
-    return NODES_WITH_FEW_MEMORIES if traits.few_memories else NODES
+def _cell_count(claim: Claim, typical: TypicalPaths) -> int:
+    """As many cells as the default size of the tables allows."""
+    entries = TRACED_ENTRIES if claim.is_traced else SAMPLED_ENTRIES
+    if (
+        not claim.automaton.traits.remembers_paths
+    ):  # then all the tables are large, not only the last
+        entries /= (claim.count - 1) * (BINS_PER_CELL if typical.merges else 1)
+    # A table has an axis for the cells, and one for each entry of the memory with many values.
+    axes = 1 + max(typical.exact_axes + typical.merges, 1)
+    return int(entries ** (1 / axes))

@@ -23,6 +23,18 @@ MAX_JUMPS = 8
 HALVINGS = 56
 # A smaller change, as a share of the quantity's range, is put down to rounding. Empirical.
 MIN_JUMP = 1e-6
+# A cell ends at this distance in moneyness on either side of a jump. It is too far for rounding to
+# cross the jump, and too near to cost much.
+JUMP_OFFSET = 1e-7
+
+
+def jumps_of(claim: Claim) -> Floats:
+    """The moneyness of the declared barriers and of the jumps that are found, within the range."""
+    bottom, top = claim.span
+    jumps = claim.barriers()
+    if claim.may_hide_jumps():
+        jumps = np.append(jumps, price_jumps(claim, bottom, top))
+    return np.unique(jumps[(jumps > bottom + JUMP_OFFSET) & (jumps < top - JUMP_OFFSET)])
 
 
 def price_jumps(claim: Claim, bottom: float, top: float) -> Floats:

@@ -1,11 +1,13 @@
 """What the hedgers return: a hedge from above, and a model that comes close to its cost."""
 
+from bisect import bisect_right
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from sparsemc._base.arrays import Floats, Ints, Sparse
+from sparsemc._market.hedging.options import option_cost
 from sparsemc._market.slices import Slice
 from sparsemc._models.forward import ForwardMap
 from sparsemc._transport.envelope import line_holdings
@@ -54,6 +56,46 @@ class FittedMartingale(NamedTuple):
     coupling: Sparse | None  # the joint law, if there are two expiries
     value: float  # the payoff's expectation
     residual_bound: float  # the worth, under the hedge, of what it misses its constraints by
+
+
+class FixedHoldings(NamedTuple):
+    """Forwards that do not depend on the path."""
+
+    amounts: Floats  # held from each expiry but the last
+    span: tuple[float, float]
+
+    def holdings(self, path: Sequence[Floats], exercise: Ints) -> list[Floats]:
+        return [np.asarray(amount) for amount in np.append(self.amounts, 0.0)[: len(path)]]
+
+    def rules(self) -> Iterator[HoldingRule]:
+        for k, amount in enumerate(self.amounts):
+            yield HoldingRule(k, k, *self.span, amount, amount, "")
+
+
+class SkippingStrategy(NamedTuple):
+    """A strategy on the expiries `used`, which keeps its holdings through all the others."""
+
+    strategy: DynamicStrategy
+    used: list[int]
+    first_holding: float
+    span: tuple[float, float]  # the range of moneyness
+
+    def holdings(self, path: Sequence[Floats], exercise: Ints) -> list[Floats]:
+        seen = [path[k] for k in self.used if k < len(path)]
+        place = np.where(np.isin(exercise, self.used), np.searchsorted(self.used, exercise), -1)
+        held = [np.asarray(self.first_holding), *self.strategy.holdings(seen, place)]
+        return [held[bisect_right(self.used, k)] for k in range(len(path))]
+
+    def rules(self) -> Iterator[HoldingRule]:
+        for k in range(self.used[0]):
+            yield HoldingRule(k, k, *self.span, self.first_holding, self.first_holding, "")
+        for rule in self.strategy.rules():
+            for k in range(self.used[rule.traded_at], self.used[rule.traded_at + 1]):
+                yield rule._replace(traded_at=k, set_by=self.used[rule.set_by])
+
+
+def hedge_cost(hedge: SemiStaticHedge, slices: Sequence[Slice]) -> float:
+    return hedge.cash + sum(map(option_cost, slices, hedge.units))
 
 
 def quoted_forward_map(slices: Sequence[Slice]) -> ForwardMap:

@@ -11,18 +11,15 @@ from typing import Any
 
 import numpy as np
 
-from sparsemc._base import checks
 from sparsemc._base.arrays import Floats, Function
 from sparsemc._contracts.automaton import Automaton
-from sparsemc._contracts.payoff import Memory, Payoff
 from sparsemc._contracts.tracing import Traced, trace
 from sparsemc._contracts.traits import Statistic, Traits
 from sparsemc._models.forward import ForwardMap
 
-# Allowances for rounding, relative to the largest number compared: between a trace and its
-# function, which add in different orders, and between slopes that should be proportional.
+# The allowance for rounding between a trace and its function, which add in different orders. It is
+# relative to the largest number compared.
 TRACE_TOLERANCE = 1e-11
-SLOPE_TOLERANCE = 1e-14
 
 
 def trace_function(automaton: Automaton, trial_prices: Floats) -> Traced | None:
@@ -66,52 +63,12 @@ def trace_branches(
     return branches
 
 
-class WeightedSum(Payoff):
-    """``f(a weighted sum of the prices before the last, the last price)``."""
-
-    initial = (0.0,)
-    smooth = 0
-
-    def __init__(self, f: Function, weights: Floats, dates: list[int]) -> None:
-        self._f = f
-        self._weights = weights
-        self.dates = dates
-
-    def update(self, i: int, n: int, memory: Memory, s: Floats) -> Memory:
-        if i == n - 1:
-            return memory
-        return (memory[0] + self._weights[i] * s,)
-
-    def value(self, n: int, memory: Memory, s: Floats) -> Floats:
-        arguments = np.broadcast_arrays(memory[0], s)
-        return checks.apply(self._f, arguments, arguments[0].shape, "the payoff")
-
-
-def as_weighted_sum(automaton: Automaton, traced: Traced) -> tuple[WeightedSum, Traced] | None:
-    """A function of the whole path as a `WeightedSum`, with the trace of that one's function.
-
-    This is possible if the slopes in the earlier prices are proportional on all the linear pieces,
-    as they are for an Asian option that is written as a formula.
-    """
-    if automaton.traits.statistic is not Statistic.PATH or automaton.n < 3:
-        return None
-    slopes = traced.pieces[:, 1:-1]
-    steepest, pivot = np.unravel_index(np.abs(slopes).argmax(), slopes.shape)
-    weights = slopes[steepest] / (slopes[steepest, pivot] or 1)
-    misfit = np.abs(slopes - slopes[:, [pivot]] * weights).max()
-    if misfit > SLOPE_TOLERANCE * np.abs(slopes).max():
-        return None
-    f = _paid_function(automaton.traits)
-
-    def of_sum(total: Any, last: Any) -> Any:
-        # The pivot has the weight 1, so the path that is 0 elsewhere has this sum.
-        earlier = [total * float(k == pivot) for k in range(len(weights))]
-        return f(*earlier, last)
-
-    traced_sum = trace(of_sum, 2)
-    if traced_sum is None:
-        return None
-    return WeightedSum(of_sum, weights, automaton.steps), traced_sum
+def paid_on_symbols(automaton: Automaton, prices: list[Any]) -> Any:
+    """What is paid at the last date, by the traits alone. Raises `TypeError` if they cannot say."""
+    traits = automaton.traits
+    if not _is_described_by_traits(automaton) or traits.statistic is Statistic.TOUCHED:
+        raise TypeError("the contract is not one function of its prices")
+    return _paid_function(traits)(*_arguments(traits, prices))
 
 
 def _is_described_by_traits(automaton: Automaton) -> bool:

@@ -6,6 +6,10 @@ the hedge was most short join the grid, and the program is solved again. Each ro
 valid. See Hettich and Kortanek, "Semi-infinite programming: theory, methods, and applications"
 (1993), for such methods.
 
+Cash must cover the greatest shortfall, but options of the first expiry cost only about its mean. So
+before a new round, those alone are chosen again on a much finer grid, which is a far smaller
+program and is usually enough.
+
 The grid of x has every strike and every break of the payoff. The grid of y has the strikes, and the
 payoff's kinks at each x of the first grid.
 """
@@ -20,13 +24,13 @@ from scipy.sparse import coo_array
 from sparsemc._base.arrays import Floats, Function, Ints
 from sparsemc._market.hedging.butterfly_basis import ButterflyBasis
 from sparsemc._market.hedging.claim import Claim
-from sparsemc._market.hedging.options import option_cost
 from sparsemc._market.hedging.program import QuoteSolution, quoted_layer, solve_program
 from sparsemc._market.hedging.strategy import (
     FittedMartingale,
     HoldingRule,
     SemiStaticHedge,
     first_holding,
+    hedge_cost,
 )
 from sparsemc._market.hedging.surface import PayoffSurface
 from sparsemc._market.hedging.sweep import LinearHolding, SweepResult, envelope_values, sweep
@@ -35,6 +39,7 @@ from sparsemc._market.hedging.sweep import LinearHolding, SweepResult, envelope_
 MAX_ROUNDS = 5
 MAX_NEW_NODES = 300  # in a round
 MAX_FIRST_NODES = 1500  # past which the payoff's breaks are left out of the first grid
+REFIT_PIECES = 8  # into which each cell is cut, to choose the first expiry's options again
 # Nodes that span the range above and below the forward, even where there are no strikes.
 NODES_ABOVE = 24
 NODES_BELOW = 16
@@ -108,6 +113,7 @@ class TwoExpiryHedger:
         self._sign = sign
         self._dates = dates
         self._basis = basis
+        self._cap = MAX_LEVERAGE * claim.size / basis.typical_move
         self._surfaces = [self._surface(branch) for branch in range(len(claim.stops))]
         self._grid = self._surfaces[0].grid
 
@@ -123,22 +129,25 @@ class TwoExpiryHedger:
 
     def hedge(self) -> TwoExpiryResult:
         """The cheapest hedge of all the rounds."""
-        size = self._claim.size
         solution = None
         grid_costs = []
         hedges = []
         for _ in range(MAX_ROUNDS):
             solution, model = self.solve(solution)
-            hedge, short_at = self._cover(self._basis.option_units(solution.positions))
             grid_costs.append(solution.cost)
+            units = self._basis.option_units(solution.positions)
+            hedge, short_at = self._cover(units)
             hedges.append(hedge)
-            cost = self._cost(hedge)
-            scale = max(min(size, abs(cost)), size / SMALL_BOUND)
-            if cost - solution.cost < TOLERANCE * scale or not len(short_at):
+            if len(short_at) and not self._is_close(hedges, solution):
+                hedges.append(self._cover(self._refitted(units, short_at))[0])
+            if self._is_close(hedges, solution) or not len(short_at):
                 break
             self._x = self._grid(self._x, short_at)
             self._edges = self._grid(self._edges, short_at)
         assert solution is not None
+        if min(map(self._cost, hedges)) > solution.network.steps[-1].least.max():
+            # It costs more than the payoff was seen to pay, so no options at all may do better.
+            hedges.append(self._cover([np.zeros_like(held) for held in units])[0])
         return TwoExpiryResult(min(hedges, key=self._cost), model, solution, grid_costs[0])
 
     def solve(self, start: QuoteSolution | None) -> tuple[QuoteSolution, FittedMartingale]:
@@ -149,6 +158,30 @@ class TwoExpiryHedger:
         if len(self._dates) == 1:
             return self._solve_one_expiry(y)
         return self._solve_two_expiries(self._x, y, start)
+
+    def _is_close(self, hedges: list[SemiStaticHedge], solution: QuoteSolution) -> bool:
+        size = self._claim.size
+        cost = min(map(self._cost, hedges))
+        scale = max(min(size, abs(cost)), size / SMALL_BOUND)
+        return cost - solution.cost < TOLERANCE * scale
+
+    def _refitted(self, units: list[Floats], short_at: Floats) -> list[Floats]:
+        """The second expiry's options, with those of the first that best cover what they leave."""
+        x = self._grid(np.linspace(self._x[:-1], self._x[1:], REFIT_PIECES + 1), short_at)
+        owed = self._capital_at(x, self._options(1, units[1]))[None]
+        first = ButterflyBasis(self._basis.expiries[:1])
+        solution = solve_program(first, [quoted_layer(first, 0, TODAY, x, owed, owed)])
+        return [*first.option_units(solution.positions), units[1]]
+
+    def _options(self, k: int, units: Floats) -> Function:
+        """What these options of expiry k pay, as a function of the moneyness."""
+        knots = self._basis.expiries[k].knots
+        return partial(np.interp, xp=knots, fp=self._basis.paid_at_knots(k, units))
+
+    def _capital_at(self, x: Floats, later: Function) -> Floats:
+        """What is needed at the first expiry, if the options of the second pay `later`."""
+        envelopes = [envelope_values(surface, later, x, self._cap) for surface in self._surfaces]
+        return np.asarray(np.max(envelopes, axis=0))
 
     def _solve_one_expiry(self, y: Floats) -> tuple[QuoteSolution, FittedMartingale]:
         least, most = self._surfaces[0].tables(TODAY, y)
@@ -184,10 +217,7 @@ class TwoExpiryHedger:
 
     def _cover(self, units: list[Floats]) -> tuple[SemiStaticHedge, Floats]:
         """These options with the cash and forwards that they need, and the x to add to the grid."""
-        options = [
-            partial(np.interp, xp=expiry.knots, fp=self._basis.paid_at_knots(k, units[k]))
-            for k, expiry in enumerate(self._basis.expiries)
-        ]
+        options = [self._options(k, held) for k, held in enumerate(units)]
         if len(self._dates) == 1:
             holding, capital = self._cover_one_expiry(options[0])
             branches = []
@@ -215,11 +245,9 @@ class TwoExpiryHedger:
     ) -> tuple[float, list[SweepResult], Floats]:
         """The holding from today, each branch's sweep, and the x to add to the grid."""
         x = self._x
-        size = self._claim.size
-        cap = MAX_LEVERAGE * size / self._basis.typical_move
-        tolerance = TOLERANCE * size / SWEEP_REFINEMENT
-        envelopes = [envelope_values(surface, later, x, cap) for surface in self._surfaces]
-        uncovered = np.max(envelopes, axis=0) - earlier(x)
+        cap = self._cap
+        tolerance = TOLERANCE * self._claim.size / SWEEP_REFINEMENT
+        uncovered = self._capital_at(x, later) - earlier(x)
         holding = first_holding(x, uncovered)
         capital_on_grid = (uncovered - holding * (x - 1)).max()
 
@@ -232,8 +260,7 @@ class TwoExpiryHedger:
         return holding, sweeps, _worst_points(sweeps, x, capital_on_grid + tolerance)
 
     def _cost(self, hedge: SemiStaticHedge) -> float:
-        positions = zip(self._basis.expiries, hedge.units, strict=True)
-        return hedge.cash + sum(option_cost(expiry.quotes, units) for expiry, units in positions)
+        return hedge_cost(hedge, [expiry.quotes for expiry in self._basis.expiries])
 
     def _surface(self, branch: int) -> PayoffSurface:
         """One branch of the claim, as a function of x and y."""

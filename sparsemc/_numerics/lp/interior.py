@@ -20,6 +20,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sparsemc._base.arrays import Floats, Sparse
+from sparsemc._numerics.lp.banded import BandedNormalEquations
 from sparsemc._numerics.lp.deadline import Deadline
 from sparsemc._numerics.lp.normal import NormalEquations
 
@@ -116,14 +117,19 @@ def step_share(primal_length: float, dual_length: float) -> float:
 
 
 def follow_central_path(
-    program: BlockProgram, weights: Floats, start: Iterate, tolerance: float, deadline: Deadline
+    program: BlockProgram,
+    weights: Floats,
+    start: Iterate,
+    tolerance: float,
+    deadline: Deadline,
+    banded: BandedNormalEquations | None = None,
 ) -> list[Iterate]:
     """Return iterates of decreasing error, from `start` on. `weights` are indexed like x.
 
     The last is within the tolerance, unless progress stalled or time ran out. The earlier ones are
-    warm starts for a similar program.
+    warm starts for a similar program. `banded` replaces the elimination of the program's blocks.
     """
-    system = _NewtonSystem(program)
+    system = _NewtonSystem(program, banded)
     weights = weights / weights.sum()
     # A further corrector is worth its price where the factorisation is most of an iteration.
     affordable = system.operations / (_OPERATIONS_PER_CORRECTOR * len(program.cost))
@@ -165,10 +171,11 @@ def _record(history: list[Iterate], iterate: Iterate) -> None:
 class _NewtonSystem:
     """The optimality conditions, linearised at one point. Call `linearise`, `factor`, `step`."""
 
-    def __init__(self, program: BlockProgram) -> None:
+    def __init__(self, program: BlockProgram, banded: BandedNormalEquations | None) -> None:
         self._program = program
         self._transposed = program.matrix.T
-        self._normal = _normal_equations(program)
+        self._regularisation = 0.0 if banded is None else banded.regularisation
+        self._normal = banded or _normal_equations(program)
         self.operations = self._normal.operations
         self._bounded = np.count_nonzero(np.isfinite(program.upper))
 
@@ -194,7 +201,7 @@ class _NewtonSystem:
         """Factorise the normal equations. Return False if they are too ill-conditioned."""
         n = self._bounded
         self._z_over_x = self.z / self.x
-        curvature = self._z_over_x[n:].copy()
+        curvature = self._z_over_x[n:] + self._regularisation
         curvature[:n] += self._z_over_x[:n]
         self._scaling = 1 / curvature
         return self._normal.factor(self._scaling)
