@@ -56,7 +56,7 @@ def test_more_greeks_come_on_request(run):
 
 def test_breaks_declare_an_event_too_short_to_be_found(run):
     text = FILE.replace("t < 0.3, 0.1, 0", "abs(t - 0.30005) < 0.00005, 300, 0")
-    text = text.replace("horizon = 1", "breaks = [0.3, 0.3001]")
+    text = text.replace("horizon = 1", "horizon = 1\nbreaks = [0.3, 0.3001]")
     (answer,) = json.loads(run(text, "--json").stdout)["answers"]
     value = np.exp(-0.05) * known.black(100 * np.exp(0.02), 100, 0.2)
     assert abs(answer["value"] - value) <= answer["error"]

@@ -138,6 +138,13 @@ def test_the_figures_cover_the_errors_of_contracts_as_people_write_them(family):
     assert all(ratio <= 1 for ratio in desk.ratios(case, price).values())
 
 
+def test_gamma_on_a_kink_of_the_table():
+    table = local.Table([1], [80, 100, 120], [[0.3, 0.2, 0.2]])
+    gamma = local.table_price(table, 100, 0.03, 0, P.put(100), 100, 1)[2]
+    price = sm.price(sm.Diffusion(table.sigma, 100, 0.03), P.European(P.put(100), 1))
+    assert abs(price.gamma - gamma) <= price.errors["gamma"] < 1e-3 * gamma
+
+
 def test_a_barrier_on_a_kink_of_the_table():
     # Successive chains stall here, on nearly the same wrong value.
     case = desk.case(desk.table_barrier, 31)

@@ -34,9 +34,7 @@ _UNKNOWN_RADIUS = 7.0  # for a function that we cannot see into, which may be la
 _PLANAR_EXTRA_RADIUS = 0.5
 _RADIUS_PER_LEVEL = 0.25
 _DEGENERATE = 0.02  # the ratio of the least singular value of the loadings to the greatest
-# sigma is singular just after today if its first smooth piece is this share of the first step. For
-# Dupire's, gamma then converges like h^0.2, so the changes to come are about 15 times the last.
-_SINGULAR_START = 1e-4
+# Under Dupire's sigma gamma converges like h^0.2, so its changes to come are 15 times the last.
 _SINGULAR_GAMMA_SAFETY = 8.0
 # The density of lognormal chains at level 0, and its factor for each level.
 _USUAL_DENSITY = (1.5, 1.4)
@@ -101,7 +99,7 @@ class DiffusionHierarchy(GridHierarchy):
         widest = profile.deviations * np.sqrt(profile.step_shares.max(axis=0))
         self.small_steps = bool((widest < SMALL_STEP * len(self.spot) * np.abs(self.spot)).all())
         self.degenerate = False
-        if profile.cuts[1] < _SINGULAR_START * profile.times[0]:
+        if profile.singular_today:
             self.gamma_safety = _SINGULAR_GAMMA_SAFETY
 
     def _radius_for_tolerance(self) -> float:

@@ -34,6 +34,7 @@ _SHEAR = (1, 2, -1)  # the cells that a line moves along each asset, from one no
 _SPARE_STEPS = ORDER // 2 - 1  # along a line, beyond the radius, for the stencils there
 _NEGLIGIBLE_STEP = 1e-9  # a step with a smaller share of the variance does not set the spacing
 _TINY_SHARE = 1e-18  # stands for no variance in a division
+_HAT_PLACES = (np.arange(64) + 0.5) / 64  # the midpoint rule on a cell, fine enough for a kink
 _ROUNDING = 1e-9  # a smaller relative difference at a boundary is no jump
 
 # The rough density is a Gaussian in z, widened by these empirical amounts: a factor on twice its
@@ -263,9 +264,27 @@ class LocalVolatilityChain(Discretisation):
         values = self._expected_tensor(i, table, budget).reshape(len(table), -1)
         return values[:, self._states].reshape(table.shape)
 
+    @cached_property
+    def _gamma_factor(self) -> float:
+        """Gamma at the spot over the second difference there, which is its mean under a hat.
+
+        By the pricing equation ``sigma^2 gamma`` is smooth, so gamma has the kinks of
+        ``1 / sigma^2``. One at the spot would otherwise leave an error of first order.
+        """
+        grid = self._grids[0]
+        spot = grid.levels[grid.spot]
+        gaps = grid.levels[[grid.spot - 1, grid.spot + 1], None] - spot
+        variances = self._profile.variances_today(np.append(spot, spot + gaps * _HAT_PLACES))
+        if not variances.min() > 0:
+            return 1.0
+        weights = (np.abs(gaps) * (1 - _HAT_PLACES)).ravel()
+        return float(weights.sum() / (weights @ (variances[0] / variances[1:])))
+
     def today(self, table: Floats, budget: Budget) -> Floats:
         near = [slice(grid.spot - 1, grid.spot + 2) for grid in self._grids]
         gaps = [np.diff(grid.levels[part]) for grid, part in zip(self._grids, near, strict=True)]
         block = self._expected_tensor(0, table, budget)[:, *near]
         value, gradient, hessian = derivatives(block, gaps)
+        if len(gaps) == 1 and not self._profile.singular_today:
+            hessian = hessian * self._gamma_factor
         return np.hstack([value[:, None], gradient, hessian.reshape(len(value), -1)])

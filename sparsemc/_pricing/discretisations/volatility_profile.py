@@ -34,6 +34,8 @@ _OFF_DIAGONAL = np.array([1, -0.5, 0.7])  # turns the probes, to see a change of
 _FAR_PROBES = (0.1, 4)  # multiples of the spot
 _STILL_UNIT = (1e-3, 1e-9)  # the deviation of an asset at rest: a share of its spot, and a floor
 _FEWEST_PANELS = 32
+_SINGULAR_PIECE = 1e-4  # a first piece of time below this share of the first step is singular
+_JUST_AFTER = 1e-6  # of the first piece of time
 # Both are shares of the variance. The second is also used for the integral of a rate.
 _PANEL_TOLERANCE = 1e-10
 _PIECE_TOLERANCE = 2e-7
@@ -55,6 +57,7 @@ class VolatilityProfile:
     step_shares : ``(dates, d)``, the same for each asset, up to each date from the one before.
     still_steps : for each date, whether no variance accrues up to it at any probe, as on a holiday.
     time_homogeneous : whether the volatility of X is the same at all times.
+    singular_today : whether sigma changes on ever shorter scales towards time 0, as Dupire's does.
     corr : the correlation at the spot.
     """
 
@@ -72,6 +75,7 @@ class VolatilityProfile:
         sample = partial(self._scaled_variances, probes, scales)
         variances = fit_panels(sample, edges, _PANEL_TOLERANCE, "sigma")
         self.cuts = self._cuts(variances)
+        self.singular_today = bool(self.cuts[1] < _SINGULAR_PIECE * times[0])
 
         ticks = _with_new_times(self.cuts, self._horizon * _CLOCK_TICKS)
         clocks = self._variance_clocks(variances, ticks)
@@ -99,6 +103,11 @@ class VolatilityProfile:
         sigma = self._sigma(time, self.forward.prices(i, levels[:, None]))[0, :, 0]
         with np.errstate(all="ignore"):
             return np.asarray(np.log((sigma**2).sum(axis=1)))
+
+    def variances_today(self, prices: Floats) -> Floats:
+        """``sigma^2`` of the only asset, just after time 0."""
+        sigma = self._sigma(_JUST_AFTER * self.cuts[1:2], prices[:, None])[0, :, 0]
+        return np.asarray((sigma**2).sum(axis=1))
 
     def _sigma(self, times: Floats, prices: Floats) -> Floats:
         """The user's sigma ``(times, n, d, q)``, for prices ``(n, d)`` or ``(times, n, d)``."""
