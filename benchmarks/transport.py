@@ -138,9 +138,12 @@ class WorstOfNote(sm.payoffs.Payoff):
         return np.where(s.min(axis=-1) >= 70, 100, s.min(axis=-1))
 
 
-def quantized_year(vol, dates, size):
-    spreads = vol * np.sqrt(np.arange(1, dates + 1) / dates)
+def quantized(spreads, size):
     return sm.quantize_in_order([lognorm(s, scale=100 * np.exp(-s * s / 2)) for s in spreads], size)
+
+
+def quantized_year(vol, dates, size):
+    return quantized(vol * np.sqrt(np.arange(1, dates + 1) / dates), size)
 
 
 def unit_of_time():
@@ -171,7 +174,7 @@ def cash_flows():
 def large():
     sm.mot_bound(lognormals(1300), PAYOFFS["straddle"])  # compile
     unit = unit_of_time()
-    laws = quantized_year(0.3, 2, 8192)
+    laws = quantized((0.2, 0.3), 8192)
     cases = [(name, side) for name in PAYOFFS for side in SIDES]
     for name, side in [("straddle", "upper")] if "--quick" in sys.argv else cases:
         in_units(f"8,192, {name}", laws, PAYOFFS[name], side, unit, 3, 1e-7)

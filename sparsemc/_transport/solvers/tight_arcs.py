@@ -55,7 +55,7 @@ def _tightest(
     later_values = None if step.after is None else hedge.values[k + 1]
     moves = np.full((len(step.x), per_state), -1)
 
-    def proposals(own: slice, part: ArcLayer) -> list[tuple[Ints, Floats]]:
+    def proposals(own: slice, part: ArcLayer, to_beat: Floats) -> list[tuple[Ints, Floats]]:
         owed = owed_table(part, hedge.positions, later_values)
         owed[:, part.spare >= 0] = -np.inf
         inputs = kernel_inputs(part, owed)
@@ -63,14 +63,19 @@ def _tightest(
 
         def work(start: int, stop: int) -> tuple[Ints, Floats]:
             states = np.full((per_move, len(step.y)), -1)
-            slacks = np.full((per_move, len(step.y)), np.inf)
+            slacks = np.tile(to_beat, (per_move, 1))
             envelope.tightest(*inputs, start, stop, *settings, moves[own], states, slacks)
             return np.where(states < 0, states, states + own.start), slacks
 
         return list(map_blocks(work, len(part.x), block_count(part)))
 
     # Each block of states proposes its own for each move, and the best of all are kept.
-    proposed = [proposal for block in step.blocks() for proposal in proposals(*block)]
-    block_states, block_slacks = zip(*proposed, strict=True)
-    best = np.vstack(block_slacks).argsort(axis=0, kind="stable")[:per_move]
-    return moves, np.take_along_axis(np.vstack(block_states), best, axis=0)
+    best_states = np.full((per_move, len(step.y)), -1)
+    best_slacks = np.full((per_move, len(step.y)), np.inf)
+    for own, part in step.blocks():
+        proposed = [(best_states, best_slacks), *proposals(own, part, best_slacks[-1])]
+        all_states, all_slacks = map(np.vstack, zip(*proposed, strict=True))
+        best = all_slacks.argsort(axis=0, kind="stable")[:per_move]
+        best_states = np.take_along_axis(all_states, best, axis=0)
+        best_slacks = np.take_along_axis(all_slacks, best, axis=0)
+    return moves, best_states

@@ -40,6 +40,7 @@ _ROUNDING = 1e-9  # of a sum of shares, which must not fall just short of a whol
 _USED_SHARE = 1e-3
 _HEAVY_SHARE = 0.03
 _NEIGHBOURHOOD = 3  # coarse arcs across, so that each brings its neighbours
+_WIDE_NEIGHBOURHOOD = 7  # of a large problem's used arcs: a sample of them costs less than a round
 _SAMPLED_ARCS = 48  # that an atom keeps, if its coarse flow is spread over more than twice as many
 
 
@@ -151,7 +152,8 @@ class TwoMarginalProblem(NamedTuple):
             flow, v = central_flow(*coarse, _COARSE_TOLERANCE, deadline)
 
         lighter_end = np.minimum.outer(coarse_p, coarse_q)
-        used = maximum_filter(flow > _USED_SHARE * lighter_end, _NEIGHBOURHOOD)
+        reach = _WIDE_NEIGHBOURHOOD if is_large else _NEIGHBOURHOOD
+        used = maximum_filter(flow > _USED_SHARE * lighter_end, reach)
         heavy = maximum_filter(flow > _HEAVY_SHARE * lighter_end, _NEIGHBOURHOOD)
         nearest = np.where(upward > 0.5, below + 1, below)
         sources, targets = np.nonzero(used[runs][:, nearest])
