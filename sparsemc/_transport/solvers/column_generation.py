@@ -44,6 +44,7 @@ _PROGRESS = 0.9  # to this share of what it was
 _GOAL_FACTOR = 30  # the excess to reach, over the accuracy that is asked for
 _LOOSEST_GOAL = 3e-7
 _POOR_START = 1e-3  # an excess after a coarse start, from which every arc at once is quicker
+_POOR_LIGHT_START = 1e-4  # the same with light tails, where rounds gain less
 _DENSE_GOAL = 1e-6  # an excess after every arc at once, from which no rounds are needed
 _COARSE_ACCURACY = 3e-8  # of a coarse problem that is itself solved in rounds
 _CAP_LEEWAYS = (1, 1e3, 1e6)  # the dense method's duals know no cap, and are steep in light tails
@@ -110,6 +111,7 @@ class ColumnGeneration:
     ) -> None:
         self._master = master
         self._network = master.network
+        self._two_marginals = TwoMarginalProblem.of(self._network)
         self._seeds = seeds
         self._make_hedge = make_hedge
         self._deadline = deadline
@@ -125,9 +127,8 @@ class ColumnGeneration:
 
     def run(self, start: WarmStart | None) -> None:
         self._deadline.check()
-        two_marginals = TwoMarginalProblem.of(self._network)
-        if two_marginals is not None:
-            self._run_two_marginals(two_marginals)
+        if self._two_marginals is not None:
+            self._run_two_marginals(self._two_marginals)
             return
 
         every_arc = self._takes_every_arc()
@@ -182,13 +183,17 @@ class ColumnGeneration:
         program = self._master.program(arcs, FIRST_PENALTY)
         return arcs, restore_feasibility(program, x, self._deadline)
 
-    def _run_two_marginals(self, problem: TwoMarginalProblem) -> None:
-        """Try a coarse start if the problem is large, then every arc at once, then more rounds."""
-        if problem.starts_coarse:
+    def _run_two_marginals(self, problem: TwoMarginalProblem, is_level: bool = False) -> None:
+        """Try a coarse start if the problem is large, then every arc at once, then more rounds.
+
+        A level below a larger problem needs fewer digits, so it always tries that start.
+        """
+        if problem.starts_coarse or is_level:
             # The seeds would add one more curve of arcs, which fills in the factor.
             start = problem.coarse_start(self._solve_coarse, self._deadline)
             arcs = self._with_start([self._seeds[0], start.arcs[1]], start)
-            if self._run_rounds(arcs, 0.0, give_up_above=_POOR_START if problem.fits else np.inf):
+            poor = _POOR_START if problem.starts_coarse else _POOR_LIGHT_START
+            if self._run_rounds(arcs, 0.0, give_up_above=poor if problem.fits else np.inf):
                 return
 
         dense = problem.solve(self._fine_tolerance, self._deadline)
@@ -218,7 +223,10 @@ class ColumnGeneration:
 
         master = MasterProgram(network)
         coarse = ColumnGeneration(master, seeds, make_hedge, self._deadline, _COARSE_ACCURACY)
-        coarse.run(None)
+        if coarse._two_marginals is None:
+            coarse.run(None)
+        else:
+            coarse._run_two_marginals(coarse._two_marginals, is_level=True)
         flow = np.zeros(cost.shape)
         flow.flat[coarse._arcs[1]] = coarse._masses[1]
         return flow, -target_options(network, coarse._hedge.positions)
@@ -262,10 +270,18 @@ class ColumnGeneration:
         else:
             x, duals = for_highs(program, self._deadline).centre(tolerance)
 
-        self._update_hedge(self._master.positions(duals))
+        self._update_hedge(self._positions(duals))
         ends = np.cumsum([self._master.fixed_columns, *map(len, arcs)])
         self._fixed_values, *self._masses = np.split(x, ends[:-1])
         return self._excess(np.einsum("i,i", program.cost, x))
+
+    def _positions(self, duals: Floats) -> Floats:
+        positions = self._master.positions(duals)
+        problem = self._two_marginals
+        if problem is None or not problem.has_uneven_targets:
+            return positions
+        trading = self._master.trading(duals, 1, problem.states)
+        return problem.covering_light_targets(positions, *trading)
 
     def _update_hedge(self, positions: Floats, leeway: float = 1) -> None:
         self._hedge = self._make_hedge(positions, leeway)

@@ -163,6 +163,12 @@ class MasterProgram:
         """The static positions that the duals stand for. An instrument with no row gets none."""
         return np.append(-self.network.levels.scale * duals, 0.0)[self._instrument_rows]
 
+    def trading(self, duals: Floats, k: int, states: Ints) -> tuple[Floats, Floats]:
+        """The capitals and the first asset's holdings that the duals give states of a last step."""
+        centres, scale = self.network.levels
+        rows = self._order.first_rows[k][states]
+        return centres[k] - scale * duals[rows], -scale * duals[rows + 1] / self.network.unit[0]
+
     def prices(self, solution: Floats) -> Floats:
         """Where a solution puts v, the prices within their spreads."""
         market = self.network.market

@@ -14,7 +14,7 @@ from scipy.ndimage import maximum_filter
 from sparsemc._base.arrays import Floats, Ints
 from sparsemc._numerics.lp.deadline import Deadline
 from sparsemc._numerics.lp.dense_transport import central_flow
-from sparsemc._transport.network import Arcs, Network
+from sparsemc._transport.network import Arcs, Network, row_blocks
 
 # All these constants are empirical, and affect only the time. After changing one, run
 # benchmarks/transport.py.
@@ -107,6 +107,28 @@ class TwoMarginalProblem(NamedTuple):
         large = len(self.x) * len(self.y) ** 2 > (_COARSENING * _COARSE_POINTS) ** 3
         light_tails = np.mean(self.q < _LIGHT_MASS / len(self.y)) > _LIGHT_TAIL_SHARE
         return large and not (light_tails and self.fits)
+
+    @property
+    def has_uneven_targets(self) -> bool:
+        return bool(self.q.min() < _LIGHT_MASS * self.q.mean())
+
+    def covering_light_targets(self, positions: Floats, values: Floats, holdings: Floats) -> Floats:
+        """The positions, with what each target needs to cover the moves from heavier sources.
+
+        A restricted program says little of a light target's dual. Left as it is, that dual can
+        make every source need more capital, when more options there would cost next to nothing.
+        """
+        step = self.network.steps[1]
+        x = step.x[self.states]
+        y = step.y[self.moves, 0]
+        atoms = step.statics.indices[self.moves]
+        positions = positions.copy()
+        for block in row_blocks(len(x), len(y)):
+            needed = step.rows(step.reward, self.states[block])[:, self.moves]
+            needed = needed - values[block, None] - holdings[block, None] * (y - x[block])
+            most = needed.max(axis=0, where=self.p[block, None] > self.q, initial=-np.inf)
+            positions[atoms] = np.maximum(positions[atoms], most)
+        return positions
 
     def solve(self, tolerance: float, deadline: Deadline) -> DenseSolution:
         cost = self._cost(self.moves)
