@@ -27,12 +27,13 @@ def chain_price(model: CalibratedModel, payoff: object, slices: Sequence[Slice])
     """Price a payoff whose dates are the model's expiries, of which `slices` are the quotes."""
     chain = model.chain()
     x = chain.grids[-1] / model.spot
-    claim = Claim(as_path_payoff(payoff), slices, float(x[0]), float(x[-1])).with_least_memory()
-    if traits_of(claim.payoff).remembers_paths and claim.count > _MAX_LISTED_DATES:
+    claim = Claim(as_path_payoff(payoff), slices, float(x[0]), float(x[-1]))
+    payoff_on_chain = claim.with_least_memory()
+    if traits_of(payoff_on_chain).remembers_paths and claim.count > _MAX_LISTED_DATES:
         paid = claim.paid(0, chain.simulate(PATHS, _SEED).T[1:] / model.spot)
         return ChainPrice(float(paid.mean()), float(paid.std()) / math.sqrt(PATHS))
     # The payoff's first date is the first expiry, so today is left out.
     discounts = lattice_of(chain, priced=True).discounts[1:]
     prices = [claim.prices(k, x) for k in range(claim.count)]
     lattice = Lattice(claim.times, prices, discounts, masses_of(chain)[1], chain.transitions[1:])
-    return ChainPrice(solve(lattice, claim.payoff, None).value, None)
+    return ChainPrice(solve(lattice, payoff_on_chain, None).value, None)

@@ -189,6 +189,13 @@ class Claim:
                 return claim
         return self._on_expiries(self.payoff, steps)
 
+    def with_least_memory(self) -> Payoff:
+        """The payoff, with one running result in place of the whole path if that is enough."""
+        if not self.automaton.traits.remembers_paths:
+            return self.payoff
+        compiled = self.reduced().compiled
+        return compiled if compiled is not None and compiled.entries <= 1 else self.payoff
+
     def _on_expiries(self, payoff: Payoff, used: list[int]) -> "Claim":
         return Claim(payoff, [self._slices[k] for k in used], *self.span, used)
 

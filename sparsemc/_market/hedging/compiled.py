@@ -45,6 +45,7 @@ class CompiledPayoff(Payoff):
                     if terms and _is_price(terms[0]):
                         terms.insert(0, nothing)
         self._remembered = [[], *remembered]
+        self.entries = max(map(len, remembered))  # the most that the memory holds
 
     def paid_range(self, i: int, memory: Sequence[Any], s: Range) -> Range:
         """A range that holds the cash flow of date i, for ranges of the memory and the price."""

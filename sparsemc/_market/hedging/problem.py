@@ -27,8 +27,8 @@ MIN_CELLS = 4
 # With more strikes than this on two expiries, the effect of the range is estimated from a few of
 # each. All three numbers are empirical.
 MANY_STRIKES = 250
-THINNED_STRIKES = 30
-HIGHEST_STRIKES = 6
+THINNED_STRIKES = 12
+HIGHEST_STRIKES = 4
 
 
 class HedgedSide(NamedTuple):
