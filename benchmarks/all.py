@@ -19,7 +19,7 @@ RUNS = [
     "transport_dates",
     "quotes",
     "quotes_many",
-    "calibration",
+    "calibration --quick",
     "reading",
     "saving",
     "growth",

@@ -3,7 +3,7 @@
     python benchmarks/calibration.py [--quick] [FILE ...]
 
 Without a file the quotes are synthetic. The first file is the one that is compared with the peers.
-`--quick` leaves out the full 512 x 512 transport program.
+`--quick` gives QuantLib only every eighth strike, since its time grows steeply with their number.
 """
 
 import logging
@@ -58,10 +58,11 @@ def inside_under_price(model):
     return np.mean((fit.bid - tol <= values) & (values <= fit.ask + tol))
 
 
-def andreasen_huge(quotes, model):
+def andreasen_huge(quotes, model, stride):
     """Seconds, and the share inside. It is given the mids that are out of the money and bid.
 
-    Its underlying is S / forward, so that it has no rates.
+    It gets every `stride`-th of those, and is judged on all the quotes. Its underlying is
+    S / forward, so that it has no rates.
     """
     ql.Settings.instance().evaluationDate = TODAY
     flat = ql.YieldTermStructureHandle(ql.FlatForward(TODAY, 0.0, ql.Actual365Fixed()))
@@ -69,15 +70,14 @@ def andreasen_huge(quotes, model):
     days = [max(1, round(365 * time)) for time in model.times]
     for one, day in zip(quotes.slices(), days, strict=True):
         mids = (one.bid + one.ask) / (2 * one.discount * one.forward)
-        for k, is_call, mid, bid in zip(
-            one.strike / one.forward, one.is_call, mids, one.bid, strict=True
-        ):
-            if bid > 0 and is_call == (k >= 1) and np.isfinite(mid):
-                kind = ql.Option.Call if is_call else ql.Option.Put
-                vol = ql.blackFormulaImpliedStdDev(kind, k, 1.0, mid) / (day / 365) ** 0.5
-                payoff = ql.PlainVanillaPayoff(kind, k)
-                option = ql.VanillaOption(payoff, ql.EuropeanExercise(TODAY + day))
-                options.push_back((option, ql.SimpleQuote(vol)))
+        usable = (one.bid > 0) & (one.is_call == (one.strike >= one.forward)) & np.isfinite(mids)
+        for i in np.flatnonzero(usable)[::stride]:
+            k = one.strike[i] / one.forward
+            kind = ql.Option.Call if one.is_call[i] else ql.Option.Put
+            vol = ql.blackFormulaImpliedStdDev(kind, k, 1.0, mids[i]) / (day / 365) ** 0.5
+            payoff = ql.PlainVanillaPayoff(kind, k)
+            option = ql.VanillaOption(payoff, ql.EuropeanExercise(TODAY + day))
+            options.push_back((option, ql.SimpleQuote(vol)))
     spot = ql.QuoteHandle(ql.SimpleQuote(1.0))
     peer = ql.AndreasenHugeVolatilityInterpl(options, spot, flat, flat)
     took = seconds(peer.calibrationError)
@@ -123,11 +123,14 @@ def main():
     print(f"under price: {inside_under_price(model):.1%} inside (at least 97%)", flush=True)
     few, many = (timed_calibration(synthetic(count))[0] for count in (8, 32))
     print(f"4 times the expiries: {many / few:.1f} times the time (about 4)", flush=True)
-    if "--quick" not in sys.argv:
-        peer, _ = full_program(lognormals(512), next(iter(PAYOFFS.values())), "upper")
-        print(f"{took / peer:.3f} of the full 512 x 512 program (at most 0.25)", flush=True)
-    peer, inside = andreasen_huge(quotes, model)
-    print(f"QuantLib's Andreasen-Huge: {peer / took:.1f} times as long, {inside:.1%} inside")
+    peer, _ = full_program(lognormals(512), next(iter(PAYOFFS.values())), "upper")
+    print(f"{took / peer:.3f} of the full 512 x 512 program (at most 0.25)", flush=True)
+    stride = 8 if "--quick" in sys.argv else 1
+    peer, inside = andreasen_huge(quotes, model, stride)
+    print(
+        f"QuantLib's Andreasen-Huge, on 1 in {stride} of the mids: {peer / took:.1f} times as "
+        f"long, {inside:.1%} inside"
+    )
 
 
 if __name__ == "__main__":
