@@ -222,7 +222,7 @@ def test_a_payoff_of_three_expiries_is_summed_or_simulated(frame):
     drawn = chain_price(model, lambda a, b, c: np.maximum(np.maximum(a, b), c), slices)
     exact = chain.price(P.Lookback(lambda last, highest: highest, dates=model.times))
     assert abs(drawn.value - exact) < 4 * drawn.standard_error < 0.1
-    summed = chain_price(model, P.Asian(P.call(100)), slices)
+    summed = chain_price(model, lambda a, b, c: np.maximum((a + b + c) / 3 - 100, 0), slices)
     assert summed.standard_error is None
     assert summed.value == pytest.approx(chain.price(P.Asian(P.call(100), model.times)), rel=1e-4)
 

@@ -28,7 +28,7 @@ def chain_price(model: CalibratedModel, payoff: object, slices: Sequence[Slice])
     chain = model.chain()
     x = chain.grids[-1] / model.spot
     claim = Claim(as_path_payoff(payoff), slices, float(x[0]), float(x[-1]))
-    payoff_on_chain = claim
+    payoff_on_chain = claim.with_least_memory()
     if traits_of(payoff_on_chain).remembers_paths and claim.count > _MAX_LISTED_DATES:
         paid = claim.paid(0, chain.simulate(PATHS, _SEED).T[1:] / model.spot)
         return ChainPrice(float(paid.mean()), float(paid.std()) / math.sqrt(PATHS))
