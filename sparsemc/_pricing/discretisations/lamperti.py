@@ -126,6 +126,8 @@ class LampertiTransform:
 
     def levels(self, z: Floats) -> Floats:
         """X at these values of z. At an end, it is the boundary itself if there is one."""
+        if self._z[1] < z.min(initial=0) and z.max(initial=0) < self._z[-2]:  # clear of the ends
+            return self._level_and_slope(self._y_of_z(z))[0]
         y = self._y_of_z(z.clip(*self.ends)).clip(self._y[0], self._y[-1])
         levels = self._level_and_slope(y)[0]
         for side, boundary, end in zip((-1, 1), self.boundaries, self.ends, strict=True):

@@ -27,7 +27,7 @@ _MOST_KEPT_RATES = 1e7  # they take 80 MB
 _POINTS_AT_ONCE = 1 << 16  # at which one asset's sigma is sampled, few enough to stay in the cache
 
 # These are empirical. After editing, run benchmarks/error_coverage.py.
-_PIECES_ON_A_LINE = 4  # no piece of time has more than 1 / this of the horizon or of the variance
+_PIECES_ON_A_LINE = 3  # no piece of time has more than 1 / this of the horizon or of the variance
 # The relative error allowed in a cell's holding time is this over the density cubed, so it falls
 # faster than the chain's own. It grows like exp(z^2 / 4) away from the spot, up to a limit.
 _HOLDING_TOLERANCE = 0.02
