@@ -219,7 +219,9 @@ def test_a_payoff_of_three_expiries_is_summed_or_simulated(frame):
     slices = quotes.slices([0.1, 0.5, 1.0])
     model = sm.calibrate(quotes, [0.1, 0.5, 1.0])
     chain = model.chain()
-    drawn = chain_price(model, lambda a, b, c: np.maximum(np.maximum(a, b), c), slices)
+    drawn = chain_price(
+        model, lambda a, b, c: np.sort(np.broadcast_arrays(a, b, c), axis=0)[2], slices
+    )
     exact = chain.price(P.Lookback(lambda last, highest: highest, dates=model.times))
     assert abs(drawn.value - exact) < 4 * drawn.standard_error < 0.1
     summed = chain_price(model, lambda a, b, c: np.maximum((a + b + c) / 3 - 100, 0), slices)
