@@ -53,6 +53,7 @@ from ._order.verdict import convex_order as convex_order
 from ._order.violation import Violation as Violation
 from ._pricing.bracket.bracket import Bracket as Bracket
 from ._pricing.bracket.bracket import bracket as bracket
+from ._pricing.continuous.boundary import ExerciseBoundary as ExerciseBoundary
 from ._pricing.price import price as price
 from ._pricing.result import Price as Price
 from ._transport.bounds import mot_bound as mot_bound

@@ -4,7 +4,9 @@ Dates are model times. T is the last of them, and payment is at T. Left out, the
 of the chain or scheme, the first included.
 """
 
+from sparsemc._contracts.autocall import Autocall
 from sparsemc._contracts.builtin import (
+    American,
     Asian,
     Barrier,
     Bermudan,
@@ -17,7 +19,9 @@ from sparsemc._contracts.payoff import Payoff
 from sparsemc._contracts.vanilla import call, put
 
 __all__ = [
+    "American",
     "Asian",
+    "Autocall",
     "Barrier",
     "Bermudan",
     "European",

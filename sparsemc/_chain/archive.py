@@ -36,6 +36,8 @@ def write_chain(path: Path, chain: Contents) -> None:
         "discounts": chain.forward.discounts,
         "growth": chain.forward.growth,
     }
+    if chain.forward.shifts is not None:
+        arrays["shifts"] = chain.forward.shifts
     arrays["initial"] = chain.initial
     arrays["grid_numbers"] = np.array(first_uses(chain.grids), np.int64)
     arrays["matrix_numbers"] = np.array(first_uses(chain.transitions), np.int64)
@@ -84,13 +86,15 @@ def _contents(arrays: Arrays, version: int) -> Contents:
     growth = _finite(arrays, "growth", (len(times), *state))
     if min(discounts.min(), growth.min()) <= 0:
         raise InputError("discounts and growth must be positive")
+    has_shifts = version > 1 and "shifts" in arrays
+    shifts = _finite(arrays, "shifts", growth.shape) if has_shifts else None
     initial = take(arrays, "initial", "f", (len(grids[0]),))
     checks.probabilities(initial, len(initial), "initial")
     matrices = _matrices(arrays, grids, version)
     record = take_record(arrays, len(matrices), version)
     if arrays:
         raise InputError(f"the array {min(arrays)!r:.60} has no place in it")
-    return Contents(grids, matrices, initial, times, ForwardMap(growth, discounts), record)
+    return Contents(grids, matrices, initial, times, ForwardMap(growth, discounts, shifts), record)
 
 
 def _first_uses(arrays: Arrays, name: str, count: int, version: int) -> list[int]:

@@ -11,17 +11,19 @@ from sparsemc._base import checks
 from sparsemc._base.arrays import Floats, Function
 from sparsemc._base.errors import InputError
 from sparsemc._contracts.payoff import Memory, Payoff, checked_dates
-from sparsemc._contracts.traits import Statistic, Traits
+from sparsemc._contracts.traits import ContinuousTerms, Statistic, Traits
 from sparsemc._contracts.vanilla import Vanilla
 
 # A node that is on a barrier up to this relative rounding touches it.
 TOUCH_TOLERANCE = 1e-14
+SAME_DATE = 1e-9  # relative; an expiry this close to the last date is that date
 
 
 class _Contract(Payoff):
     """A payoff around a user's function `f`, which gets flat arrays of one length."""
 
     _shape: tuple[int, ...] = ()
+    _continuous: ContinuousTerms | None = None
 
     def __init__(self, f: Function, dates: ArrayLike | None) -> None:
         self.f = checks.function(f, "f")
@@ -31,6 +33,15 @@ class _Contract(Payoff):
         bound = copy.copy(self)
         bound._shape = shape
         return bound
+
+    def _schedule(self, times: Floats) -> list[int]:
+        if self._continuous is not None:
+            raise InputError(
+                f"this {type(self).__name__} runs in continuous time, which only sm.price can "
+                "follow, under a diffusion and without a subclass; here there are only fixed "
+                "dates, so use a contract with dates"
+            )
+        return super()._schedule(times)
 
     def _apply(self, prices: list[Floats], *numbers: Any) -> Floats:
         if len(prices) == 1 and not numbers:
@@ -47,10 +58,13 @@ class _Contract(Payoff):
         strip = None
         if isinstance(self.f, Vanilla) and statistic is not Statistic.PATH:
             strip = (type(self), self.f.sign, self.dates, *terms)
-        return Traits(statistic, self.f, watches_price=True, monotone_update=True, strip=strip)
+        traits = Traits(statistic, self.f, watches_price=True, monotone_update=True, strip=strip)
+        return traits._replace(continuous=self._continuous)
 
     def __repr__(self) -> str:
         when = "every time" if self.dates is None else f"{len(self.dates)} to {self.dates[-1]:g}"
+        if self._continuous is not None:
+            when = f"continuous to {self._continuous.expiry:g}"
         return f"{type(self).__name__}({getattr(self.f, '__name__', self.f)}, dates: {when})"
 
 
@@ -89,12 +103,74 @@ class Bermudan(_Contract):
         return self._apply([s])
 
 
-class _Watching(_Contract):
-    """A contract that watches one number: the price, or `on` of the prices."""
+class American(Bermudan):
+    """``f(S_t)`` at the best time from today to `expiry`, paid then. Only `price` takes it.
 
-    def __init__(self, f: Function, dates: ArrayLike | None, on: Function | None) -> None:
+    Examples
+    --------
+    >>> put = sm.payoffs.American(sm.payoffs.put(100), expiry=1)
+    >>> round(sm.price(sm.BlackScholes(100, 0.2, rate=0.05), put).value, 3)
+    6.09
+    """
+
+    def __init__(self, f: Function, expiry: float) -> None:
+        self.expiry = checks.positive(expiry, "expiry")
+        super().__init__(f, [self.expiry])
+        self._continuous = ContinuousTerms(self.expiry)
+
+    def _traits(self) -> Traits:
+        return super()._traits()
+
+
+class _Watching(_Contract):
+    """A contract that watches one number: the price, or `on` of the prices.
+
+    An `expiry` after the last date is one more date, at which nothing is watched.
+    """
+
+    def __init__(
+        self,
+        f: Function,
+        dates: ArrayLike | None,
+        on: Function | None,
+        expiry: float | None,
+        monitoring: str,
+    ) -> None:
         super().__init__(f, dates)
         self.on = None if on is None else checks.function(on, "on")
+        self.monitoring = checks.choice(monitoring, "monitoring", ("discrete", "continuous"))
+        self.expiry = None if expiry is None else checks.number(expiry, "expiry")
+        self._pays_late = False
+        if self.monitoring == "continuous":
+            if dates is not None or expiry is None:
+                raise InputError("continuous monitoring runs from today to expiry=, with no dates")
+            self._continuous = ContinuousTerms(checks.positive(expiry, "expiry"))
+            self.dates = (self._continuous.expiry,)
+        elif self.expiry is not None:
+            self._add_expiry(self.expiry)
+
+    def _add_expiry(self, expiry: float) -> None:
+        if self.dates is None:
+            raise InputError('expiry needs the dates that are watched, or monitoring="continuous"')
+        last = self.dates[-1]
+        if math.isclose(expiry, last, rel_tol=SAME_DATE):
+            return
+        if expiry < last:
+            raise InputError(f"expiry is {expiry:g}, before the last date, {last:g}")
+        self.dates = (*self.dates, expiry)
+        self._pays_late = True
+
+    def _watches(self, i: int, n: int) -> bool:
+        return i < n - self._pays_late
+
+    def _unless_late(self, traits: Traits) -> Traits:
+        """The traits, but for those which say that every date is watched, if one is not."""
+        if not self._pays_late:
+            return traits
+        kept = traits.inherited()
+        return kept._replace(
+            barriers=traits.barriers, convex=traits.convex, monotone_payment=traits.monotone_payment
+        )
 
     def _for_shape(self, shape: tuple[int, ...]) -> Payoff:
         if self.on is None and math.prod(shape) > 1:
@@ -116,7 +192,12 @@ class _Watching(_Contract):
 
 
 class Barrier(_Watching):
-    """``f(S_T)``, if no barrier is touched at the dates (`knock` "out"), or if one is ("in")."""
+    """``f(S_T)``, if no barrier is touched at the dates (`knock` "out"), or if one is ("in").
+
+    With ``monitoring="continuous"`` the price is watched at every instant from today to `expiry`.
+    With `dates`, a later `expiry` is the time T. A knock-out pays its `rebate` when it is touched,
+    and a knock-in pays it at T if it never is.
+    """
 
     initial = (0.0,)
 
@@ -129,9 +210,13 @@ class Barrier(_Watching):
         dates: ArrayLike | None = None,
         knock: str = "out",
         on: Function | None = None,
+        expiry: float | None = None,
+        monitoring: str = "discrete",
+        rebate: float = 0,
     ) -> None:
-        super().__init__(f, dates, on)
+        super().__init__(f, dates, on, expiry, monitoring)
         checks.arguments(f, 1, "the last price")
+        self.rebate = checks.number(rebate, "rebate")
         self.lower = None if lower is None else checks.number(lower, "lower")
         self.upper = None if upper is None else checks.number(upper, "upper")
         self.knock = checks.choice(knock, "knock", ("out", "in"))
@@ -139,34 +224,68 @@ class Barrier(_Watching):
             raise InputError("a Barrier needs lower, upper or both")
         if self.lower is not None and self.upper is not None and self.lower >= self.upper:
             raise InputError(f"lower must be below upper, and they are {lower:g} and {upper:g}")
+        if self._continuous is not None:
+            self._continuous = self._continuous._replace(
+                lower=-math.inf if self.lower is None else self.lower,
+                upper=math.inf if self.upper is None else self.upper,
+                rebate=self.rebate,
+            )
+        self._pay_rebate_at_the_hit()
+
+    def _pay_rebate_at_the_hit(self) -> None:
+        """Engines work harder on a payoff with a `cash_flow`, so only such a barrier gets one."""
+        if self.rebate and self.knock == "out" and self._continuous is None:
+            self.cash_flow = self._rebate_due  # type: ignore[method-assign]
+
+    def _rebate_due(self, i: int, n: int, memory: Memory, s: Floats) -> Floats:
+        return np.asarray(self.rebate * (self.update(i, n, memory, s)[0] > memory[0]))
+
+    def _for_shape(self, shape: tuple[int, ...]) -> Payoff:
+        bound = super()._for_shape(shape)
+        assert isinstance(bound, Barrier)
+        bound._pay_rebate_at_the_hit()
+        return bound
 
     def _traits(self) -> Traits:
         traits = self._declared(Statistic.TOUCHED, self.lower, self.upper, self.knock)
         levels = tuple(level for level in (self.lower, self.upper) if level is not None)
-        return traits._replace(
+        traits = traits._replace(
             barriers=levels if traits.watches_price else (),
             pays_if_touched=self.knock == "in",
         )
+        if self.rebate and self._continuous is None:  # it no longer pays f or nothing
+            return Traits(barriers=traits.barriers)
+        return self._unless_late(traits)
 
     def update(self, i: int, n: int, memory: Memory, s: Floats) -> Memory:
-        level = self._watched(s)
         touched = memory[0] > 0
+        if not self._watches(i, n):
+            return (touched,)
+        level = self._watched(s)
         for sign, barrier in ((-1, self.lower), (1, self.upper)):
             if barrier is not None:
                 touched = touched | (sign * (level - barrier) >= -TOUCH_TOLERANCE * abs(barrier))
         return (touched,)
 
     def value(self, n: int, memory: Memory, s: Floats) -> Floats:
-        return np.where((memory[0] > 0) == (self.knock == "in"), self._apply([s]), 0.0)
+        knocks_in = self.knock == "in"
+        otherwise = self.rebate if knocks_in else 0.0
+        return np.where((memory[0] > 0) == knocks_in, self._apply([s]), otherwise)
 
 
 class _Summarising(_Watching):
     """``f(S_T, a summary of the watched numbers)``. A call or a put applies to the summary."""
 
     def __init__(
-        self, f: Function, dates: ArrayLike | None, on: Function | None, fixings: ArrayLike
+        self,
+        f: Function,
+        dates: ArrayLike | None,
+        on: Function | None,
+        fixings: ArrayLike,
+        expiry: float | None,
+        monitoring: str,
     ) -> None:
-        super().__init__(f, dates, on)
+        super().__init__(f, dates, on, expiry, monitoring)
         past = checks.finite_array(fixings, "fixings")
         if past.ndim > 1:
             raise InputError("fixings must be a list of the past values of the watched number")
@@ -176,6 +295,8 @@ class _Summarising(_Watching):
 
     def _declared(self, statistic: Statistic, *terms: object) -> Traits:
         traits = super()._declared(statistic, self.fixings, *terms)
+        if traits.continuous is not None:
+            traits = traits._replace(continuous=traits.continuous._replace(paid=self._pay))
         return traits._replace(fixings=self.fixings, monotone_payment=isinstance(self.f, Vanilla))
 
     def _pay(self, s: Floats, summary: Floats) -> Floats:
@@ -186,7 +307,9 @@ class Asian(_Summarising):
     """``f(S_T, mean)``, where the mean is over the past `fixings` and the `dates`.
 
     The dates are needed on a model or a chain, since contracts differ on whether today counts.
-    The running sum is interpolated once it takes more values than the resolution.
+    The running sum is interpolated once it takes more values than the resolution. A later `expiry`
+    is the time T. With ``monitoring="continuous"`` the mean is over all times from today to
+    `expiry`.
     """
 
     smooth = 0
@@ -198,23 +321,35 @@ class Asian(_Summarising):
         *,
         on: Function | None = None,
         fixings: ArrayLike = (),
+        expiry: float | None = None,
+        monitoring: str = "discrete",
     ) -> None:
-        super().__init__(f, dates, on, fixings)
+        super().__init__(f, dates, on, fixings, expiry, monitoring)
         self.initial = (math.fsum(self.fixings),)
+        if self.fixings and self._continuous is not None:
+            raise InputError(
+                "fixings have no weight in a continuous mean; put the past mean into f, as in "
+                "lambda s, mean: np.maximum(0.25 * past + 0.75 * mean - strike, 0)"
+            )
 
     def _traits(self) -> Traits:
         traits = self._declared(Statistic.SUM)
-        return traits._replace(convex=traits.vanilla is not None and traits.watches_price)
+        convex = traits.vanilla is not None and traits.watches_price
+        return self._unless_late(traits._replace(convex=convex))
 
     def update(self, i: int, n: int, memory: Memory, s: Floats) -> Memory:
-        return (memory[0] + self._watched(s),)
+        return (memory[0] + self._watched(s),) if self._watches(i, n) else memory
 
     def value(self, n: int, memory: Memory, s: Floats) -> Floats:
-        return self._pay(s, memory[0] / (n + len(self.fixings)))
+        return self._pay(s, memory[0] / (n - self._pays_late + len(self.fixings)))
 
 
 class Lookback(_Summarising):
-    """``f(S_T, extreme)``: the "max" or "min" over the past `fixings` and the `dates`."""
+    """``f(S_T, extreme)``: the "max" or "min" over the past `fixings` and the `dates`.
+
+    A later `expiry` is the time T. With ``monitoring="continuous"`` the extreme is over the
+    `fixings` and all times from today to `expiry`.
+    """
 
     initial = (0.0,)
 
@@ -226,8 +361,10 @@ class Lookback(_Summarising):
         of: str = "max",
         on: Function | None = None,
         fixings: ArrayLike = (),
+        expiry: float | None = None,
+        monitoring: str = "discrete",
     ) -> None:
-        super().__init__(f, dates, on, fixings)
+        super().__init__(f, dates, on, fixings, expiry, monitoring)
         self.of = checks.choice(of, "of", ("max", "min"))
         if self.fixings:
             self.initial = ((max if of == "max" else min)(self.fixings),)
@@ -237,9 +374,12 @@ class Lookback(_Summarising):
         traits = self._declared(statistic, self.of)
         # A call on the maximum is convex, and so is a put on the minimum. The other two are not.
         outward = traits.vanilla is not None and (self.of == "max") == (traits.vanilla.sign > 0)
-        return traits._replace(convex=outward and traits.watches_price, mergeable=0)
+        convex = outward and traits.watches_price
+        return self._unless_late(traits._replace(convex=convex, mergeable=0))
 
     def update(self, i: int, n: int, memory: Memory, s: Floats) -> Memory:
+        if not self._watches(i, n):
+            return memory
         if i == 0 and not self.fixings:
             return (self._watched(s),)
         return ((np.maximum if self.of == "max" else np.minimum)(memory[0], self._watched(s)),)

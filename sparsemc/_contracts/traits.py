@@ -4,6 +4,7 @@ Traits let an engine prove more, or work less. The default claims nothing, and e
 right without them.
 """
 
+import math
 from collections.abc import Callable, Hashable
 from enum import Enum
 from typing import NamedTuple
@@ -22,6 +23,19 @@ class Statistic(Enum):
     MAXIMUM = "their maximum; f(S_T, maximum) is paid, or a call or put on the maximum"
     MINIMUM = "their minimum; f(S_T, minimum) is paid, or a call or put on the minimum"
     PATH = "all the earlier prices; f(S_t0, S_t1, ...) is paid"
+
+
+class ContinuousTerms(NamedTuple):
+    """The terms of a contract that is watched, or may be exercised, at every instant.
+
+    A missing barrier is infinite. `paid` maps the last prices and a summary to the payment.
+    """
+
+    expiry: float
+    lower: float = -math.inf
+    upper: float = math.inf
+    rebate: float = 0.0
+    paid: Callable[[Floats, Floats], Floats] | None = None
 
 
 class Traits(NamedTuple):
@@ -58,6 +72,8 @@ class Traits(NamedTuple):
         Whether the memory is the whole path, so that its size is known in advance.
     strip : hashable or None
         Contracts with equal values here are calls, or puts, that differ only in the strike.
+    continuous : ContinuousTerms or None
+        If it has no dates, but runs in continuous time. Only `price` then takes it.
     """
 
     statistic: Statistic = Statistic.UNKNOWN
@@ -74,6 +90,7 @@ class Traits(NamedTuple):
     mergeable: int | None = None
     remembers_paths: bool = False
     strip: Hashable | None = None
+    continuous: ContinuousTerms | None = None
 
     @property
     def vanilla(self) -> Vanilla | None:

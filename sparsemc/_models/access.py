@@ -7,6 +7,7 @@ be a promise to users.
 from sparsemc._base.arrays import Floats
 from sparsemc._models.diffusion import Diffusion
 from sparsemc._models.discrete import ARCH, DiscreteModel, MartingaleKernel
+from sparsemc._models.dividends import CashDividends
 from sparsemc._models.forward import ForwardMap
 from sparsemc._models.rates import Rates
 
@@ -23,6 +24,10 @@ def rates_of(model: Diffusion | DiscreteModel) -> Rates:
 def breaks_of(model: Diffusion) -> Floats | None:
     """The declared times at which sigma or a rate may jump. None if they must be searched for."""
     return model.breaks
+
+
+def cash_dividends_of(model: Diffusion | DiscreteModel) -> CashDividends:
+    return model._rates.cash_dividends
 
 
 def forward_map(model: Diffusion | DiscreteModel, times: Floats) -> ForwardMap:

@@ -13,6 +13,7 @@ from sparsemc._base.errors import InputError
 from sparsemc._models.correlation import correlation_factor, correlation_matrix
 from sparsemc._models.curves import checked_breaks
 from sparsemc._models.discrete import ARCH, checked_lipschitz, describe_shape
+from sparsemc._models.dividends import CashDividendsLike
 from sparsemc._models.rates import DividendLike, RateLike, Rates, per_asset
 from sparsemc._models.start import StartLike, checked_start, lowest_start
 
@@ -36,6 +37,9 @@ class Diffusion:
     breaks : list of float, optional
         All the times at which sigma, the rate or the dividend may jump, or have a kink. By default
         they are searched for, and an event that lasts less than a day can be missed.
+    cash_dividends : list of (time, amount), optional
+        At each time the price drops by the amount, but not below 0, where it then stays. An amount
+        may be a list, with one for each asset. A date at a dividend's time sees the price after it.
 
     Examples
     --------
@@ -53,11 +57,14 @@ class Diffusion:
         *,
         lipschitz: float | None = None,
         breaks: ArrayLike | None = None,
+        cash_dividends: CashDividendsLike | None = None,
     ) -> None:
         self.sigma = checks.function(sigma, "sigma")
         self.x0, self._shape = checked_start(x0)
         self._breaks = checked_breaks(breaks)
-        self._rates = Rates(rate, dividend, self._shape, breaks=self._breaks)
+        self._rates = Rates(
+            rate, dividend, self._shape, breaks=self._breaks, cash_dividends=cash_dividends
+        )
         self.lipschitz = None if lipschitz is None else float(checked_lipschitz(lipschitz, 1)[0])
 
     @property
@@ -75,6 +82,12 @@ class Diffusion:
         """The declared times of jumps, in order, or None if they are searched for."""
         return self._breaks
 
+    @property
+    def cash_dividends(self) -> list[tuple[float, float | Floats]]:
+        """The times and the amounts, in order."""
+        paid = self._rates.cash_dividends.until(math.inf)
+        return [(time, amounts if self._shape else float(amounts[0])) for time, amounts in paid]
+
     def euler(self, horizon: float, steps: int) -> ARCH:
         """The Euler scheme of X, with sigma taken at the start of each step.
 
@@ -88,6 +101,8 @@ class Diffusion:
         prices = forward.prices(0, states)
         values = checks.call(partial(self.sigma, time), [prices], "sigma")
         checked = checks.coefficients(values, prices, f"sigma of time {time:g}")
+        if forward.shifts is not None:  # a price that has fallen to 0 stays there
+            checked[prices.reshape(checked.shape[:2]) == 0] = 0
         return checked / np.reshape(forward.growth[0], (-1, 1))
 
     def _exact_lipschitz(self) -> float | None:
@@ -116,7 +131,7 @@ class EulerScheme(ARCH):
         if exact is not None:
             self.lipschitz = frozen(np.full(self.steps, root_step * exact))
             self._lipschitz_is_exact = True
-        elif diffusion.lipschitz is not None:
+        elif diffusion.lipschitz is not None and not self._rates.cash_dividends:
             # Assets that grow at different rates distort the distances between states.
             growth = self._rates.forward_map(times[:-1]).growth.reshape(self.steps, -1)
             distortion = growth.max(axis=1) / growth.min(axis=1)
@@ -140,9 +155,12 @@ class _CorrelatedAssets(Diffusion):
         dividend: DividendLike,
         corr: ArrayLike | None,
         breaks: ArrayLike | None,
+        cash_dividends: CashDividendsLike | None,
     ) -> None:
         start, _ = checked_start(spot, "spot")  # checked here, so that an error names `spot`
-        super().__init__(self._sigma, start, rate, dividend, breaks=breaks)
+        super().__init__(
+            self._sigma, start, rate, dividend, breaks=breaks, cash_dividends=cash_dividends
+        )
         self.vol = per_asset(vol, "vol", self._shape)
         if np.min(self.vol) < 0:
             raise InputError(f"vol must not be negative, and is {show(self.vol)}")
@@ -187,6 +205,8 @@ class BlackScholes(_CorrelatedAssets):
         The correlation of every pair of assets, or the whole matrix. Independent by default.
     breaks : list of float, optional
         All the times at which the rate or a dividend may jump, as for `Diffusion`.
+    cash_dividends : list of (time, amount), optional
+        As for `Diffusion`.
 
     Examples
     --------
@@ -203,8 +223,9 @@ class BlackScholes(_CorrelatedAssets):
         *,
         corr: ArrayLike | None = None,
         breaks: ArrayLike | None = None,
+        cash_dividends: CashDividendsLike | None = None,
     ) -> None:
-        super().__init__(spot, vol, rate, dividend, corr, breaks)
+        super().__init__(spot, vol, rate, dividend, corr, breaks, cash_dividends)
 
 
 class CEV(_CorrelatedAssets):
@@ -225,8 +246,9 @@ class CEV(_CorrelatedAssets):
         *,
         corr: ArrayLike | None = None,
         breaks: ArrayLike | None = None,
+        cash_dividends: CashDividendsLike | None = None,
     ) -> None:
-        super().__init__(spot, vol, rate, dividend, corr, breaks)
+        super().__init__(spot, vol, rate, dividend, corr, breaks, cash_dividends)
         self.beta = per_asset(beta, "beta", self._shape)
         if np.min(self.beta) < 0:
             raise InputError(

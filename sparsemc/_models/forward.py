@@ -1,8 +1,8 @@
 """The one map from the martingale X to the price S, and from a payment to its worth today.
 
 At the time with index k, ``S = growth[k] * X``, and a payment is worth ``discounts[k]`` times its
-amount. Every engine goes through `prices` and `states`, so that a map with more terms, such as the
-shift of a cash dividend, needs writing only here.
+amount. With cash dividends, ``S = growth[k] * X - shifts[k]``, floored at 0, where the shift is the
+past dividends, grown to that time. Every engine goes through `prices` and `states`.
 """
 
 from collections.abc import Sequence
@@ -22,10 +22,13 @@ class ForwardMap:
     growth : ndarray, shape (times, *shape of a state)
         ``dS / dX`` for each asset.
     discounts : ndarray, shape (times,)
+    shifts : ndarray like `growth`, or None
+        None if there are no cash dividends.
     """
 
     growth: Floats
     discounts: Floats
+    shifts: Floats | None = None
 
     @classmethod
     def identity(cls, times: int, shape: tuple[int, ...] = ()) -> "ForwardMap":
@@ -34,21 +37,34 @@ class ForwardMap:
 
     def prices(self, k: int, states: Floats) -> Floats:
         """S at time k. For a vector model, the assets lie along the last axis."""
-        return np.asarray(states * self.growth[k])
+        return self.after_dividends(k, states * self.growth[k])
+
+    def after_dividends(self, k: int, cum_prices: Floats) -> Floats:
+        """S at time k, from ``growth * X``."""
+        if self.shifts is None:
+            return np.asarray(cum_prices)
+        return np.asarray(np.maximum(cum_prices - self.shifts[k], 0.0))
 
     def curve(self, state: Floats) -> Floats:
         """S at all the times, as ``(times, d)``, for one state ``(d,)``: its forward curve."""
-        return np.asarray(state * self.growth.reshape(len(self.growth), -1))
+        cum_prices = state * self.growth.reshape(len(self.growth), -1)
+        if self.shifts is None:
+            return np.asarray(cum_prices)
+        return np.asarray(np.maximum(cum_prices - self.shifts.reshape(len(self.growth), -1), 0.0))
 
     def states(self, k: int, prices: Floats) -> Floats:
-        """X at time k: the inverse of `prices`."""
-        return np.asarray(prices / self.growth[k])
+        """X at time k: the inverse of `prices`, where that is not floored."""
+        cum_prices = prices if self.shifts is None else prices + self.shifts[k]
+        return np.asarray(cum_prices / self.growth[k])
 
     def asset(self, a: int) -> "ForwardMap":
         """The map of one asset alone, as a scalar."""
-        return ForwardMap(self.growth.reshape(len(self.growth), -1)[:, a], self.discounts)
+        times = len(self.growth)
+        shifts = None if self.shifts is None else self.shifts.reshape(times, -1)[:, a]
+        return ForwardMap(self.growth.reshape(times, -1)[:, a], self.discounts, shifts)
 
     def at(self, indices: Sequence[int] | Ints | slice) -> "ForwardMap":
         """The map at some of its times."""
         chosen = indices if isinstance(indices, slice) else np.asarray(indices)
-        return ForwardMap(self.growth[chosen], self.discounts[chosen])
+        shifts = None if self.shifts is None else self.shifts[chosen]
+        return ForwardMap(self.growth[chosen], self.discounts[chosen], shifts)

@@ -18,6 +18,7 @@ from sparsemc._base import checks
 from sparsemc._base.arrays import Floats, frozen
 from sparsemc._base.errors import InputError
 from sparsemc._models.curves import Integral, Panels
+from sparsemc._models.dividends import CashDividendsLike, checked_cash_dividends
 from sparsemc._models.forward import ForwardMap
 
 # A curve gives the instantaneous rate at one time.
@@ -47,7 +48,9 @@ class Rates:
         shape: tuple[int, ...],
         *,
         breaks: Floats | None = None,
+        cash_dividends: CashDividendsLike | None = None,
     ) -> None:
+        self.cash_dividends = checked_cash_dividends(cash_dividends, shape)
         self.rate, self._integrated_rate = _checked_rate(rate, "rate", (), breaks)
         self.dividend, self._integrated_dividend = _checked_rate(
             dividend, "dividend", shape, breaks
@@ -66,11 +69,34 @@ class Rates:
         """Those of the rate and the dividend that are functions of time, up to `horizon`."""
         return [curve.panels(horizon) for curve in self._curves]
 
+    def without_cash_dividends(self) -> "Rates":
+        plain = copy.copy(self)
+        plain.cash_dividends = checked_cash_dividends(None, self._shape)
+        return plain
+
     def forward_map(self, times: Floats) -> ForwardMap:
+        forward = self._proportional_map(times)
+        if not self.cash_dividends:
+            return forward
+        counts = self.cash_dividends.counts(times)
+        paid = slice(int(counts.max(initial=0)))  # the curves need not be defined any later
+        in_units_of_x = np.zeros((paid.stop + 1, *self._shape))
+        if paid.stop:
+            growth = self._proportional_map(self.cash_dividends.times[paid]).growth
+            in_units_of_x[1:] = self.cash_dividends.amounts[paid].reshape(growth.shape) / growth
+        shifts = forward.growth * in_units_of_x.cumsum(axis=0)[counts]
+        return ForwardMap(forward.growth, forward.discounts, frozen(shifts))
+
+    def _proportional_map(self, times: Floats) -> ForwardMap:
         interest = self._integrated_rate(times)
         carry = interest - self._integrated_dividend(times)
         growth = _exponential(carry.reshape(len(times), *self._shape))
         return ForwardMap(growth, _exponential(-interest[:, 0]))
+
+
+def has_curves(rates: Rates) -> bool:
+    """Whether the rate or a dividend yield depends on the time."""
+    return bool(rates._curves)
 
 
 def _checked_rate(

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from functools import partial
-from itertools import groupby
+from itertools import compress, groupby
 from typing import overload
 
 import numpy as np
@@ -14,12 +14,15 @@ from sparsemc._base.arrays import Floats, Function
 from sparsemc._base.errors import InputError, ToleranceNotMet
 from sparsemc._base.executors import checked_executor, ordered_results
 from sparsemc._contracts.builtin import on_a_model
-from sparsemc._contracts.payoff import Payoff
+from sparsemc._contracts.payoff import Payoff, checked_dates, traits_of
 from sparsemc._laws.measure import Measure
-from sparsemc._models.access import model_shape
+from sparsemc._models.access import cash_dividends_of, model_shape
+from sparsemc._models.cash_dividends import cum_price_model
 from sparsemc._models.diffusion import Diffusion
 from sparsemc._models.discrete import ARCH, MartingaleKernel
 from sparsemc._pricing.arch_chains import chain_prices
+from sparsemc._pricing.continuous.route import continuous_price
+from sparsemc._pricing.cum_prices import OnCumPrices
 from sparsemc._pricing.discretisations.arch_line import ArchHierarchy, fits_a_line
 from sparsemc._pricing.discretisations.diffusion_hierarchy import DiffusionHierarchy
 from sparsemc._pricing.discretisations.hierarchy import GridHierarchy
@@ -58,7 +61,8 @@ def price(
     """The discounted expectation of a payoff under the model itself, with its Greeks.
 
     It is found by backward induction on ever finer chains, until they agree to within `tol`.
-    Exercise and monitoring are at the payoff's dates only.
+    Exercise and monitoring are at the payoff's dates, unless it is `American` or continuously
+    monitored; those need a diffusion.
 
     Parameters
     ----------
@@ -124,7 +128,37 @@ def _best_prices(
     """The prices, whether or not they meet the tolerance."""
     if isinstance(model, ARCH) and not fits_a_line(model):
         return chain_prices(model, payoffs, tol, executor, with_greeks="delta" in greeks)
+    if isinstance(model, ARCH):
+        return _projected_prices(model, payoffs, tol, greeks, executor)
+    is_continuous = [traits_of(payoff).continuous is not None for payoff in payoffs]
+    with_dates = [payoff for payoff, flag in zip(payoffs, is_continuous, strict=True) if not flag]
+    discrete = iter(_discrete_prices(model, with_dates, tol, greeks, executor))
+    task = partial(_continuous_price, model, tol, greeks)
+    continuous = ordered_results(task, list(compress(payoffs, is_continuous)), executor, "prices")
+    continuous = iter(list(continuous) if any(is_continuous) else [])
+    return [next(continuous if flag else discrete) for flag in is_continuous]
+
+
+def _discrete_prices(
+    model: Diffusion,
+    payoffs: list[Payoff],
+    tol: float,
+    greeks: frozenset[str],
+    executor: Executor | None,
+) -> list[Price]:
+    if cash_dividends_of(model):
+        payoffs = [OnCumPrices(payoff, model) for payoff in payoffs]
+        model = cum_price_model(model)
     return _projected_prices(model, payoffs, tol, greeks, executor)
+
+
+def _continuous_price(
+    model: Diffusion, tol: float, greeks: frozenset[str], payoff: Payoff
+) -> Price:
+    def solve(discrete: Payoff, tolerance: float) -> Price:
+        return _discrete_prices(model, [discrete], tolerance, greeks, None)[0]
+
+    return continuous_price(model, _starting_law(model), payoff, tol, "theta" in greeks, solve)
 
 
 def _typical_spot(model: Diffusion | ARCH) -> Floats:
@@ -139,8 +173,9 @@ def _typical_spot(model: Diffusion | ARCH) -> Floats:
 
 def _horizon(model: Diffusion | ARCH, payoffs: list[Payoff]) -> float:
     """The last date of any of the payoffs."""
-    times = model.times if isinstance(model, ARCH) else None
-    groups = grouped(payoffs, model_shape(model), times)
+    if isinstance(model, Diffusion):
+        return max(checked_dates(payoff.dates)[-1] for payoff in payoffs)
+    groups = grouped(payoffs, model_shape(model), model.times)
     return max(float(group.batch.times.max(initial=0)) for group in groups)
 
 

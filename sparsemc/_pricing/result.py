@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from sparsemc._base.arrays import Floats, frozen
+from sparsemc._pricing.continuous.boundary import ExerciseBoundary
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -35,6 +36,8 @@ class Price:
         The value on each chain, from the coarsest to the finest, before any extrapolation.
     states : int
         The most prices that the finest chain has at one date.
+    boundary : ExerciseBoundary or None
+        For an `American` contract on one asset: where it is best to exercise, at each time.
     """
 
     value: float
@@ -47,6 +50,7 @@ class Price:
     rho: float | None = None
     theta: float | None = None
     errors: dict[str, float | Floats] = field(default_factory=dict)
+    boundary: ExerciseBoundary | None = None
 
     def __float__(self) -> float:
         return self.value

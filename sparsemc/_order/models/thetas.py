@@ -15,7 +15,7 @@ from sparsemc._base.arrays import Bools, Floats, as_columns, show
 from sparsemc._base.errors import InputError
 from sparsemc._laws.measure import Measure
 from sparsemc._laws.quantize.voronoi import stationary
-from sparsemc._models.access import has_exact_lipschitz, theta_at
+from sparsemc._models.access import cash_dividends_of, has_exact_lipschitz, theta_at
 from sparsemc._models.diffusion import BlackScholes, EulerScheme
 from sparsemc._models.discrete import ARCH
 from sparsemc._order.models.findings import Finding, at_every_step
@@ -215,7 +215,9 @@ def _share_a_diffusion(a: ARCH, b: ARCH) -> bool:
 
 
 def _is_black_scholes(model: ARCH) -> bool:
-    return isinstance(model, EulerScheme) and isinstance(model.diffusion, BlackScholes)
+    if not isinstance(model, EulerScheme) or cash_dividends_of(model):
+        return False
+    return isinstance(model.diffusion, BlackScholes)
 
 
 def _is_lipschitz(model: ARCH) -> bool:

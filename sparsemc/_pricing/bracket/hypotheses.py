@@ -12,7 +12,7 @@ from sparsemc._base.arrays import Floats, as_columns, show
 from sparsemc._base.errors import InputError
 from sparsemc._contracts.payoff import Memory
 from sparsemc._laws.measure import Measure
-from sparsemc._models.access import has_exact_lipschitz, model_shape, theta_at
+from sparsemc._models.access import cash_dividends_of, has_exact_lipschitz, model_shape, theta_at
 from sparsemc._models.diffusion import BlackScholes, EulerScheme
 from sparsemc._models.discrete import ARCH
 from sparsemc._models.lipschitz import sampled_lipschitz
@@ -48,6 +48,8 @@ def _triples(values: Floats) -> tuple[Floats, Floats, Floats]:
 
 def theta_is_known_convex(model: ARCH) -> bool:
     """Black-Scholes's theta is linear, and one CEV asset's is convex where it is Lipschitz."""
+    if cash_dividends_of(model) and model_shape(model):
+        return False
     return isinstance(model, EulerScheme) and (
         isinstance(model.diffusion, BlackScholes)
         or (has_exact_lipschitz(model) and not model_shape(model))
@@ -81,8 +83,18 @@ def check_theta(model: ARCH, paths: Floats) -> None:
 
 def known_lipschitz(contract: Contract) -> float | None:
     """For a contract that declares itself convex: its constant, over the path of X."""
-    if not contract.automaton.traits.convex:
+    traits = contract.automaton.traits
+    if not traits.convex:
         return None
+    # Cash dividends floor the price at 0, which keeps only an increasing payoff convex in X.
+    if contract.forward.shifts is not None:
+        if traits.vanilla is None:
+            return None
+        if traits.vanilla.sign < 0:
+            raise InputError(
+                "cash dividends floor the price at 0, so a put is not convex in the martingale, "
+                "and has no bracket; use sm.price for a value with an error estimate"
+            )
     return float(contract.forward.growth.max() * contract.forward.discounts.max())
 
 

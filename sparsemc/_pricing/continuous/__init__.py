@@ -1,0 +1,1 @@
+"""Contracts that are watched, or may be exercised, at every instant."""

@@ -1,0 +1,240 @@
+"""Finite-difference schemes for the continuous contracts on one asset.
+
+Each has a method `solve`, which gives the value, delta and gamma at the spot on one level of grids.
+"""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+
+from sparsemc._base import checks
+from sparsemc._base.arrays import EPS, Bools, Floats
+from sparsemc._contracts.traits import Statistic, Traits
+from sparsemc._pricing.continuous.boundary import BoundaryRecorder, ExerciseBoundary
+from sparsemc._pricing.continuous.dynamics import LineDynamics
+from sparsemc._pricing.continuous.extrapolation import Convergence
+from sparsemc._pricing.continuous.price_grid import PriceGrid, reachable_range
+from sparsemc._pricing.continuous.reading import JET_NODES, after_dividend, jet_at
+from sparsemc._pricing.continuous.smoothing import rough_places, smoothed, smoothed_samples
+from sparsemc._pricing.continuous.time_stepping import march, march_with_extreme
+
+# The weights are empirical. After editing, run benchmarks/continuous_coverage.py.
+SMOOTH = Convergence((4,), on_change=2, on_previous=0.25)
+# A free boundary falls anywhere in its cell, so the error has the right order but wobbles.
+WOBBLING = Convergence((4,), on_change=2, on_previous=0.5, on_correction=0.1)
+ROUNDING = 8 * EPS  # of each value, for each step
+LOOKBACK_PARTS = 4  # a lookback's payoff is sampled this often in each cell
+NO_OBSTACLE = np.empty(0)
+
+
+class Solution(NamedTuple):
+    """`jets` has two rows of value, delta and gamma: for a move of the spot, and for theta.
+
+    They differ if today's price is a fixing, which theta holds still, or if the contract is settled
+    today. `errors` has what refinement cannot show.
+    """
+
+    jets: Floats
+    errors: Floats
+    states: int
+    boundary: ExerciseBoundary | None = None
+
+
+class Scheme(ABC):
+    convergence = SMOOTH
+    work_ratio = 4  # from one level to the next
+
+    def __init__(self, dynamics: LineDynamics, traits: Traits) -> None:
+        self._dynamics = dynamics
+        self._traits = traits
+        self.work = 0.0  # nodes times steps, so far
+
+    @abstractmethod
+    def solve(self, level: int) -> Solution: ...
+
+    def _payoff(self, prices: Floats, *summary: Floats) -> Floats:
+        assert self._traits.function is not None
+        arguments = [prices.reshape(*prices.shape, *self._dynamics.shape), *summary]
+        if self._traits.vanilla is not None:
+            arguments = [(prices, *summary)[-1]]
+        values = checks.evaluate(self._traits.function, arguments, prices.shape, "the payoff")
+        return np.broadcast_to(values, prices.shape)
+
+    def _rough_places(self, grid: PriceGrid) -> Floats:
+        if self._traits.vanilla is not None:
+            return grid.coordinates(np.array([self._traits.vanilla.strike]))
+        return rough_places(self._payoff, grid)
+
+    def _rounding(self, nodes: Floats, values: Floats) -> Floats:
+        """The effect of rounding on a jet at the spot. It grows with the steps, as the nodes do."""
+        i = int(np.searchsorted(nodes, self._dynamics.spot).clip(1, len(nodes) - 1))
+        size = np.abs(values[max(i - JET_NODES, 0) : i + JET_NODES]).max()
+        return np.asarray(ROUNDING * len(nodes) * size / (nodes[i] - nodes[i - 1]) ** np.arange(3))
+
+
+class KnockOutScheme(Scheme):
+    """``f(S_T) - offset`` if the price stays between the barriers, and else `rebate` at the hit.
+
+    With no barriers it is a European contract.
+    """
+
+    def __init__(
+        self,
+        dynamics: LineDynamics,
+        traits: Traits,
+        barriers: tuple[float, float] = (-np.inf, np.inf),
+        rebate: float = 0.0,
+        offset: float = 0.0,
+    ) -> None:
+        super().__init__(dynamics, traits)
+        low, high = reachable_range(dynamics)
+        self._held = (bool(barriers[0] >= low), bool(barriers[1] <= high))
+        self._grid = PriceGrid.around(dynamics, max(low, barriers[0]), min(high, barriers[1]))
+        self._rough = self._rough_places(self._grid)
+        self._rebate = rebate
+        self._offset = offset
+        if dynamics.cash_dividends:  # each leaves a kink, a dividend above the lower barrier
+            self.convergence = WOBBLING
+
+    def solve(self, level: int) -> Solution:
+        grid = self._grid.refined(level)
+        nodes = grid.nodes()
+        ends = np.where(self._held, self._rebate + self._offset, self._payoff(nodes[[0, -1]]))
+        values = smoothed(self._payoff, grid, self._rough, ends) - self._offset
+        for period in self._dynamics.periods():
+            if period[1] in self._dynamics.cash_dividends:
+                values = self._before_dividend(nodes, values, period[1])
+            for steps in self._dynamics.steps(period, level, nodes):
+                stopped = np.zeros((len(steps.times) + 1, len(nodes)), np.bool_)
+                march(nodes, tuple(steps), self._held, NO_OBSTACLE, values, stopped)
+                self.work += stopped.size
+        jet = jet_at(nodes, values, self._dynamics.spot)
+        errors = self._rounding(nodes, values)
+        return Solution(np.array([jet, jet]), np.array([errors, errors]), len(nodes))
+
+    def _before_dividend(self, nodes: Floats, values: Floats, time: float) -> Floats:
+        amount = self._dynamics.cash_dividends[time]
+        values = after_dividend(nodes, values, amount)
+        if self._held[0]:
+            values[nodes - amount <= nodes[0]] = self._rebate
+        if self._held[1]:
+            values[-1] = self._rebate
+        return values
+
+
+class AmericanScheme(Scheme):
+    """The value stays above the payoff at every stage of every step."""
+
+    convergence = WOBBLING
+
+    def __init__(self, dynamics: LineDynamics, traits: Traits) -> None:
+        super().__init__(dynamics, traits)
+        self._grid = PriceGrid.around(dynamics, *reachable_range(dynamics))
+        self._rough = self._rough_places(self._grid)
+
+    def solve(self, level: int) -> Solution:
+        grid = self._grid.refined(level)
+        nodes = grid.nodes()
+        obstacle = self._payoff(nodes).copy()
+        values = np.maximum(smoothed(self._payoff, grid, self._rough, obstacle[[0, -1]]), obstacle)
+        recorder = BoundaryRecorder(nodes, obstacle)
+        decisions = np.zeros(len(nodes), np.bool_)
+        for period in self._dynamics.periods():
+            if (amount := self._dynamics.cash_dividends.get(period[1])) is not None:
+                holding = after_dividend(nodes, values, amount)
+                decisions = obstacle > holding
+                recorder.add(np.nextafter([period[1]], 0), decisions[None])
+                values = np.maximum(holding, obstacle)
+            for steps in self._dynamics.steps(period, level, nodes):
+                stopped = np.empty((len(steps.times) + 1, len(nodes)), np.bool_)
+                stopped[0] = decisions
+                march(nodes, tuple(steps), (False, False), obstacle, values, stopped)
+                recorder.add(steps.times, stopped[1:])
+                decisions = stopped[-1]
+                self.work += stopped.size
+        jets, doubt = self._jets(nodes, values, decisions)
+        return Solution(
+            jets, doubt + self._rounding(nodes, values), len(nodes), recorder.boundary()
+        )
+
+    def _jets(self, nodes: Floats, values: Floats, stopped: Bools) -> tuple[Floats, Floats]:
+        """The jets at the spot, and their errors from not knowing its side of the boundary.
+
+        Gamma jumps at the boundary, so only the nodes on the spot's own side are read.
+        """
+        spot = self._dynamics.spot
+        above = int(np.searchsorted(nodes, spot).clip(2, len(nodes) - 2))
+        exercised = np.array([jet_at(nodes, self._payoff(nodes), spot), np.zeros(3)])
+        exercised[0, 0] = self._payoff(np.array([spot]))[0]
+        near = stopped[above - 2 : above + 2]
+        if near.all():
+            return exercised, np.zeros((2, 3))
+
+        free = np.flatnonzero(~stopped)
+        runs = np.split(free, np.flatnonzero(np.diff(free) > 1) + 1)
+        run = min(runs, key=lambda run: np.abs(nodes[run] - spot).min())
+        holding = np.array([jet_at(nodes[run], values[run], spot)] * 2)
+        if not near.any():
+            return holding, np.zeros((2, 3))
+        doubt = np.abs(holding - exercised)
+        doubt[:, 0] = 0  # the value is continuous, so the levels show its error
+        return (exercised if near[1:3].all() else holding), doubt
+
+
+class LookbackScheme(Scheme):
+    """A table over the extreme so far and the price, with both on one grid."""
+
+    convergence = WOBBLING
+    work_ratio = 8
+
+    def __init__(self, dynamics: LineDynamics, traits: Traits) -> None:
+        super().__init__(dynamics, traits)
+        self._of_maximum = traits.statistic is Statistic.MAXIMUM
+        self._extreme = np.maximum if self._of_maximum else np.minimum
+        self._start = float(self._extreme.reduce([dynamics.spot, *traits.fixings]))
+        low, high = reachable_range(dynamics, (self._start,))
+        # The upper end is always free to move, where the lower one may be 0.
+        self._grid = PriceGrid.around(dynamics, low, high).through(self._start, movable_end=1)
+
+    def solve(self, level: int) -> Solution:
+        grid = self._grid.refined(level)
+        nodes = grid.nodes()
+        start = int(np.abs(nodes - self._start).argmin())
+        # The kernel wants the extreme to lie at or after the price, so a minimum's axes are turned.
+        turn = slice(None, None, 1 if self._of_maximum else -1)
+        first = max((start if self._of_maximum else grid.cells - start) - JET_NODES, 0)
+        table = self._at_expiry(grid)
+        for period in self._dynamics.periods():
+            if (amount := self._dynamics.cash_dividends.get(period[1])) is not None:
+                table = after_dividend(nodes, self._completed(nodes, table), amount)
+            turned = table[turn, turn].copy()
+            for steps in self._dynamics.steps(period, level, nodes[turn].copy()):
+                march_with_extreme(nodes[turn].copy(), tuple(steps), first, turned)
+                self.work += len(steps.times) * (len(nodes) ** 2 - first**2) / 2
+            table = turned[turn, turn]
+
+        side = slice(None, start + 1) if self._of_maximum else slice(start, None)
+        held = jet_at(nodes[side], table[start, side], self._dynamics.spot)
+        moving = held
+        if self._start not in self._traits.fixings:  # the extreme is the spot, and moves with it
+            moving = jet_at(nodes, table.diagonal(), self._dynamics.spot)
+        errors = self._rounding(nodes, table[start])
+        return Solution(np.array([moving, held]), np.array([errors, errors]), len(nodes))
+
+    def _at_expiry(self, grid: PriceGrid) -> Floats:
+        """The payoff, smoothed along each axis in turn."""
+        nodes = grid.nodes()
+        samples = grid.nodes(LOOKBACK_PARTS)
+
+        def paid(prices: Floats, extremes: Floats) -> Floats:
+            return self._payoff(*np.broadcast_arrays(prices, self._extreme(extremes, prices)))
+
+        by_price = smoothed_samples(paid(samples, nodes[:, None]), LOOKBACK_PARTS)
+        by_extreme = smoothed_samples(paid(nodes[:, None], samples), LOOKBACK_PARTS).T
+        return by_price + by_extreme - paid(nodes, nodes[:, None])
+
+    def _completed(self, nodes: Floats, table: Floats) -> Floats:
+        """The table, also where the price has passed the extreme and so become the new one."""
+        passed = self._extreme(nodes[:, None], nodes) != nodes[:, None]
+        return np.where(passed, table.diagonal(), table)
