@@ -10,6 +10,8 @@ RUNS = [
     "prices",
     "local_volatility",
     "arch_coverage",
+    "continuous",
+    "continuous_coverage",
     "brackets",
     "order",
     "order_bounds",

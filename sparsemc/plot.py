@@ -6,6 +6,7 @@ call ``pyplot.show()`` or the figure's ``savefig``. Views leave out tails of tin
 drawn all the same, so you can zoom out.
 """
 
+from sparsemc._plot.boundary import boundary
 from sparsemc._plot.calibration import densities, local_volatility, smiles
 from sparsemc._plot.coupling import coupling
 from sparsemc._plot.exercise import exercise
@@ -16,6 +17,7 @@ from sparsemc._plot.potentials import potentials
 from sparsemc._plot.violation import violation
 
 __all__ = [
+    "boundary",
     "coupling",
     "densities",
     "exercise",

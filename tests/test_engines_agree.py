@@ -88,6 +88,11 @@ CONTRACTS = {
     "lookback": lambda dates: P.Lookback(P.call(100), dates),
     "forward start": lambda dates: P.ForwardStart(lambda a, b: abs(b - a), dates[0], dates[-1]),
     "path": lambda dates: P.Path(lambda a, b, c: np.maximum(a + c - 2 * b, 0), dates),
+    "late asian": lambda dates: P.Asian(P.call(100), dates[:-1], expiry=dates[-1]),
+    "rebate": lambda dates: P.Barrier(P.call(100), lower=88, rebate=2, dates=dates),
+    "autocall": lambda dates: P.Autocall(
+        dates, strike=100, coupon=2, coupon_barrier=90, call_barrier=110, protection=80
+    ),
     "caplets": Caplets,
     "swings": Swings,
     "knock-out": KnockOut,
@@ -95,7 +100,7 @@ CONTRACTS = {
     "instalment put": InstalmentPut,
 }
 WITH_EXERCISE = {"bermudan", "instalment put"}
-NOT_CONVEX = {"barrier", "knock-out", "callable note", "instalment put"}
+NOT_CONVEX = {"barrier", "rebate", "autocall", "knock-out", "callable note", "instalment put"}
 each_contract = pytest.mark.parametrize("name", CONTRACTS)
 
 

@@ -11,8 +11,10 @@ from sparsemc._cli import schema
 from sparsemc._cli.formula import PLAIN_NUMBER, Formula, with_asset_axis
 from sparsemc._cli.messages import located
 from sparsemc._cli.payments import dated_formula
+from sparsemc._contracts.autocall import Autocall
 from sparsemc._contracts.automaton import Automaton
 from sparsemc._contracts.builtin import (
+    American,
     Asian,
     Barrier,
     Bermudan,
@@ -26,12 +28,16 @@ from sparsemc._contracts.payoff import Payoff, checked_dates
 from sparsemc._contracts.vanilla import call, put
 from sparsemc._models.forward import ForwardMap
 
+_WATCHING_KEYS = {"dates", "on", "expiry", "monitoring"}
+_AUTOCALL_TERMS = ("strike", "coupon", "coupon_barrier", "call_barrier", "protection")
 _KEYS_OF_STYLE = {
     "european": {"expiry"},
     "bermudan": {"dates"},
-    "barrier": {"dates", "lower", "upper", "knock", "on"},
-    "asian": {"dates", "on", "fixings"},
-    "lookback": {"dates", "of", "on", "fixings"},
+    "american": {"expiry"},
+    "barrier": _WATCHING_KEYS | {"lower", "upper", "knock", "rebate"},
+    "asian": _WATCHING_KEYS | {"fixings"},
+    "lookback": _WATCHING_KEYS | {"of", "fixings"},
+    "autocall": {"dates", "on", "notional", "memory", *_AUTOCALL_TERMS},
     "path": {"dates"},
 }
 _STYLE_KEYS = set().union(*_KEYS_OF_STYLE.values())
@@ -63,19 +69,47 @@ def build_payoff(
     place: str, question: schema.PayoffQuestion, underlying: Underlying, times: Floats
 ) -> Payoff:
     """The question's payoff of the prices S. Its dates must be among `times`."""
-    _check_keys(place, question)
-    with located(f"{place}.payoff"):
-        f = _as_vanilla(question, underlying) or _payoff_function(question, underlying, times)
-    with located(f"{place}.on"):
-        on = None if question.on is None else _watched_function(question.on, underlying)
-    with located(place):
-        payoff = _contract(question, f, on)
-    if question.has_payments:
-        payoff = _add_payments(place, question, underlying, payoff)
+    if question.is_continuous:
+        raise InputError(
+            f"{place}: this {question.style} contract runs in continuous time, and here there are "
+            'only fixed dates; ask for "diffusion-price"'
+        )
+    payoff = build_contract(place, question, underlying, times)
     with located(place):
         # This checks the dates and the number of assets now, before any work starts.
         Automaton(on_a_model(payoff), times, underlying.shape)
     return payoff
+
+
+def build_contract(
+    place: str, question: schema.PayoffQuestion, underlying: Underlying, times: Floats
+) -> Payoff:
+    """The same, or one in continuous time, without the check of its dates."""
+    _check_keys(place, question)
+    with located(f"{place}.on"):
+        on = None if question.on is None else _watched_function(question.on, underlying)
+    if question.style == "autocall":
+        return _autocall(place, question, on)
+    with located(f"{place}.payoff"):
+        f = _as_vanilla(question, underlying) or _payoff_function(question, underlying, times)
+    with located(place):
+        payoff = _contract(question, f, on)
+    if question.has_payments:
+        payoff = _add_payments(place, question, underlying, payoff)
+    return payoff
+
+
+def _autocall(place: str, question: schema.PayoffQuestion, on: Function | None) -> Payoff:
+    if question.payoff != "autocall":
+        raise InputError(f"{place}.payoff: the terms of an autocall say what it pays; leave it out")
+    terms = {key: getattr(question, key) for key in _AUTOCALL_TERMS}
+    for key, value in {"dates": question.dates, **terms}.items():
+        if value is None:
+            raise InputError(f"{place}.{key}: this key is required for an autocall")
+    with located(place):
+        return Autocall(
+            question.dates, **terms, notional=question.notional, memory=question.memory, on=on
+        )
 
 
 def payment_schedule(place: str, question: schema.PayoffQuestion) -> tuple[float, ...]:
@@ -120,6 +154,11 @@ def _check_keys(place: str, question: schema.PayoffQuestion) -> None:
     """Refuse a key that belongs to another style, since it would have no effect."""
     allowed = _KEYS_OF_STYLE[question.style]
     if question.has_payments:
+        if question.is_continuous or question.style == "autocall" or question.rebate:
+            raise InputError(
+                f"{place}: cash_flow and ends do not go with continuous time, an autocall or a "
+                "rebate; use a style with dates, and write all its payments in cash_flow"
+            )
         allowed = allowed | {"dates"}
     stray = (question.model_fields_set & _STYLE_KEYS) - allowed
     if stray:
@@ -129,20 +168,34 @@ def _check_keys(place: str, question: schema.PayoffQuestion) -> None:
 
 def _contract(question: schema.PayoffQuestion, f: Function, on: Function | None) -> Payoff:
     dates = question.dates
+    watching: dict[str, Any] = {
+        "dates": dates,
+        "on": on,
+        "expiry": question.expiry,
+        "monitoring": question.monitoring,
+    }
     match question.style:
         case "european":
             return European(f, question.expiry)
         case "bermudan":
             return Bermudan(f, dates)
+        case "american":
+            assert question.expiry is not None
+            return American(f, question.expiry)
         case "barrier":
-            lower = question.lower
-            upper = question.upper
-            return Barrier(f, lower=lower, upper=upper, dates=dates, knock=question.knock, on=on)
+            return Barrier(
+                f,
+                lower=question.lower,
+                upper=question.upper,
+                knock=question.knock,
+                rebate=question.rebate,
+                **watching,
+            )
         case "asian":
-            return Asian(f, dates, on=on, fixings=question.fixings)
+            return Asian(f, fixings=question.fixings, **watching)
         case "lookback":
-            return Lookback(f, dates, of=question.of, on=on, fixings=question.fixings)
-        case "path":
+            return Lookback(f, of=question.of, fixings=question.fixings, **watching)
+        case _:
             return Path(f, dates)
 
 
@@ -174,7 +227,8 @@ def _payoff_function(
 
     variables = {f"S{suffix}": underlying.assets for suffix in suffixes}
     # A Bermudan formula serves several dates without knowing which, so it cannot get X from S.
-    if question.style != "bermudan" or (forward.growth == 1).all():
+    x_is_s = (forward.growth == 1).all() and forward.shifts is None
+    if question.style not in ("bermudan", "american") or x_is_s:
         variables |= {f"X{suffix}": underlying.assets for suffix in suffixes}
     statistic = _STATISTIC_OF_STYLE.get(question.style)
     if statistic:

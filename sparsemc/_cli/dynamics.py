@@ -78,13 +78,13 @@ def _diffusion_model(place: str, table: _DiffusionTables) -> Diffusion:
         sigma = _coefficient(f"{place}.sigma", table.sigma, table.corr, shape, _SIGMA_VARIABLES)
     rate = _curve(f"{place}.rate", table.rate)
     dividend = _curve(f"{place}.dividend", table.dividend)
-    breaks = table.breaks
+    times: dict[str, Any] = {"breaks": table.breaks, "cash_dividends": table.cash_dividends}
     with located(place):
         if isinstance(table, schema.DiffusionTable):
-            return Diffusion(sigma, spot, rate, dividend, lipschitz=table.lipschitz, breaks=breaks)
+            return Diffusion(sigma, spot, rate, dividend, lipschitz=table.lipschitz, **times)
         if isinstance(table, schema.CevTable):
-            return CEV(spot, table.vol, table.beta, rate, dividend, corr=table.corr, breaks=breaks)
-        return BlackScholes(spot, table.vol, rate, dividend, corr=table.corr, breaks=breaks)
+            return CEV(spot, table.vol, table.beta, rate, dividend, corr=table.corr, **times)
+        return BlackScholes(spot, table.vol, rate, dividend, corr=table.corr, **times)
 
 
 def _curve(place: str, entry: schema.FormulaTexts) -> Any:

@@ -104,6 +104,11 @@ def _marginal(label: str, model: FileModel, step: int, column: int | None) -> Fi
         return Measure(as_columns(joint.points)[:, column], joint.weights)
 
     forward = model.forward_map(model.times[step : step + 1])
+    if forward.shifts is not None and forward.shifts.any():
+        raise InputError(
+            f"{label}: a question about laws cannot take a marginal after a cash dividend, where "
+            "the price is not a multiple of X; give the dividends as a yield"
+        )
     shape: tuple[int, ...] = (model.assets,)
     if column is not None:
         forward = forward.asset(column)

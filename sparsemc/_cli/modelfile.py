@@ -22,7 +22,8 @@ MAX_BYTES = 10_000_000  # as in docs/limits.md
 
 # The keys whose values are words from a fixed list, and so may be in any letter case.
 _KEYWORD_KEYS = {
-    "ask", "grids", "knock", "law", "method", "of", "region", "scheme", "side", "style", "type"
+    "ask", "grids", "knock", "law", "method", "monitoring", "of",
+    "region", "scheme", "side", "style", "type"
 }  # fmt: skip
 
 # No table of a valid file lies deeper than this, so the change of case need not recurse further.

@@ -8,6 +8,7 @@ from sparsemc._base.errors import SparsemcError
 from sparsemc._chain.access import forward_map_of
 from sparsemc._cli.asks.bounds import BoundsTask
 from sparsemc._cli.asks.compare import CompareTask
+from sparsemc._cli.asks.diffusion_price import DiffusionPriceTask
 from sparsemc._cli.asks.order import OrderTask
 from sparsemc._cli.asks.value import ValueTask
 from sparsemc._cli.models import FileModel, Models
@@ -39,6 +40,8 @@ def draw_file(
                 folder.add(f"{place}-violation", plot.violation, task.result, **text)
             elif isinstance(task, ValueTask):
                 _draw_exercise(folder, place, title, task)
+            elif isinstance(task, DiffusionPriceTask) and task.price.boundary is not None:
+                folder.add(f"{place}-boundary", plot.boundary, task.price, title=title)
         except SparsemcError as error:
             # A file that cannot be written is a failure. An answer that cannot be drawn is not.
             if isinstance(error.__cause__, OSError):

@@ -7,7 +7,15 @@ is in its module of `asks/`.
 
 from typing import Annotated, Any, Literal, TypeAlias
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, WrapValidator
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    WrapValidator,
+    model_validator,
+)
 
 
 def _described(wanted: str) -> WrapValidator:
@@ -30,6 +38,7 @@ Correlation: TypeAlias = Annotated[
 Points: TypeAlias = Annotated[
     list[float] | list[list[float]], _described("a list of numbers, or of vectors")
 ]
+TimedAmount: TypeAlias = Annotated[list[float | list[float]], _described("a pair [time, amount]")]
 FormulaText: TypeAlias = Annotated[str | float, _described("a formula in quotes, or a number")]
 Coefficient: TypeAlias = Annotated[
     str | float | list[str | float] | list[list[str | float]],
@@ -146,6 +155,7 @@ class ContinuousModelTable(_CommonModelTable):
     rate: FormulaText = 0.0
     dividend: FormulaTexts = 0.0
     breaks: list[float] | None = None
+    cash_dividends: list[TimedAmount] | None = None
     corr: Correlation | None = None
 
 
@@ -200,7 +210,9 @@ class Question(TomlTable):
     model: str | None = None
 
 
-Style: TypeAlias = Literal["european", "bermudan", "barrier", "asian", "lookback", "path"]
+Style: TypeAlias = Literal[
+    "european", "american", "autocall", "bermudan", "barrier", "asian", "lookback", "path"
+]
 
 
 class ContractTable(TomlTable):
@@ -217,6 +229,27 @@ class ContractTable(TomlTable):
     fixings: list[float] = []
     cash_flow: FormulaText | None = None
     ends: str | None = None
+    monitoring: Literal["discrete", "continuous"] = "discrete"
+    rebate: float = 0.0
+    strike: float | None = None
+    coupon: float | None = None
+    coupon_barrier: float | None = None
+    call_barrier: float | None = None
+    protection: float | None = None
+    notional: float = 100.0
+    memory: bool = True
+
+    @model_validator(mode="before")
+    @classmethod
+    def _name_an_autocall(cls, keys: Any) -> Any:
+        """An autocall has no formula, so its style stands for one in the report."""
+        if isinstance(keys, dict) and keys.get("style") == "autocall":
+            return {"payoff": "autocall"} | keys
+        return keys
+
+    @property
+    def is_continuous(self) -> bool:
+        return self.style == "american" or self.monitoring == "continuous"
 
     @property
     def has_payments(self) -> bool:

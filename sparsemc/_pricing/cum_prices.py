@@ -12,6 +12,7 @@ from sparsemc._contracts.payoff import (
     checked_dates,
     for_shape,
     overrides,
+    schedule,
     traits_of,
 )
 from sparsemc._contracts.traits import Traits
@@ -30,6 +31,7 @@ class OnCumPrices(Payoff):
             )
         self._payoff = for_shape(payoff, model_shape(model))
         self.dates = checked_dates(payoff.dates)
+        schedule(payoff, np.array(self.dates))  # the contract's own checks of its dates
         self.initial = payoff.initial
         self.smooth = payoff.smooth
         self._forward = forward_map(model, np.maximum(self.dates, 0))

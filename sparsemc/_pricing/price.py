@@ -134,8 +134,9 @@ def _best_prices(
     with_dates = [payoff for payoff, flag in zip(payoffs, is_continuous, strict=True) if not flag]
     discrete = iter(_discrete_prices(model, with_dates, tol, greeks, executor))
     task = partial(_continuous_price, model, tol, greeks)
-    continuous = ordered_results(task, list(compress(payoffs, is_continuous)), executor, "prices")
-    continuous = iter(list(continuous) if any(is_continuous) else [])
+    without_dates = list(compress(payoffs, is_continuous))
+    prices = list(ordered_results(task, without_dates, executor, "prices")) if without_dates else []
+    continuous = iter(prices)
     return [next(continuous if flag else discrete) for flag in is_continuous]
 
 

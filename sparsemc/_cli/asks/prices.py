@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 from pydantic import Field
 
 from sparsemc._cli import schema
@@ -17,7 +18,7 @@ class PriceQuestion(schema.PayoffQuestion):
 
 def price_data(question: PriceQuestion, price: Price) -> Answer:
     requested = [name for name in ON_REQUEST if name in price.errors]
-    return {
+    answer = {
         "payoff": str(question.payoff),
         "value": json_numbers(price.value),
         "error": json_numbers(price.error),
@@ -27,6 +28,13 @@ def price_data(question: PriceQuestion, price: Price) -> Answer:
         "errors": {name: json_numbers(error) for name, error in price.errors.items()},
         "levels": list(price.levels),
     }
+    if price.boundary is not None:
+        columns = ("times", "lower", "upper")
+        exercised = ~np.isnan(price.boundary.lower)
+        answer["boundary"] = {
+            name: json_numbers(getattr(price.boundary, name)[exercised]) for name in columns
+        }
+    return answer
 
 
 def describe_price(answer: Answer, model: str) -> Wording:

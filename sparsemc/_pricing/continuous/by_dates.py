@@ -25,7 +25,6 @@ from sparsemc._pricing.result import Price, price_from_jet, with_greek
 # These are empirical. After editing, run benchmarks/continuous_coverage.py.
 MEAN = Convergence((4, 16), on_change=1, on_previous=0.02)
 EXERCISE = Convergence((2,), on_change=2, on_previous=0.5)
-FIRST_DATES = 2
 MOST_DATES = 600
 TOLERANCE_PARTS = 6  # each discrete price gets one part in this many of the tolerance
 JUST_BEFORE = 1e-5  # of the expiry: the last chance to exercise before a dividend
@@ -42,7 +41,8 @@ def price_by_dates(
     assert traits.continuous is not None
     is_mean = traits.statistic is Statistic.SUM
     cuts = smooth_pieces(model, spot, traits.continuous.expiry)
-    counts = np.maximum(np.round(FIRST_DATES * np.diff(cuts) / cuts[-1]), 1).astype(int)
+    first_dates = 1 if is_mean else 2
+    counts = np.maximum(np.round(first_dates * np.diff(cuts) / cuts[-1]), 1).astype(int)
     levels: list[Estimate] = []
     while True:
         edges = _edges(cuts, counts << len(levels))

@@ -107,7 +107,7 @@ class LineDynamics:
         roots = np.interp(np.arange(places[-1] + 1), places, np.sqrt(end - cuts))
         times = end - roots**2
         times[places] = cuts
-        return times
+        return np.asarray(times)
 
     def _variances(self, times: Floats, prices: Floats) -> Floats:
         """``(times, prices)``. It is NaN where sigma is not defined."""

@@ -18,6 +18,7 @@ from sparsemc._pricing.continuous.dynamics import LineDynamics
 FIRST_CELLS = 40
 DEVIATIONS = 6.5  # of the range each side; a normal law has 4e-11 beyond that
 WIDTH = 1.2  # in deviations: the nodes are nearly even within this distance of the spot
+MOST_WIDTH = 0.6  # in the logarithm: however long the horizon, the terms lie near the spot
 LEAST_DEVIATION = 1e-6  # of the spot, so that an asset at rest has a grid too
 FLOOR_SHARE = 0.02  # of the spot: a grid that reaches 0 is even below this price
 WIDEST = 1e12  # the range ends at this multiple of the spot, or at this fraction of it
@@ -49,6 +50,7 @@ class PriceGrid:
         drift = float(np.abs(dynamics.forward_curve() - spot).max())
         scale = math.hypot(floor, spot)  # dS / du at the spot
         width = WIDTH * deviation / scale + math.log1p(drift / scale) / 2
+        width = min(width, MOST_WIDTH)
         grid = cls(floor, math.asinh(spot / floor), width, 0, 0, FIRST_CELLS, (low, high))
         first, last = grid.coordinates(np.array([low, high]))
         return replace(grid, first=first, last=last)

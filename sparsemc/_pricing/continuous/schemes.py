@@ -23,6 +23,9 @@ from sparsemc._pricing.continuous.time_stepping import march, march_with_extreme
 SMOOTH = Convergence((4,), on_change=2, on_previous=0.25)
 # A free boundary falls anywhere in its cell, so the error has the right order but wobbles.
 WOBBLING = Convergence((4,), on_change=2, on_previous=0.5, on_correction=0.1)
+SOON = 0.25  # of the expiry: the time over which the exercise boundary's movement is judged
+# An eighth, as derived where it is used, and halved because extrapolation counts two levels of it.
+STILL_SHARE = 1 / 16
 ROUNDING = 8 * EPS  # of each value, for each step
 LOOKBACK_PARTS = 4  # a lookback's payoff is sampled this often in each cell
 NO_OBSTACLE = np.empty(0)
@@ -140,6 +143,7 @@ class AmericanScheme(Scheme):
         values = np.maximum(smoothed(self._payoff, grid, self._rough, obstacle[[0, -1]]), obstacle)
         recorder = BoundaryRecorder(nodes, obstacle)
         decisions = np.zeros(len(nodes), np.bool_)
+        soon = decisions  # the decisions a while after today
         for period in self._dynamics.periods():
             if (amount := self._dynamics.cash_dividends.get(period[1])) is not None:
                 holding = after_dividend(nodes, values, amount)
@@ -152,8 +156,13 @@ class AmericanScheme(Scheme):
                 march(nodes, tuple(steps), (False, False), obstacle, values, stopped)
                 recorder.add(steps.times, stopped[1:])
                 decisions = stopped[-1]
+                if (later := int((steps.times >= SOON * self._dynamics.expiry).sum())) > 0:
+                    soon = stopped[later]
                 self.work += stopped.size
         jets, doubt = self._jets(nodes, values, decisions)
+        if jets[0, 0] != 0:
+            still = _error_of_a_still_boundary(values - obstacle, decisions, soon)
+            doubt = doubt + min(still / abs(jets[0, 0]), 1) * np.abs(jets) * jets[1].any()
         return Solution(
             jets, doubt + self._rounding(nodes, values), len(nodes), recorder.boundary()
         )
@@ -180,6 +189,22 @@ class AmericanScheme(Scheme):
         doubt = np.abs(holding - exercised)
         doubt[:, 0] = 0  # the value is continuous, so the levels show its error
         return (exercised if near[1:3].all() else holding), doubt
+
+
+def _error_of_a_still_boundary(premium: Floats, today: Bools, soon: Bools) -> float:
+    """The error from where the boundary falls in its cell, which nested grids can share.
+
+    The premium over the payoff grows as ``gamma d^2 / 2`` at a distance d from the boundary, and
+    the nearest node is at most half a cell away. A boundary that crosses cells averages that out.
+    """
+    edges = np.flatnonzero(today[2:-3] != today[3:-2]) + 2
+    if not len(edges):
+        return 0.0
+    bends = np.abs(np.diff(premium, 2))  # gamma times the square of the cell, at the inner nodes
+    cells_crossed = np.count_nonzero(today != soon) / len(edges)
+    return float(
+        STILL_SHARE * np.maximum(bends[edges - 1], bends[edges]).max() / (1 + cells_crossed)
+    )
 
 
 class LookbackScheme(Scheme):
