@@ -161,3 +161,16 @@ def test_the_command_says_in_its_first_line_that_a_bound_is_loose():
         .invoke(main, arguments)
         .stdout.startswith("Warning: a bound is valid but may be loose")
     )
+
+
+@pytest.mark.filterwarnings("ignore::sparsemc.AccuracyWarning")
+def test_the_bottom_holds_for_a_black_box_on_thinned_strikes(monkeypatch):
+    monkeypatch.setattr("sparsemc._market.hedging.multi_expiry.MAX_NODES", 20)
+
+    def black_box(*path):
+        return cliquet(*np.array(path, float))
+
+    upper = sm.quote_bound(QUOTES, black_box, YEARS, bottom=0.2, cells=20)
+    assert not upper.hedge.proved
+    assert upper.value <= 10 * DISCOUNTS[2] + 1e-9
+    assert upper.marginals[0].points.min() >= 0.2 * FORWARDS[0]

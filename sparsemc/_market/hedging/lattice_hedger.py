@@ -71,7 +71,7 @@ LEVELS = {
         Level(90, 44, 1400, 2500),
         Level(130, 64, 1600, 3500),
     ],
-    (False, True): [Level(70, 0, 1000, 1), Level(120, 0, 2200, 1), Level(200, 0, 2800, 1)],
+    (False, True): [Level(70, 0, 1000, 1), Level(120, 0, 2200, 1), Level(200, 0, 2500, 1)],
     (True, True): [Level(28, 8, 120, 60), Level(40, 10, 220, 100)],
 }
 GOAL = 0.04  # the gap that ends the levels, as a share of the bound or of the typical price
