@@ -38,6 +38,7 @@ NEGLIGIBLE_MASS = 1e-15
 # benchmarks/transport_dates.py.
 _LEAST_REFERENCE = 1e-60  # stands for the mass of an empty atom, in the logarithm
 _LEAST_SHARE = 1e-8  # of its atom's mass: a lighter state or move is left out of the sparse laws
+_LIGHT_ATOM = 1e-8  # a relative error is taken against at least this mass
 _LEAST_THREADED = 200_000  # moves in a step
 _BLOCKS_PER_THREAD = 4
 _FIRST_DAMPING = 0.5
@@ -119,7 +120,7 @@ class EntropicDual:
             error = max(float(np.abs(part).sum()) for part in excess)
             missed = error
             if relative:
-                allowed = np.concatenate(targets) + NEGLIGIBLE_MASS / tolerance
+                allowed = np.concatenate(targets) + _LIGHT_ATOM
                 missed = float(np.max(np.abs(np.concatenate(excess)) / allowed))
             log.debug(
                 "Newton %d: error %.1e, %.1e, damping %.0e", iteration, error, missed, damping

@@ -43,6 +43,7 @@ _MAX_DEFECT = 1e-12  # in mass, or in drift over the size of the prices
 _FIT_TOLERANCE = 1e-5
 _FIT_ITERATIONS = 25
 _GOOD_SHARE = 0.9998  # if every node can keep this, the linear program is skipped
+_LONG_JUMP = 1e-5  # the ratio of the masses of the two atoms
 _MAX_LOAD = 1e6  # a node that overfills an atom by this factor keeps nothing
 _MARGINS = (1e-6, 1e-3, 1.0)  # tried in turn: the share that each node gives up besides
 
@@ -72,8 +73,31 @@ def fit_model(found: Stage, pilot: list[Sparse], deadline: Deadline) -> list[Mod
         fitted = EntropicDual([step], masses).minimise(
             [np.zeros(len(into.y))], _FIT_TOLERANCE, _FIT_ITERATIONS, deadline, relative=True
         )
-        model.append(_exact_step(step, masses, fitted.policies[0].laws, pilot[k + 1]))
+        laws = _without_long_jumps(step, fitted.policies[0].laws)
+        model.append(_exact_step(step, masses, laws, pilot[k + 1]))
     return model
+
+
+def _without_long_jumps(step: SoftStep, laws: Sparse) -> Sparse:
+    """Drop the moves from an atom to a far lighter one, and restore each law's mean.
+
+    Light atoms are the last to be fitted. If one is overfilled, every node that feeds it gives up
+    a share of its policy, so the heavy nodes must not be among them.
+    """
+    count = laws.shape[0]
+    owners = law_owners(laws)
+    sources = step.before.masses[step.before.node]
+    is_long = step.into.masses[laws.indices] < _LONG_JUMP * sources[owners]
+    chances = np.where(is_long, 0, laws.data)
+
+    moves = step.into.y[laws.indices] - step.x[owners]
+    rise = np.bincount(owners, chances * np.maximum(moves, 0), count)[owners]
+    fall = np.bincount(owners, chances * np.maximum(-moves, 0), count)[owners]
+    own_side = np.where(moves > 0, rise, fall)
+    is_changed = np.bincount(owners, is_long, count)[owners] > 0
+    shrinks = is_changed & (moves != 0) & (own_side > 0)
+    chances[shrinks] *= np.minimum(rise, fall)[shrinks] / own_side[shrinks]
+    return transition_rows(csr_array((chances, laws.indices, laws.indptr), laws.shape))
 
 
 def _exact_step(step: SoftStep, masses: Floats, laws: Sparse, pilot: Sparse) -> ModelStep:

@@ -41,7 +41,7 @@ _EXACT_PREMIUM = 4  # a memory that needs no interpolation may have this many ti
 _LEAST_NODES = 55
 _STAGE_TOLERANCE = 1e-2
 _LAST_TOLERANCE = 2e-3
-_STAGE_ITERATIONS = 35
+_STAGE_ITERATIONS = 60
 _PILOT_KNOTS = 100
 _LEAST_DEVIATION = 1e-7  # of the largest payment, so that the scores keep some digits
 
@@ -84,12 +84,16 @@ def search(
     stages: list[Stage] = []
     count = _FIRST_KNOTS
     half_nodes = max(len(step.y) for step in steps) // 2
+    coldest = 0.0
     is_last = False
     while True:
         limits = [most if is_last and deadline.left > 0 else min(count, most) for most in max_knots]
         cells = [step.cells for step in steps]
         knots = list(map(choose_knots, cells, limits, demands))
-        stride = 1 if is_last else choose_stride(steps, max(min(count, half_nodes), _LEAST_NODES))
+        # The missing nodes join one stage before the last, since warmth lets them settle sooner.
+        stride = 1
+        if not is_last and temperature > coldest * _COOLING**1.5:
+            stride = choose_stride(steps, max(min(count, half_nodes), _LEAST_NODES))
         lattice = build_lattice(steps, knots, sign, stride, _EXACT_PREMIUM * min(limits))
         tolerance = _LAST_TOLERANCE if is_last else _STAGE_TOLERANCE
         stage = _solve_stage(lattice, temperature, stages, tolerance, deadline)

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.sparse import diags_array
 
 from sparsemc._base.arrays import Floats, Sparse, frozen
+from sparsemc._base.errors import InputError
 from sparsemc._base.memory import require_memory
 from sparsemc._numerics.lp.deadline import Deadline
 from sparsemc._transport.dates import Date
@@ -139,6 +140,8 @@ def cell_problem(
     smooth = automaton.loose is not None
     if len(dates) < (3 if smooth else 4) or automaton.automaton.stops or max(sizes) > MAX_POINTS:
         return None
+    if automaton.automaton.traits.remembers_paths and automaton.n > 2:
+        return None  # whole paths cannot be interpolated
     if math.prod(sizes[:-1]) * len(sizes) <= EXACT_STATES:
         return None
 
@@ -147,7 +150,8 @@ def cell_problem(
     laws = [(date.grid[:, 0], _masses(date)) for date in dates]
     try:
         steps = build_cells(automaton, laws, pilot, max(int(count), _LEAST_CELLS))
-    except Unsuitable:
+    except (Unsuitable, InputError):  # the state graph may do without merging, or else says why not
+        automaton.sampled = False
         return None
 
     states = [int(step.reached.sum()) for step in steps[:-1]]
