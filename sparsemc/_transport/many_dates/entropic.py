@@ -44,7 +44,7 @@ _BLOCKS_PER_THREAD = 4
 _FIRST_DAMPING = 0.5
 _LEAST_DAMPING = 1e-7
 _LEVEL_PENALTY = 1e-2
-_MAX_DAMPING = 1e4
+_MAX_DAMPING = 1e9
 _DAMPING_FACTOR = 4.0
 _GOOD_GAIN = 0.6  # of the fall in cost that the quadratic model predicts
 _POOR_GAIN = 0.25
@@ -271,7 +271,9 @@ class _Curvature:
         self.shortfall = _penalty(
             step.into.y, _shortfall(policy.flow.sum(axis=0), step.into.masses)
         )
-        self.penalty = _penalty(step.into.y, (marginal + step.into.masses) / 2 + NEGLIGIBLE_MASS)
+        # Refilling the earlier atoms would send this much to each atom, however light it is.
+        expected = np.maximum(marginal, step.before.masses @ self.transition)
+        self.penalty = _penalty(step.into.y, (expected + step.into.masses) / 2 + NEGLIGIBLE_MASS)
 
 
 def _shortfall(marginal: Floats, masses: Floats) -> Floats:
