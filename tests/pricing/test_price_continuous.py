@@ -33,6 +33,12 @@ def test_an_american_call_without_dividends_is_european():
     assert np.isnan(price.boundary.lower).all()
 
 
+@pytest.mark.parametrize(("vol", "strike"), [(0.3, 80), (0.05, 110), (0.2, 95)])
+def test_without_interest_the_error_does_not_depend_on_where_the_strike_falls(vol, strike):
+    price = sm.price(BS(100, vol), P.American(P.call(strike), 1), 1e-5)
+    assert abs(price.value - known_prices.black(100, strike, vol)) < price.error / 2
+
+
 def test_a_long_put_has_the_perpetual_value_and_boundary():
     exponent = 2 * 0.1 / 0.2**2
     edge = 100 * exponent / (1 + exponent)

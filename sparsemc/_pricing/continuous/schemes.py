@@ -16,7 +16,13 @@ from sparsemc._pricing.continuous.dynamics import LineDynamics
 from sparsemc._pricing.continuous.extrapolation import Convergence
 from sparsemc._pricing.continuous.price_grid import PriceGrid, reachable_range
 from sparsemc._pricing.continuous.reading import JET_NODES, after_dividend, jet_at
-from sparsemc._pricing.continuous.smoothing import rough_places, smoothed, smoothed_samples
+from sparsemc._pricing.continuous.smoothing import (
+    hat_means,
+    rough_places,
+    smoothed,
+    smoothed_maximum,
+    smoothed_samples,
+)
 from sparsemc._pricing.continuous.time_stepping import march, march_with_extreme
 
 # The weights are empirical. After editing, run benchmarks/continuous_coverage.py.
@@ -140,7 +146,7 @@ class AmericanScheme(Scheme):
         grid = self._grid.refined(level)
         nodes = grid.nodes()
         obstacle = self._payoff(nodes).copy()
-        values = np.maximum(smoothed(self._payoff, grid, self._rough, obstacle[[0, -1]]), obstacle)
+        values = np.maximum(hat_means(self._payoff, grid, self._rough, obstacle[[0, -1]]), obstacle)
         recorder = BoundaryRecorder(nodes, obstacle)
         decisions = np.zeros(len(nodes), np.bool_)
         soon = decisions  # the decisions a while after today
@@ -149,7 +155,7 @@ class AmericanScheme(Scheme):
                 holding = after_dividend(nodes, values, amount)
                 decisions = obstacle > holding
                 recorder.add(np.nextafter([period[1]], 0), decisions[None])
-                values = np.maximum(holding, obstacle)
+                values = smoothed_maximum(holding, obstacle)
             for steps in self._dynamics.steps(period, level, nodes):
                 stopped = np.empty((len(steps.times) + 1, len(nodes)), np.bool_)
                 stopped[0] = decisions

@@ -42,6 +42,13 @@ def rough_places(f: Callable[[Floats], Floats], grid: PriceGrid) -> Floats:
 
 def smoothed(f: Callable[[Floats], Floats], grid: PriceGrid, rough: Floats, ends: Floats) -> Floats:
     """f at the nodes. `rough` has the values of z near its kinks, and `ends` its two end values."""
+    return _unbiased(hat_means(f, grid, rough, ends))
+
+
+def hat_means(
+    f: Callable[[Floats], Floats], grid: PriceGrid, rough: Floats, ends: Floats
+) -> Floats:
+    """The same with its bias, so that it never dips below a convex f beside a kink."""
     levels = grid.levels()
     step = levels[1] - levels[0]
     edges = np.union1d(levels, rough[(levels[0] < rough) & (rough < levels[-1])])
@@ -53,7 +60,19 @@ def smoothed(f: Callable[[Floats], Floats], grid: PriceGrid, rough: Floats, ends
     means = np.bincount(cells, (masses * (1 - upper_shares)).sum(axis=1), len(levels))
     means += np.bincount(cells + 1, (masses * upper_shares).sum(axis=1), len(levels))
     means[[0, -1]] = ends
-    return _unbiased(np.asarray(means, float))
+    return np.asarray(means, float)
+
+
+def smoothed_maximum(first: Floats, second: Floats) -> Floats:
+    """The larger of two smooth functions at the nodes, with hat means beside their crossings."""
+    gaps = first - second
+    result = np.maximum(first, second)
+    cells = np.flatnonzero(np.sign(gaps[:-1]) * np.sign(gaps[1:]) < 0)
+    slopes = np.abs(gaps[cells + 1] - gaps[cells])
+    for nodes in (cells, cells + 1):
+        # For a gap that is linear, this is the hat mean of its positive part, less that part.
+        result[nodes] += slopes * (1 - np.abs(gaps[nodes]) / slopes) ** 3 / 6
+    return np.asarray(result)
 
 
 def smoothed_samples(samples: Floats, parts: int) -> Floats:
