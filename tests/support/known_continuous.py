@@ -3,6 +3,7 @@
 import numpy as np
 from known_prices import black
 from scipy.integrate import quad
+from scipy.optimize import brentq
 from scipy.special import ndtr, roots_legendre
 
 IMAGES = np.arange(-40, 41)
@@ -96,12 +97,22 @@ def with_cash_dividend(spot, vol, rate, expiry, time, amount, strike, american=F
     """A call with one dividend. An American one is exercised just before it, or not at all."""
     left = expiry - time
 
-    def just_before(z):
-        s = spot * np.exp((rate - vol**2 / 2) * time + vol * time**0.5 * z)
-        after = max(s - amount, 1e-300) * np.exp(rate * left)
-        holding = np.exp(-rate * left) * black(after, strike, vol * left**0.5)
-        return max(holding, (s - strike) * american) * np.exp(-z * z / 2) / np.sqrt(2 * np.pi)
+    def price(z):
+        return spot * np.exp((rate - vol**2 / 2) * time + vol * time**0.5 * z)
 
-    points = np.linspace(-6, 6, 25)
+    def holding(z):
+        after = max(price(z) - amount, 1e-300) * np.exp(rate * left)
+        return np.exp(-rate * left) * black(after, strike, vol * left**0.5)
+
+    def gain(z):
+        return price(z) - strike - holding(z)
+
+    def just_before(z):
+        return (holding(z) + american * max(gain(z), 0)) * np.exp(-z * z / 2) / np.sqrt(2 * np.pi)
+
+    # Quadrature can miss the kink where exercise begins, so it is told where that is.
+    points = list(np.linspace(-6, 6, 25))
+    if gain(-10) < 0 < gain(12):
+        points.append(brentq(gain, -10, 12))
     mean = quad(just_before, -10, 12, points=points, epsabs=1e-11, epsrel=1e-12, limit=500)[0]
     return np.exp(-rate * time) * mean
