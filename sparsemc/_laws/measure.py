@@ -32,12 +32,12 @@ class Measure(Tabular):
 
     def __init__(self, points: ArrayLike, weights: ArrayLike | None = None) -> None:
         self._points = frozen(checks.points(points, "points"))
-        self._rounding = _narrow_epsilon(points), _narrow_epsilon(weights)
         size = len(self._points)
         if weights is None:
             self._weights = frozen(np.full(size, 1 / size))
         else:
             self._weights = frozen(checks.probabilities(weights, size, "weights"))
+        self._rounding = (_narrow_epsilon(points), _narrow_epsilon(weights))
 
     @property
     def points(self) -> Floats:
