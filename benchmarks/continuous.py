@@ -4,6 +4,7 @@ QuantLib's finite differences get the quickest of several shapes of grid, and ar
 the search. A grid counts if the next finer one of its shape is accurate too.
 """
 
+import time
 from functools import partial
 
 import numpy as np
@@ -82,7 +83,7 @@ def against_finite_differences(name, model, peer, target):
     theirs, grid = cheapest_grid(peer, value, 1e-4)
     print(
         f"{name}, to 1e-4: {1e3 * ours.median:.1f} ms, {theirs / ours.median:.1f} times faster "
-        f"(target {target}) than {theirs:.2f} s, {grid}",
+        f"(target {target}) than {1e3 * theirs:.1f} ms, {grid}",
         flush=True,
     )
 
@@ -121,9 +122,12 @@ def against_sobol_points():
     )
     for assets, tol in (2, 1e-2), (3, 5e-2):
         basket = sm.BlackScholes([100] * assets, 0.25, 0.03, 0.01, corr=0.5)
-        prices = []
-        took = seconds(lambda: prices.append(sm.price(basket, NOTE, tol)))  # noqa: B023
-        print(f"Autocall on {assets} assets: {prices[0]} in {took:.1f} s", flush=True)
+        start = time.perf_counter()
+        try:
+            outcome = repr(sm.price(basket, NOTE, tol))
+        except sm.ToleranceNotMet as error:
+            outcome = f"tol={tol:g} not met, {error.best}"
+        print(f"Autocall on {assets} assets: {outcome} in {time.perf_counter() - start:.1f} s")
 
 
 if __name__ == "__main__":
