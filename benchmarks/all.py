@@ -7,6 +7,7 @@ from pathlib import Path
 RUNS = [
     "rows",
     "chains",
+    "chain_sweep",
     "prices",
     "local_volatility",
     "arch_coverage",
