@@ -133,6 +133,20 @@ def test_lookbacks_and_their_deltas(sign, past):
         assert abs(price.delta - delta) <= price.errors["delta"] + 1e-7
 
 
+def test_a_lookback_that_is_struck_at_its_past_extreme():
+    payoff = P.Lookback(P.call(110), fixings=[110], expiry=5, **CONTINUOUS)
+    price = sm.price(BS(100, 0.05, 0.01), payoff, 1e-3)
+    assert covers(price, known.fixed_lookback(100, 0.05, 0.01, 0, 5, 110, 110, 1))
+
+
+def test_the_gamma_of_a_lookback_at_the_money_covers_both_sides():
+    price = sm.price(BS(100, 0.3, 0.05), P.Lookback(P.call(100), expiry=2, **CONTINUOUS), 1e-2)
+    for step in -0.01, 0.01:
+        spots = 100 + step * np.arange(3)
+        values = [known.fixed_lookback(spot, 0.3, 0.05, 0, 2, 100, None, 1) for spot in spots]
+        assert abs(price.gamma - np.diff(values, 2)[0] / step**2) <= price.errors["gamma"]
+
+
 def test_a_continuous_asian_has_linetskys_value():
     price = sm.price(BS(100, 0.5, 0.05), P.Asian(P.call(100), expiry=1, **CONTINUOUS))
     assert covers(price, 50 * 0.2464156905, 1e-8)

@@ -235,7 +235,7 @@ class LookbackScheme(Scheme):
         # The kernel wants the extreme to lie at or after the price, so a minimum's axes are turned.
         turn = slice(None, None, 1 if self._of_maximum else -1)
         first = max((start if self._of_maximum else grid.cells - start) - JET_NODES, 0)
-        table = self._at_expiry(grid)
+        table = self._at_expiry(grid, start)
         for period in self._dynamics.periods():
             if (amount := self._dynamics.cash_dividends.get(period[1])) is not None:
                 table = after_dividend(nodes, self._completed(nodes, table), amount)
@@ -248,12 +248,17 @@ class LookbackScheme(Scheme):
         side = slice(None, start + 1) if self._of_maximum else slice(start, None)
         held = jet_at(nodes[side], table[start, side], self._dynamics.spot)
         moving = held
+        errors = np.tile(self._rounding(nodes, table[start]), (2, 1))
         if self._start not in self._traits.fixings:  # the extreme is the spot, and moves with it
-            moving = jet_at(nodes, table.diagonal(), self._dynamics.spot)
-        errors = self._rounding(nodes, table[start])
-        return Solution(np.array([moving, held]), np.array([errors, errors]), len(nodes))
+            diagonal = table.diagonal()
+            moving = jet_at(nodes, diagonal, self._dynamics.spot)
+            # Gamma jumps where the spot is the strike, so its figure covers both sides.
+            for half in (slice(None, start + 1), slice(start, None)):
+                one_sided = jet_at(nodes[half], diagonal[half], self._dynamics.spot)
+                errors[0, 2] += abs(one_sided[2] - moving[2])
+        return Solution(np.array([moving, held]), errors, len(nodes))
 
-    def _at_expiry(self, grid: PriceGrid) -> Floats:
+    def _at_expiry(self, grid: PriceGrid, start: int) -> Floats:
         """The payoff, smoothed along each axis in turn."""
         nodes = grid.nodes()
         samples = grid.nodes(LOOKBACK_PARTS)
@@ -263,7 +268,11 @@ class LookbackScheme(Scheme):
 
         by_price = smoothed_samples(paid(samples, nodes[:, None]), LOOKBACK_PARTS)
         by_extreme = smoothed_samples(paid(nodes[:, None], samples), LOOKBACK_PARTS).T
-        return by_price + by_extreme - paid(nodes, nodes[:, None])
+        table = by_price + by_extreme - paid(nodes, nodes[:, None])
+        if self._start in self._traits.fixings:
+            # Paths that never pass the past extreme keep it exactly, so there nothing averages.
+            table[start] = by_price[start]
+        return table
 
     def _completed(self, nodes: Floats, table: Floats) -> Floats:
         """The table, also where the price has passed the extreme and so become the new one."""
